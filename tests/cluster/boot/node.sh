@@ -54,7 +54,8 @@ mount --make-rshared /
 
 render cni.json "POD_RANGE=$(pod_range "$node")" >/run/node/cni/pods.conflist
 rm -f "$socket"
-daemon containerd --config "$config/containerd.toml" --address "$socket"
+major_version=$(containerd --version | awk '{ sub(/^v/, "", $3); print int($3) }')
+daemon containerd --config "$config/containerd-$major_version.toml" --address "$socket"
 wait_for 60 containerd test -S "$socket"
 
 taints=
