@@ -23,6 +23,7 @@ Usage: tests/cluster/cluster.sh COMMAND
   pause-container NODE ID     stop its first process, which keeps its connections
   resume-container NODE ID    let that go on
   restart-control-plane       kill the API server and all beside it, and start them again
+  priority high|normal        give it most of the CPU when others want some too, or an equal share
 
 LIMPET_CLUSTER names the cluster (default: limpet), so that several can run side by side.
 Its logs are in /var/tmp/limpet-cluster-NAME/logs.
@@ -116,6 +117,10 @@ case $action/$# in
   restart-control-plane/0)
     require_cluster
     restart_control_plane
+    ;;
+  priority/1)
+    require_cluster
+    set_priority "$1"
     ;;
   help/0 | --help/0 | -h/0) usage ;;
   *)

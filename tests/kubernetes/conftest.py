@@ -1,6 +1,7 @@
 """Runs the tests on a real cluster, with the bundle in $LIMPET_DIST (default: dist/) installed by Helm.
 
 With LIMPET_KEEP_CLUSTER=1 the cluster ($LIMPET_CLUSTER, or "tests") stays up, and the next run upgrades and uses it.
+Under pytest-xdist each worker has a cluster of its own, and a kept one has the worker's name added to its own.
 """
 
 import os
@@ -17,6 +18,25 @@ from cluster_support.release import Release
 from cluster_support.user import User
 from cluster_support.witness import Witness
 
+# Files are handed to the workers in order, so these start first and the run does not end with one of them alone.
+LONGEST_FILES = [
+    "test_ha.py",
+    "test_real_models.py",
+    "test_node_loss.py",
+    "test_install_nats.py",
+    "test_install_options.py",
+    "test_release.py",
+    "test_placement.py",
+    "test_large_data.py",
+    "test_security_workers.py",
+    "test_pod_loss.py",
+]
+
+
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    ranks = {name: rank for rank, name in enumerate(LONGEST_FILES)}
+    items.sort(key=lambda item: ranks.get(item.path.name, len(ranks)))
+
 
 @pytest.fixture(scope="session")
 def bundle() -> Path:
@@ -29,7 +49,10 @@ def bundle() -> Path:
 @pytest.fixture(scope="session")
 def cluster() -> Iterator[Cluster]:
     is_kept = os.environ.get("LIMPET_KEEP_CLUSTER") == "1"
-    cluster = Cluster(os.environ.get("LIMPET_CLUSTER", "tests") if is_kept else f"tests-{os.getpid()}")
+    kept_name = "-".join(
+        filter(None, [os.environ.get("LIMPET_CLUSTER", "tests"), os.environ.get("PYTEST_XDIST_WORKER")])
+    )
+    cluster = Cluster(kept_name if is_kept else f"tests-{os.getpid()}")
     # The cluster's processes would outlive a pytest that is told to end.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -79,6 +102,13 @@ def user(shared: Namespace, bundle: Path) -> User:
 @pytest.fixture
 def witness(namespace: Namespace) -> Witness:
     return namespace.witness
+
+
+@pytest.fixture
+def high_priority(cluster: Cluster) -> Iterator[None]:
+    """For a test that holds Limpet to a few seconds, which must not be spent waiting for the other clusters."""
+    with cluster.high_priority():
+        yield
 
 
 @pytest.hookimpl(wrapper=True)

@@ -55,6 +55,7 @@ def test_a_route_needs_a_certificate_of_the_installs_own(replicas: Replicas) -> 
         route.recv(1)
 
 
+@pytest.mark.usefixtures("high_priority")
 @pytest.mark.parametrize(("fault", "limit"), [("stop", 3), ("kill", 20)])
 def test_dispatch_resumes_soon_after_the_leader_goes(
     replicas: Replicas, namespace: Namespace, fault: str, limit: float
@@ -68,6 +69,7 @@ def test_dispatch_resumes_soon_after_the_leader_goes(
     assert ticker.longest_pause() < limit
 
 
+@pytest.mark.usefixtures("high_priority")
 def test_dispatch_resumes_soon_after_the_leaders_node_loses_power(replicas: Replicas, namespace: Namespace) -> None:
     """One of the servers goes with it, and nothing closes its connections."""
     namespace.start_pools(pool("cpu"))

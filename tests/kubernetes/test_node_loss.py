@@ -2,6 +2,8 @@
 
 import time
 
+import pytest
+
 from cluster_support.cluster import Cluster
 from cluster_support.manifests import WORKER_IMAGE, pool, step, workflow, write_then_read
 from cluster_support.namespace import Namespace
@@ -21,6 +23,7 @@ ORDINARY_POD = {
 }
 
 
+@pytest.mark.usefixtures("high_priority")
 def test_hard_runs_wait_out_a_power_cut_and_a_soft_run_moves_once(
     namespace: Namespace, witness: Witness, cluster: Cluster
 ) -> None:
@@ -89,6 +92,7 @@ def test_a_dead_nodes_idle_worker_is_replaced_elsewhere_and_its_pinned_one_is_no
     assert namespace.wait_for_success("run")["steps"][1]["output"] == "kept"
 
 
+@pytest.mark.usefixtures("high_priority")
 def test_a_hard_run_fails_on_time_when_its_node_stays_off(
     namespace: Namespace, witness: Witness, cluster: Cluster
 ) -> None:

@@ -97,6 +97,7 @@ def test_a_lost_empty_dir_is_reported_and_on_state_loss_decides(namespace: Names
         assert "workspace" in namespace.wait_for_event(name, "StateLost")["message"]
 
 
+@pytest.mark.usefixtures("high_priority")
 @pytest.mark.parametrize("grace", [[], ["--grace-period=0", "--force"]], ids=["graceful", "forced"])
 def test_a_pod_deleted_during_a_step_is_noticed_at_once_and_spends_no_retry(
     namespace: Namespace, witness: Witness, grace: list[str]

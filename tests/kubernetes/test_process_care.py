@@ -29,6 +29,7 @@ def test_a_deleted_runs_whole_tree_is_dead_before_the_next_run_starts(shared: Na
     assert [it for it in processes if it.startswith("Z") or "sleep" in it] == []
 
 
+@pytest.mark.usefixtures("high_priority")
 def test_a_crashed_handler_is_noticed_at_once_and_its_pod_stays(shared: Namespace) -> None:
     shared.apply(workflow("crash", "soft", task("work", "crash_once")))
     shared.wait_for_success("crash")

@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import pytest
@@ -72,7 +73,13 @@ class Outage(NamedTuple):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def outage(shared: Namespace, release: Release) -> Outage:
+def outage(shared: Namespace, release: Release) -> Iterator[Outage]:
+    # The timers that fall due after the restart are held to LEEWAY.
+    with release.cluster.high_priority():
+        yield cause_outage(shared, release)
+
+
+def cause_outage(shared: Namespace, release: Release) -> Outage:
     witness = shared.witness
     shared.start_pools(pool("pinned", replicas=2, slots=4), pool("aside"))
     child = template("child", step("inner", gated=True), step("read", "grep kept file", after="inner"))

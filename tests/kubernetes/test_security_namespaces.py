@@ -12,7 +12,7 @@ from cluster_support.identities import service_account, token
 from cluster_support.installer import Installer
 from cluster_support.manifests import pool, step, workflow
 from cluster_support.namespace import Namespace
-from cluster_support.nats_client import Refused, Server, dial
+from cluster_support.nats_client import Refused, Server
 from cluster_support.release import NAMESPACE, Release
 from cluster_support.waiting import wait_for
 
@@ -115,7 +115,7 @@ def test_logs_are_for_those_who_may_read_the_workflow(
 
     def read_with(read_token: str, path: str) -> tuple[int, bool]:
         connection = http.client.HTTPConnection("limpet-operator")
-        with dial(cluster, address, 8080) as connection.sock:
+        with cluster.dial(address, 8080) as connection.sock:
             connection.request("GET", f"/v1/runs/{uid}/{path}", headers={"limpet-read-token": read_token})
             answer = connection.getresponse()
             return answer.status, b"private" in answer.read()

@@ -188,6 +188,7 @@ def test_a_pod_that_copies_a_worker_gets_nothing(namespace: Namespace, witness: 
     assert [it.pod for it in witness.starts()] == [mine.pod["metadata"]["name"]] * 4
 
 
+@pytest.mark.usefixtures("high_priority")
 def test_a_worker_that_floods_with_nonsense_stops_no_other_run(
     namespace: Namespace, witness: Witness, mine: Worker, client: Client, release: Release
 ) -> None:

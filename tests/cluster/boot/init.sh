@@ -8,6 +8,8 @@ begin_boot() {
   machine=$1
   mount --no-mtab -t proc proc /proc
   echo "$machine" >/proc/sys/kernel/hostname
+  # The daemons are Go programs, and dozens share a few cores. So each takes one, and collects its garbage less often.
+  export GOMAXPROCS=1 GOGC=400
 }
 
 # daemon PROGRAM ARGUMENT...

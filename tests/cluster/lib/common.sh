@@ -20,7 +20,7 @@ nodes=(cpu-a gpu-a gpu-b)
 gpu_nodes=(gpu-a gpu-b)
 
 # These addresses exist only in the cluster's own network namespaces, so every cluster can use them.
-control_address=10.200.0.1
+control_address=10.200.0.1 # Also in tests/kubernetes/cluster_support/cluster.py.
 service_range=10.96.0.0/16
 api_service_address=10.96.0.1
 

@@ -38,6 +38,21 @@ create_cgroup() {
   fi
 }
 
+# set_priority high|normal
+set_priority() {
+  local cgroup factor
+  case $1 in
+    high) factor=8 ;;
+    normal) factor=1 ;;
+    *) fail "the priority is high or normal, not '$1'" ;;
+  esac
+  for cgroup in $(cgroups_of ""); do
+    # The weight is 100 by default in version 2, and 1024 in version 1.
+    if [ -e "$cgroup/cpu.weight" ]; then echo $((100 * factor)) >"$cgroup/cpu.weight"; fi
+    if [ -e "$cgroup/cpu.shares" ]; then echo $((1024 * factor)) >"$cgroup/cpu.shares"; fi
+  done
+}
+
 # remove_cgroups MACHINE
 remove_cgroups() {
   cgroups_of "$1" | xargs -I{} find {} -depth -type d -delete

@@ -1,13 +1,24 @@
 """The cluster of tests/cluster, and the faults that a test can cause in it."""
 
+import ctypes
+import http.client
 import json
 import os
+import socket
+import ssl
 import subprocess
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
+from .waiting import PATIENCE
+
 SCRIPT = Path(__file__).resolve().parents[2] / "cluster" / "cluster.sh"
+TOOLS = SCRIPT.parents[2] / ".tools" / "bin"
+API_SERVER = ("10.200.0.1", 6443)
+CLONE_NEWNET = 0x40000000
 
 Object = dict[str, Any]
 Result = subprocess.CompletedProcess[str]
@@ -16,23 +27,14 @@ Result = subprocess.CompletedProcess[str]
 class Cluster:
     def __init__(self, name: str) -> None:
         self.folder = Path(f"/var/tmp/limpet-cluster-{name}")
+        self._network = self.folder / "networks" / "control-plane"
+        self._pki = self.folder / "pki"
         self._environment = {**os.environ, "LIMPET_CLUSTER": name}
         self._repairs: list[Callable[[], object]] = []
 
     def control(self, *words: str | Path, stdin: str = "", check: bool = True, limit: float = 300) -> Result:
         """Run a command of cluster.sh."""
-        result = subprocess.run(
-            [SCRIPT, *words],
-            input=stdin,
-            env=self._environment,
-            capture_output=True,
-            text=True,
-            timeout=limit,
-            check=False,
-        )
-        if check and result.returncode != 0:
-            raise AssertionError(f"{' '.join(map(str, words))} failed:\n{result.stdout}{result.stderr}")
-        return result
+        return _run([SCRIPT, *words], self._environment, stdin, check, limit)
 
     def start(self, *words: str | Path, **options: Any) -> subprocess.Popen[bytes]:
         """Start a program on the cluster's network, and do not wait for it."""
@@ -41,7 +43,43 @@ class Cluster:
         return process
 
     def kubectl(self, *words: str | Path, stdin: str = "", check: bool = True) -> Result:
-        return self.control("exec", "kubectl", *words, stdin=stdin, check=check)
+        """Like `cluster.sh exec kubectl`, at half the CPU time. The tests call it thousands of times."""
+        environment = {
+            "PATH": os.environ["PATH"],
+            "KUBECONFIG": str(self._pki / "admin.kubeconfig"),
+            "KUBECACHEDIR": str(self.folder / "kubectl-cache"),
+            "GOGC": "off",
+        }
+        return _run(["nsenter", f"--net={self._network}", TOOLS / "kubectl", *words], environment, stdin, check, 300)
+
+    def dial(self, address: str, port: int) -> socket.socket:
+        """Connect on the cluster's own network. A socket stays there, so only a passing thread need enter it."""
+
+        def enter_and_connect() -> socket.socket:
+            with self._network.open() as network:
+                if ctypes.CDLL(None, use_errno=True).setns(network.fileno(), CLONE_NEWNET) != 0:
+                    raise OSError(os.strerror(ctypes.get_errno()))
+            return socket.create_connection((address, port), timeout=PATIENCE)
+
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(enter_and_connect).result()
+
+    def read(self, path: str) -> Object:
+        """What the API server has at a path, or an empty object. Polling with kubectl would take a third of a core."""
+        context = ssl.create_default_context(cafile=self._pki / "ca.crt")
+        # Python 3.13 and later ask for certificate extensions that the cluster's CA lacks.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        context.load_cert_chain(self._pki / "admin.crt", self._pki / "admin.key")
+        with closing(http.client.HTTPConnection(*API_SERVER)) as connection:
+            connection.sock = context.wrap_socket(self.dial(*API_SERVER), server_hostname=API_SERVER[0])
+            connection.request("GET", path)
+            response = connection.getresponse()
+            body = response.read()
+        if response.status == 404:
+            return {}
+        assert response.status == 200, f"GET {path} failed with {response.status}: {body!r}"
+        found: Object = json.loads(body)
+        return found
 
     def items(self, *words: str) -> list[Object]:
         found: list[Object] = json.loads(self.kubectl("get", *words, "--output=json").stdout)["items"]
@@ -53,6 +91,14 @@ class Cluster:
     def disk(self, node: str, path: str) -> Path:
         """Where a node keeps a path of its /var/lib."""
         return self.folder / "disks" / node / Path(path).relative_to("/var")
+
+    @contextmanager
+    def high_priority(self) -> Iterator[None]:
+        self.control("priority", "high")
+        try:
+            yield
+        finally:
+            self.control("priority", "normal")
 
     def power_off(self, node: str) -> None:
         self.afterwards(lambda: self.control("power-on", node))
@@ -99,3 +145,12 @@ class Cluster:
     def repair(self) -> None:
         while self._repairs:
             self._repairs.pop()()
+
+
+def _run(command: list[str | Path], environment: dict[str, str], stdin: str, check: bool, limit: float) -> Result:
+    result = subprocess.run(
+        command, input=stdin, env=environment, capture_output=True, text=True, timeout=limit, check=False
+    )
+    if check and result.returncode != 0:
+        raise AssertionError(f"{' '.join(map(str, command))} failed:\n{result.stdout}{result.stderr}")
+    return result

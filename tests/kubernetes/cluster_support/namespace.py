@@ -1,4 +1,4 @@
-"""One test's namespace, used as a user would: through kubectl."""
+"""One test's namespace, used as a user would: through kubectl. Only the waits ask the API server directly."""
 
 import copy
 import json
@@ -12,6 +12,8 @@ from .waiting import wait_for
 from .witness import Entry, Witness
 
 FINAL_PHASES = ("Succeeded", "Failed", "Cancelled")
+LIMPET_API = "apis/limpet.dev/v1alpha1"
+CORE_API = "api/v1"
 
 
 def parse_table(text: str) -> list[dict[str, str]]:
@@ -83,14 +85,15 @@ class Namespace:
         return self.items("events", f"--field-selector=involvedObject.name={about},reason={reason}")
 
     def wait_for_event(self, about: str, reason: str) -> Object:
-        events = wait_for(f"the Event {reason} about {about}", lambda: self.events(about, reason))
+        path = f"events?fieldSelector=involvedObject.name={about},reason={reason}"
+        events = wait_for(f"the Event {reason} about {about}", lambda: self._read(CORE_API, path)["items"])
         return min(events, key=lambda event: event["eventTime"])
 
     def wait_until(self, kind: str, name: str, **wanted: Any) -> Object:
-        """Return the object's status once it has these values."""
+        """Return the status of one of Limpet's objects once it has these values. `kind` is singular."""
 
         def look() -> Object | None:
-            status = self.status(kind, name)
+            status: Object = self._read(LIMPET_API, f"{kind}s/{name}").get("status", {})
             if all(status.get(field) == value for field, value in wanted.items()):
                 return status
             if status.get("phase") in FINAL_PHASES:
@@ -114,7 +117,8 @@ class Namespace:
 
     def wait_for_all_runs(self) -> dict[str, Object]:
         def look() -> dict[str, Object] | None:
-            runs = self.statuses("workflows")
+            items = self._read(LIMPET_API, "workflows")["items"]
+            runs = {item["metadata"]["name"]: item.get("status", {}) for item in items}
             return runs if all(run.get("phase") in FINAL_PHASES for run in runs.values()) else None
 
         return wait_for("every run to finish", look, limit=180)
@@ -135,7 +139,7 @@ class Namespace:
         """Returns once the GPUs are free. The namespace itself goes some seconds later."""
         self.kubectl("delete", "triggers,workflows,workerpools", "--all", "--wait=false")
         self.kubectl("delete", "namespace", self.name, "--ignore-not-found", "--wait=false")
-        wait_for(f"the pods of {self.name} to go", lambda: not self.items("pods"))
+        wait_for(f"the pods of {self.name} to go", lambda: not self._read(CORE_API, "pods")["items"])
 
     def describe(self) -> str:
         commands = [
@@ -145,6 +149,9 @@ class Namespace:
         ]
         results = [self.kubectl(*command, check=False) for command in commands]
         return "\n".join([*(it.stdout + it.stderr for it in results), self.witness.journal.read_text()])
+
+    def _read(self, api: str, path: str) -> Object:
+        return self.cluster.read(f"/{api}/namespaces/{self.name}/{path}")
 
     def _with_witness(self, pool: Object) -> Object:
         pool = copy.deepcopy(pool)

@@ -1,21 +1,16 @@
 """Just enough of the NATS protocol to see what the test cluster's servers allow a client."""
 
-import ctypes
 import json
-import os
 import socket
 import ssl
 import time
 import uuid
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
-from .cluster import Cluster, Object
+from .cluster import Object
 from .installer import Installer
 from .waiting import PATIENCE
-
-CLONE_NEWNET = 0x40000000
 
 
 class Refused(Exception):
@@ -30,19 +25,6 @@ class Message(NamedTuple):
 
     def json(self) -> Any:
         return json.loads(self.payload)
-
-
-def dial(cluster: Cluster, address: str, port: int) -> socket.socket:
-    """Connect on the cluster's own network. A socket stays there, so only a passing thread need enter it."""
-
-    def enter_and_connect() -> socket.socket:
-        with (cluster.folder / "networks" / "control-plane").open() as network:
-            if ctypes.CDLL(None, use_errno=True).setns(network.fileno(), CLONE_NEWNET) != 0:
-                raise OSError(os.strerror(ctypes.get_errno()))
-        return socket.create_connection((address, port), timeout=PATIENCE)
-
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(enter_and_connect).result()
 
 
 class Server:
@@ -81,7 +63,7 @@ class Server:
                     pass
 
     def dial(self, port: int) -> socket.socket:
-        return dial(self.cluster, self.address, port)
+        return self.cluster.dial(self.address, port)
 
     def secure(self, connection: socket.socket) -> ssl.SSLSocket:
         context = ssl.create_default_context(cadata=self.secret["ca.crt"])

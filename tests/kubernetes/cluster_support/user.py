@@ -10,12 +10,10 @@ import termios
 from pathlib import Path
 from typing import Any
 
-from .cluster import SCRIPT, Object, Result
+from .cluster import TOOLS, Object, Result
 from .namespace import Namespace, parse_table
 from .terminal import Terminal
 from .waiting import wait_for
-
-TOOLS = SCRIPT.parents[2] / ".tools" / "bin"
 
 
 class User:
