@@ -1,7 +1,6 @@
 .DEFAULT_GOAL := help
-.PHONY: bench test-bench test-bundle
+.PHONY: bench test-bench test-bundle build-tests install-tools install-models
 .PHONY: help demo test lint generate dist simulate cluster cluster-down build test-rust test-local test-kubernetes
-.NOTPARALLEL:
 
 TOOLS := $(CURDIR)/.tools/bin
 export PATH := $(TOOLS):$(PATH)
@@ -18,15 +17,67 @@ CRD_FOLDERS := crds/manifests charts/limpet/files/crds
 SCRIPTS = .ci/run $(shell find examples tests tools -name '*.sh')
 DIST ?= $(CURDIR)/dist
 LIMPET_SEEDS ?= 100000
+LOGS := $(OUT)/test-logs
+
+# The pytest suites mostly wait, so more tests run at once than there are cores. With -s they run one by one,
+# because pytest-xdist cannot show their output.
+LOCAL_JOBS ?= 4
+CLUSTERS ?= 3
+pytest = $(TOOLS)/pytest --numprocesses=$(if $(filter -s,$(ARGS)),0,$(1))
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-16s %s\n", $$1, $$2 }' Makefile
 
 demo: build ## Run the first example on this machine, with no cluster and no root
 	@tools/install.sh demo
-	$(OUT)/debug/kubectl-limpet run --local -f examples/warm-model
+	tools/demo.sh $(OUT)/debug/kubectl-limpet
 
-test: lint test-rust test-local test-kubernetes test-bench ## Run the linters and every test
+PARTS := install-tools install-models build test-bundle lint build-tests test-kubernetes test-rust test-local test-bench
+
+test: ## Run the linters and every test, and print how long each part took
+	@rm -rf $(LOGS) && mkdir -p $(LOGS)
+	@began=$$(date +%s); \
+	$(MAKE) --no-print-directory --jobs --keep-going $(PARTS:%=timed-%); \
+	status=$$?; \
+	printf '\nThe parts ran side by side. Their logs are in %s\n' $(LOGS); \
+	for part in $(PARTS); do \
+	  result=$$(cat $(LOGS)/$$part.result 2>/dev/null || echo 'not run'); \
+	  printf '  %-16s %s\n' $$part "$$result"; \
+	  case $$result in *passed) ;; *) status=1 ;; esac; \
+	done; \
+	printf '  %-16s %s\n' total "$(ELAPSED)"; \
+	exit $$status
+
+# The order of the parts. The tools are installed during the build. The clusters then share the machine only with
+# linters and compilers, which do not mind waiting for the CPU. The other tests do, so they come last.
+timed-lint timed-test-bundle: timed-build
+timed-build-tests: timed-lint
+timed-test-kubernetes: timed-test-bundle
+timed-test-rust timed-test-local: timed-build-tests timed-test-kubernetes
+timed-test-bench: timed-test-rust
+
+# The time since the shell variable `began` was set.
+ELAPSED = $$(s=$$(($$(date +%s) - began)); printf '%2d min %02d s' $$((s / 60)) $$((s % 60)))
+
+# Runs one part, and records its result. Only a failed build stops the parts that follow.
+# --old-file keeps a part from making again what another is using.
+timed-%:
+	@began=$$(date +%s); \
+	{ \
+	  $(if $(filter lint build-tests,$*),nice) $(MAKE) --no-print-directory \
+	    $(patsubst %,--old-file=%,$(filter-out $*,build test-bundle)) $* 2>&1 \
+	    && result=passed || result=FAILED; \
+	  echo "$(ELAPSED)  $$result" | tee $(LOGS)/$*.result; \
+	} | tee $(LOGS)/$*.log | while IFS= read -r line; do printf '[%s] %s\n' $* "$$line"; done
+	@[ $* != build ] || grep -q passed $(LOGS)/build.result
+
+# Each part installs what it needs. These two only give that a head start.
+install-tools:
+	@tools/install.sh nats helm linters examples
+	@if tests/cluster/cluster.sh check >/dev/null; then tools/install.sh cluster; fi
+
+install-models:
+	@tools/install.sh models
 
 # Always the whole workspace: a subset has other features, and would compile the dependencies again.
 build: ## Build the debug binaries
@@ -49,13 +100,17 @@ lint: build ## Check formatting, lints, types, the chart and the generated files
 	done
 	@tools/api_reference.py | diff -u docs/api.md - || { echo "error: docs/api.md is out of date; run: make generate" >&2; exit 1; }
 
+build-tests:
+	@tools/install.sh rust
+	cargo test --workspace --locked --no-run
+
 test-rust: ## Run the Rust tests
 	@tools/install.sh rust nats
 	cargo test --workspace --locked
 
 test-local: build ## Run the tests of the local mode; ARGS goes to pytest
-	@tools/install.sh nats linters examples
-	LIMPET_BIN=$(OUT)/debug $(TOOLS)/pytest tests/local $(ARGS)
+	@tools/install.sh nats linters examples models
+	LIMPET_BIN=$(OUT)/debug $(call pytest,$(LOCAL_JOBS)) tests/local $(ARGS)
 
 # It holds debug binaries, since a release build would compile everything a second time.
 test-bundle: build
@@ -74,8 +129,8 @@ test-kubernetes: test-bundle ## Run the tests on a real cluster, if one can run 
 	  exit 0; \
 	fi; \
 	set -x; \
-	tools/install.sh nats linters helm cluster; \
-	LIMPET_DIST=$(OUT)/test-bundle $(TOOLS)/pytest tests/kubernetes $(ARGS)
+	tools/install.sh nats linters helm cluster models; \
+	LIMPET_DIST=$(OUT)/test-bundle $(call pytest,$(CLUSTERS)) --dist=loadfile --no-loadscope-reorder tests/kubernetes $(ARGS)
 
 test-bench: test-bundle ## Check that the benchmarks run, at tiny sizes
 	@tools/install.sh nats examples helm
