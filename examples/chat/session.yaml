@@ -5,16 +5,18 @@ spec:
   steps:
     - name: complete # its output is the list of the server's events
       http: {path: /v1/chat/completions, stream: true}
-      input: {model: "${params.model}", messages: "${params.messages}", stream: true, temperature: 0, max_tokens: 60}
+      input: {model: "${params.model}", messages: "${params.messages}", stream: true, temperature: 0, max_tokens: 100}
       retry: {limit: 2} # for 408, 429 and 5xx
-    - name: answer # joins the pieces
+    - name: answer # joins the pieces, and prints them
       dependsOn: [complete]
-      script: cp "$LIMPET_INPUT" "$LIMPET_OUTPUT"
-      input: >-
-        ${steps.complete.output
-          .filter(event, size(event.choices) > 0 && has(event.choices[0].delta.content))
-          .map(event, event.choices[0].delta.content)
-          .join('')}
+      env:
+        ANSWER: >-
+          ${steps.complete.output
+            .filter(event, size(event.choices) > 0 && has(event.choices[0].delta.content))
+            .map(event, event.choices[0].delta.content)
+            .join('')}
+      script: printf %s "$ANSWER" | tee "$LIMPET_OUTPUT"
+      outputFormat: text # also if the answer looks like JSON
     - name: history
       dependsOn: [answer]
       script: cp "$LIMPET_INPUT" "$LIMPET_OUTPUT"

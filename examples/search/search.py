@@ -20,6 +20,8 @@ def model_file(model: str, name: str) -> str:
     """`model` is a folder, or a name on the Hugging Face Hub."""
     if Path(model).is_dir():
         return str(Path(model, name))
+    if Path(model).is_absolute():
+        raise limpet.Fatal(f"there is no folder {model} on this worker")
     return str(hf_hub_download(model, name))
 
 
