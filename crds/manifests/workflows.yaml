@@ -131,13 +131,13 @@ spec:
                         timeout:
                           description: The step fails after this long.
                           maxLength: 32
-                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                       type: object
                     command:
                       description: >-
-                        A program and its arguments, run in the workspace with no shell. A whole
-                        element may be a ${…} expression.
+                        A program and its arguments, run in the workspace with no shell. An element may
+                        be one ${…} expression, or --flag=${…}.
                       items:
                         type: string
                       type: array
@@ -188,6 +188,11 @@ spec:
                         path:
                           description: The path and query, such as /v1/completions. It is never expanded.
                           type: string
+                        stream:
+                          description: >-
+                            Reads the answer as server-sent events or JSON lines. Each is streamed as it
+                            comes, and the output is their list.
+                          type: boolean
                       required:
                       - path
                       type: object
@@ -200,6 +205,14 @@ spec:
                       description: Unique in the run. Expressions read this step's output as ${steps.NAME.output}.
                       maxLength: 63
                       pattern: ^[A-Za-z0-9_][A-Za-z0-9_-]*$
+                      type: string
+                    outputFormat:
+                      description: >-
+                        How to read what a command or script writes to $LIMPET_OUTPUT. By default it is
+                        JSON if it can be read as that, and otherwise text.
+                      enum:
+                      - json
+                      - text
                       type: string
                     parallelism:
                       description: How many items are under way at once. The default is 256.
@@ -225,7 +238,7 @@ spec:
                         per:
                           description: In any stretch of this length.
                           maxLength: 32
-                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                       required:
                       - key
@@ -240,7 +253,7 @@ spec:
                         delay:
                           description: The wait between rounds.
                           maxLength: 32
-                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                         limit:
                           description: The step fails if the condition is still false after this many rounds.
@@ -311,7 +324,7 @@ spec:
                             The wait before the first retry. It doubles for each further one, up to 5m. The
                             default is 1s.
                           maxLength: 32
-                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                         limit:
                           description: How many attempts may follow the first.
@@ -323,12 +336,12 @@ spec:
                       - limit
                       type: object
                     script:
-                      description: "Text for sh, run in the workspace. It is never expanded: pass values through env."
+                      description: "Text for sh, or for the interpreter of its #! line, run in the workspace. It is never expanded: pass values through env."
                       type: string
                     sleep:
                       description: Waits this long, with no slot and no process.
                       maxLength: 32
-                      pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                      pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                       type: string
                     sticky:
                       description: >-
@@ -349,7 +362,7 @@ spec:
                     timeout:
                       description: The time limit of each attempt, from its start.
                       maxLength: 32
-                      pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                      pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                       type: string
                     waitFor:
                       description: Waits for an event or a signal, whose data is the output.
@@ -366,7 +379,7 @@ spec:
                         timeout:
                           description: The step fails after this long.
                           maxLength: 32
-                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                       type: object
                     when:
@@ -518,13 +531,13 @@ spec:
                         timeout:
                           description: The step fails after this long.
                           maxLength: 32
-                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                       type: object
                     command:
                       description: >-
-                        A program and its arguments, run in the workspace with no shell. A whole
-                        element may be a ${…} expression.
+                        A program and its arguments, run in the workspace with no shell. An element may
+                        be one ${…} expression, or --flag=${…}.
                       items:
                         type: string
                       type: array
@@ -575,6 +588,11 @@ spec:
                         path:
                           description: The path and query, such as /v1/completions. It is never expanded.
                           type: string
+                        stream:
+                          description: >-
+                            Reads the answer as server-sent events or JSON lines. Each is streamed as it
+                            comes, and the output is their list.
+                          type: boolean
                       required:
                       - path
                       type: object
@@ -587,6 +605,14 @@ spec:
                       description: Unique in the run. Expressions read this step's output as ${steps.NAME.output}.
                       maxLength: 63
                       pattern: ^[A-Za-z0-9_][A-Za-z0-9_-]*$
+                      type: string
+                    outputFormat:
+                      description: >-
+                        How to read what a command or script writes to $LIMPET_OUTPUT. By default it is
+                        JSON if it can be read as that, and otherwise text.
+                      enum:
+                      - json
+                      - text
                       type: string
                     parallelism:
                       description: How many items are under way at once. The default is 256.
@@ -612,7 +638,7 @@ spec:
                         per:
                           description: In any stretch of this length.
                           maxLength: 32
-                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                       required:
                       - key
@@ -627,7 +653,7 @@ spec:
                         delay:
                           description: The wait between rounds.
                           maxLength: 32
-                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                         limit:
                           description: The step fails if the condition is still false after this many rounds.
@@ -698,7 +724,7 @@ spec:
                             The wait before the first retry. It doubles for each further one, up to 5m. The
                             default is 1s.
                           maxLength: 32
-                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                         limit:
                           description: How many attempts may follow the first.
@@ -710,12 +736,12 @@ spec:
                       - limit
                       type: object
                     script:
-                      description: "Text for sh, run in the workspace. It is never expanded: pass values through env."
+                      description: "Text for sh, or for the interpreter of its #! line, run in the workspace. It is never expanded: pass values through env."
                       type: string
                     sleep:
                       description: Waits this long, with no slot and no process.
                       maxLength: 32
-                      pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                      pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                       type: string
                     sticky:
                       description: >-
@@ -736,7 +762,7 @@ spec:
                     timeout:
                       description: The time limit of each attempt, from its start.
                       maxLength: 32
-                      pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                      pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                       type: string
                     waitFor:
                       description: Waits for an event or a signal, whose data is the output.
@@ -753,7 +779,7 @@ spec:
                         timeout:
                           description: The step fails after this long.
                           maxLength: 32
-                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                       type: object
                     when:
@@ -812,14 +838,14 @@ spec:
                   A soft run gives up its worker after this long without a step there. A key that
                   is not in ctx.cached stays warm for this long. The default is 5m.
                 maxLength: 32
-                pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                 type: string
               stickyWait:
                 description: >-
                   The longest that a soft run waits for a busy or silent worker before it moves,
                   and that a run waits for a warm worker while another is idle. The default is 5s.
                 maxLength: 32
-                pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                 type: string
               template:
                 description: >-
@@ -832,12 +858,12 @@ spec:
                   The run fails this long after it was created, or after startAt. Required with
                   hard.
                 maxLength: 32
-                pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                 type: string
               ttlAfterFinished:
                 description: The Workflow and all that it stored are deleted this long after its end.
                 maxLength: 32
-                pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                 type: string
             type: object
             x-kubernetes-validations:

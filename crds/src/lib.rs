@@ -3,6 +3,7 @@
 #![expect(clippy::duplicated_attributes, reason = "printer columns of one type look like repeats")]
 
 mod condition;
+mod invisible;
 pub mod labels;
 mod pool;
 mod quantity;
@@ -20,6 +21,7 @@ mod workflow;
 mod workflow_status;
 
 pub use condition::{Condition, Progress};
+pub use invisible::name_invisible;
 pub use pool::*;
 pub use quantity::{Quantity, format_bytes};
 pub use read::{FieldError, did_you_mean, read};

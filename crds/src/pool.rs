@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{Condition, Duration, Gpu, schema};
+use crate::{Condition, Duration, Gpu, Quantity, schema};
 
 /// How many workers to keep, and what they are. A change to anything but replicas, autoscale and drainTimeout replaces the
 /// workers one at a time.
@@ -106,6 +106,22 @@ pub struct Handler {
     /// Set this if the program is an HTTP server, such as vLLM. It then serves http steps instead of tasks.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub http: Option<HttpServer>,
+    /// Restarts a handler that leaks, between tasks. Once that is due, the worker takes no new runs, and its hard runs
+    /// finish first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restart_after: Option<RestartAfter>,
+}
+
+/// The restart is due when either limit is reached.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct RestartAfter {
+    /// How many tasks or requests one handler process serves.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 1_000_000_000))]
+    pub tasks: Option<u32>,
+    /// The resident memory of the handler and its children, measured after each task, such as 12Gi.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub memory: Option<Quantity>,
 }
 
 /// A model server in the worker's pod.
@@ -117,6 +133,9 @@ pub struct HttpServer {
     /// The worker is Ready while this path answers with 2xx. The default is to check that the port is open.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ready: Option<String>,
+    /// Sent with every request and check. In a value, $(NAME) is a variable of the container, as in "Bearer $(API_KEY)".
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub headers: BTreeMap<String, String>,
 }
 
 /// The bounds of a pool that follows demand.
@@ -280,6 +299,8 @@ pub struct WorkerSettings {
     /// The template's first container.
     pub container: Container,
     pub claim: Option<PersistentVolumeClaimTemplate>,
+    /// The `sizeLimit` of an emptyDir workspace, in bytes.
+    pub workspace_limit: Option<u64>,
     pub setup_timeout: time::Duration,
     pub drain_timeout: time::Duration,
     pub idle_after: time::Duration,

@@ -1,6 +1,8 @@
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use crate::name_invisible;
+
 /// What is wrong with a manifest, and where.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{path}: {problem}")]
@@ -11,8 +13,15 @@ pub struct FieldError {
 }
 
 impl FieldError {
+    /// An invisible character in the path or the problem is named, since the reader would see nothing wrong.
     pub fn new(path: impl Into<String>, problem: impl Into<String>) -> Self {
-        Self { path: path.into(), problem: problem.into() }
+        let (path, mut problem) = (path.into(), problem.into());
+        if let Some(character) = name_invisible(&format!("{path} {problem}"))
+            && !problem.contains(&character)
+        {
+            problem = format!("{problem}; it holds {character}");
+        }
+        Self { path, problem }
     }
 
     /// For `map_err`: places a problem at `path`.
@@ -34,8 +43,40 @@ pub fn read<T: DeserializeOwned>(root: &str, value: &Value) -> Result<T, FieldEr
     }
     result.map_err(|error| {
         let path = error.path().to_string();
-        FieldError::new(if path == "." { root.into() } else { format!("{root}.{path}") }, error.inner().to_string())
+        let path = if path == "." { root.into() } else { format!("{root}.{path}") };
+        FieldError::new(path, in_plain_words(error.inner().to_string()))
     })
+}
+
+/// Rewords serde's `invalid type: string "x", expected u32`, which speaks of Rust's types.
+fn in_plain_words(message: String) -> String {
+    let mismatch = message.strip_prefix("invalid type: ").or_else(|| message.strip_prefix("invalid value: "));
+    let Some((found, expected)) = mismatch.and_then(|rest| rest.rsplit_once(", expected ")) else {
+        return message.replacen("unknown variant", "unknown value", 1);
+    };
+    let is_out_of_range = found.starts_with("integer");
+    let expected = match expected {
+        "u32" if is_out_of_range => "a whole number from 0 to 4294967295",
+        "i32" if is_out_of_range => "a whole number from -2147483648 to 2147483647",
+        "u64" if is_out_of_range => "a whole number of 0 or more",
+        "u8" | "u16" | "u32" | "u64" | "usize" | "i32" | "i64" => "a whole number",
+        "f32" | "f64" => "a number",
+        "a boolean" => "true or false",
+        "a sequence" => "a list",
+        "string or map" => "a string",
+        "IntOrString" => "a whole number or a string",
+        "Quantity" => "a quantity such as 2 or 512Mi",
+        "Time" | "MicroTime" => "a time such as 2030-01-31T12:00:00Z",
+        "a map" => "a mapping",
+        name if name.starts_with("struct ") || name.starts_with(char::is_uppercase) => "a mapping",
+        other => other,
+    };
+    let found = match found.split_once(' ') {
+        Some(("string", text)) => format!("the string {text}"),
+        Some(("integer" | "floating" | "boolean", value)) => value.trim_start_matches("point ").replace('`', ""),
+        _ => found.replace("sequence", "a list").replace("map", "a mapping").replace("unit value", "null"),
+    };
+    format!("must be {expected}, not {found}")
 }
 
 fn spell(path: &serde_ignored::Path<'_>) -> String {
@@ -54,4 +95,36 @@ pub fn did_you_mean<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) ->
     let closest = known.into_iter().filter(|other| *other != name).min_by_key(|other| distance(other));
     let close = closest.filter(|other| name.len() > 2 && distance(other) <= name.len().div_ceil(3));
     close.map(|other| format!("; did you mean {other:?}?")).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::Step;
+
+    #[test]
+    fn a_value_of_the_wrong_type_is_told_in_plain_words() {
+        for (fields, expected) in [
+            (json!({"parallelism": "4"}), r#"parallelism: must be a whole number, not the string "4""#),
+            (json!({"parallelism": 1.5}), "parallelism: must be a whole number, not 1.5"),
+            (json!({"parallelism": -1}), "parallelism: must be a whole number from 0 to 4294967295, not -1"),
+            (json!({"replay": "yes"}), r#"replay: must be true or false, not the string "yes""#),
+            (json!({"dependsOn": {}}), "dependsOn: must be a list, not a mapping"),
+            (json!({"retry": 3}), "retry: must be a mapping, not 3"),
+            (json!({"task": [true]}), "task: must be a string, not a list"),
+        ] {
+            assert_eq!(read::<Step>("step", &fields).unwrap_err().to_string(), format!("step.{expected}"));
+        }
+    }
+
+    #[test]
+    fn an_invisible_character_is_named_once() {
+        let in_key = read::<Step>("step", &json!({"task\u{200b}": "a"})).unwrap_err();
+        assert_eq!(in_key.problem, "unknown field; it holds an invisible character, U+200B (a zero-width space)");
+        assert_eq!(FieldError::new(&in_key.path, &in_key.problem), in_key);
+        let quoted = FieldError::new("timeout", format!("{:?} is not a duration", "5s\u{a0}"));
+        assert!(quoted.problem.ends_with("U+00A0 (a no-break space)"), "{quoted}");
+    }
 }

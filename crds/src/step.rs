@@ -24,10 +24,12 @@ pub struct Step {
     /// The steps that must be done first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub depends_on: Vec<String>,
-    /// A program and its arguments, run in the workspace with no shell. A whole element may be a ${…} expression.
+    /// A program and its arguments, run in the workspace with no shell. An element may be one ${…} expression, or
+    /// --flag=${…}.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub command: Option<Vec<String>>,
-    /// Text for sh, run in the workspace. It is never expanded: pass values through env.
+    /// Text for sh, or for the interpreter of its #! line, run in the workspace.
+    /// It is never expanded: pass values through env.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub script: Option<String>,
     /// The name of a task that the pool's handler serves.
@@ -56,6 +58,10 @@ pub struct Step {
     /// Environment variables of a command or script. The values may hold ${…}.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub env: BTreeMap<String, String>,
+    /// How to read what a command or script writes to $LIMPET_OUTPUT. By default it is JSON if it can be read as that,
+    /// and otherwise text.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub output_format: Option<OutputFormat>,
     /// A ${…} condition. If it is false the step is Skipped, which counts as done. One that reads item skips items.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "schema::any_value")]
@@ -109,6 +115,13 @@ impl Step {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum OutputFormat {
+    Json,
+    Text,
+}
+
 /// How a failed step is tried again.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Retry {
@@ -128,6 +141,9 @@ pub struct HttpRequest {
     /// The default is POST for a step with an input, and GET otherwise.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub method: Option<String>,
+    /// Reads the answer as server-sent events or JSON lines. Each is streamed as it comes, and the output is their list.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stream: Option<bool>,
 }
 
 /// One of event and signal. Either counts from the start of the run, and is used once.

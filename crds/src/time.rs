@@ -11,11 +11,27 @@ pub struct Duration(pub String);
 
 impl Duration {
     pub fn parse(&self) -> Result<time::Duration, String> {
-        match self.0.parse::<kube::core::Duration>() {
-            Ok(duration) if !duration.is_negative() && !self.0.is_empty() => Ok(duration.into()),
-            _ => Err(format!("{:?} is not a duration such as 500ms, 30s, 10m or 1h30m", self.0)),
-        }
+        let length = parse_with_days(&self.0).filter(|_| !self.0.is_empty());
+        length.ok_or_else(|| format!("{:?} is not a duration such as 500ms, 30s, 10m, 1h30m or 7d", self.0))
     }
+}
+
+/// Reads Go's durations, and days of 24 hours, which Go lacks.
+fn parse_with_days(text: &str) -> Option<time::Duration> {
+    let parse = |text: &str| text.parse::<kube::core::Duration>().ok().filter(|it| !it.is_negative()).map(Into::into);
+    let mut total = time::Duration::ZERO;
+    for piece in text.split_inclusive('d') {
+        let length: time::Duration = match piece.strip_suffix('d') {
+            Some(rest) => {
+                let before = rest.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.');
+                let hours: time::Duration = parse(&format!("{}h", &rest[before.len()..]))?;
+                hours.checked_mul(24)?.checked_add(parse_with_days(before)?)?
+            }
+            None => parse(piece)?,
+        };
+        total = total.checked_add(length)?;
+    }
+    Some(total)
 }
 
 impl JsonSchema for Duration {
@@ -24,7 +40,7 @@ impl JsonSchema for Duration {
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({"type": "string", "maxLength": 32, "pattern": r"^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$"})
+        json_schema!({"type": "string", "maxLength": 32, "pattern": r"^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$"})
     }
 }
 
@@ -110,8 +126,15 @@ mod tests {
     }
 
     #[test]
+    fn a_day_is_24_hours() {
+        for (text, same) in [("1d", "24h"), ("1.5d", "36h"), ("2d12h30m", "60h30m"), ("1h1d", "25h")] {
+            assert_eq!(format_duration(Duration(text.into()).parse().unwrap()), same);
+        }
+    }
+
+    #[test]
     fn a_duration_needs_a_known_unit_and_no_sign() {
-        for text in ["", "10", "1d", "-5s", "ten minutes", "99999999999999999999999999h"] {
+        for text in ["", "10", "d", "1w", "-1d", "1day", "-5s", "ten minutes", "99999999999999999999999999h"] {
             assert!(Duration(text.into()).parse().is_err(), "{text}");
         }
     }

@@ -48,7 +48,7 @@ pub struct TriggerSpec {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Cron {
-    /// Five fields, as in "0 2 * * *", or six with seconds first.
+    /// What a CronJob takes, such as "0 2 * * *", "@daily" or "@every 90m"; or six fields, with seconds first.
     pub schedule: String,
     /// An IANA name, such as Europe/Berlin. The default is UTC.
     #[serde(skip_serializing_if = "Option::is_none")]

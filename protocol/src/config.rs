@@ -1,6 +1,6 @@
 //! How an agent is told who it is.
 
-use std::path::PathBuf;
+use std::{collections::BTreeMap, path::PathBuf};
 
 use serde::{Deserialize, Serialize};
 
@@ -26,6 +26,12 @@ pub struct AgentConfig {
     pub probe_gpus: bool,
     /// Holds one workspace for each run, and nothing of another worker.
     pub workspaces: PathBuf,
+    /// The `sizeLimit` of that volume, past which the kubelet evicts the pod.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub workspace_limit_bytes: Option<u64>,
+    /// Whether a live view reads the agent's output. Each state of an unfinished line then ends with a carriage return.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_live_view: bool,
     /// For the agent's own files. Emptied at every start.
     pub scratch: PathBuf,
 }
@@ -47,12 +53,24 @@ pub struct HandlerConfig {
     pub setup_timeout_ms: u64,
     pub cache_keys: u32,
     pub http: Option<HttpServer>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restart_after: Option<RestartAfter>,
+}
+
+/// A restart of the handler is due once it has reached either limit.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RestartAfter {
+    pub tasks: Option<u32>,
+    pub memory_bytes: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HttpServer {
     pub port: u16,
     pub ready: Option<String>,
+    /// In a value, `$(NAME)` stands for a variable of the agent's environment.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub headers: BTreeMap<String, String>,
 }
 
 /// What happens to the handler after each step.

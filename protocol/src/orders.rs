@@ -39,6 +39,9 @@ pub struct Task {
     pub action: Action,
     pub input: Value,
     pub env: BTreeMap<String, String>,
+    /// Without one, a command's output is JSON if it can be read as that, and otherwise text.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub output_format: Option<OutputFormat>,
     pub timeout_ms: Option<u64>,
     pub checkpoint: Option<Checkpoint>,
     pub key: Option<StickyKey>,
@@ -70,7 +73,19 @@ pub enum Action {
     Command(Vec<String>),
     Script(String),
     Task(String),
-    Http { method: String, path: String },
+    Http {
+        method: String,
+        path: String,
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        stream: bool,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum OutputFormat {
+    Json,
+    Text,
 }
 
 impl Action {

@@ -27,6 +27,12 @@ pub struct Heartbeat {
     /// What running attempts have told `ctx.progress`.
     pub progress: Vec<(Token, Progress)>,
     pub probe: Option<GpuProbe>,
+    /// The handler has reached a limit of its pool's `restartAfter`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_restart_due: bool,
+    /// How often the handler has failed to start, if it has never been ready.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failed_starts: Option<u32>,
 }
 
 /// The keys that a worker is warm for. In both lists the least recently used comes first.
@@ -69,6 +75,9 @@ pub struct HeartbeatReply {
     pub accepted: bool,
     pub stop: Vec<Token>,
     pub release: Vec<Tenancy>,
+    /// The restart that is due may happen now, since no step runs on the worker and no run is pinned to it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub restart_handler: bool,
 }
 
 /// How an attempt ended. The agent repeats it until it is answered.
@@ -83,11 +92,26 @@ pub struct Report {
     pub telemetry: Option<Telemetry>,
     /// The last lines of its log, if it failed.
     pub last_lines: Vec<String>,
+    /// The cache key that the task was loading, or waiting for, when it timed out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub loading: Option<String>,
+    /// As in a heartbeat. It is here too, so that the engine knows before it fills the slot again.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_restart_due: bool,
 }
 
 impl Report {
     pub fn bare(token: Token, outcome: Outcome) -> Self {
-        Self { token, outcome, usage: Usage::default(), warm: None, telemetry: None, last_lines: Vec::new() }
+        Self {
+            token,
+            outcome,
+            usage: Usage::default(),
+            warm: None,
+            telemetry: None,
+            last_lines: Vec::new(),
+            loading: None,
+            is_restart_due: false,
+        }
     }
 }
 
@@ -114,6 +138,10 @@ pub enum Retry {
 impl Outcome {
     pub fn failed(message: String) -> Self {
         Self::Failed { message, retry: Retry::Allowed }
+    }
+
+    pub fn failed_for_good(message: String) -> Self {
+        Self::Failed { message, retry: Retry::Never }
     }
 }
 

@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use crate::Token;
 
-/// How much of one attempt's log and stream is kept. The pod's own log has the rest.
+/// How much of one attempt's log is kept, and as much again of its streamed values. The pod's own log has the rest.
 pub const MAX_TELEMETRY_BYTES: usize = 4 << 20;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -17,6 +17,9 @@ pub struct Telemetry {
     pub path: String,
     pub attempt: u32,
     pub lines: Vec<Line>,
+    /// The new state of the line that is still being written, such as a progress bar. Empty once there is none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unfinished: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

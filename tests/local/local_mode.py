@@ -21,10 +21,10 @@ ROOT = Path(__file__).resolve().parents[2]
 WAIT_LIMIT = 60
 
 
-def wait_until(condition, what):
-    deadline = time.monotonic() + WAIT_LIMIT
+def wait_until(condition, what, limit=WAIT_LIMIT):
+    deadline = time.monotonic() + limit
     while not (found := condition()):
-        assert time.monotonic() < deadline, f"waited {WAIT_LIMIT} s for {what}"
+        assert time.monotonic() < deadline, f"waited {limit} s for {what}"
         time.sleep(0.02)
     return found
 
@@ -75,6 +75,7 @@ class LocalMode:
         self.temporary = temporary
         self.process = None
         self.memory_cap = None
+        self.wait_limit = WAIT_LIMIT
         self.plugin = plugin
         # This very Python, since a version manager's python3 can take longer to start than a test's timeouts.
         folders = SUPPORT / "bin", ROOT / ".tools/bin", Path(sys.executable).parent, os.environ["PATH"]
@@ -84,6 +85,8 @@ class LocalMode:
         self.env["KUBECONFIG"] = str(folder / "no-kubeconfig")
         for variable in "KUBERNETES_SERVICE_HOST", "CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES":
             self.env.pop(variable, None)
+        # It would hide output that comes late.
+        self.env.pop("PYTHONUNBUFFERED", None)
         (folder / "marks").mkdir()
         (folder / "notes").touch()
 
@@ -111,7 +114,7 @@ class LocalMode:
 
     def finish(self, code=0):
         """Waits for the plugin to exit with this code, and to leave nothing behind."""
-        self.process.wait(WAIT_LIMIT)
+        self.process.wait(self.wait_limit)
         result = Result(self.process.returncode, (self.folder / "stdout").read_text(), self.stderr())
         assert result.code == code, result.stderr[-2000:]
         assert self.processes() == {}
@@ -136,7 +139,7 @@ class LocalMode:
             preexec_fn=self._cap_memory,
             input=stdin,
             capture_output=True,
-            timeout=WAIT_LIMIT,
+            timeout=self.wait_limit,
         )
         result = Result(done.returncode, done.stdout.decode(), done.stderr.decode())
         assert result.code == code, result.stderr
@@ -171,7 +174,7 @@ class LocalMode:
             assert found or not has_ended, f"the plugin ended while the test waited for {what}"
             return found
 
-        return wait_until(check, what)
+        return wait_until(check, what, self.wait_limit)
 
     def notes(self, event="step", **wanted):
         """The notes with these fields, oldest first. support/journal.py describes them."""

@@ -22,6 +22,7 @@ use crate::{
     ledger::Ledger,
     link::Link,
     lock,
+    printer::Printer,
     process::{Exit, GRACE, Nursery},
     warmth::Warmth,
     workspaces::{Workspaces, discard},
@@ -56,7 +57,7 @@ pub async fn serve() -> anyhow::Result<()> {
     discard(config.scratch.clone()).await?;
     fs::create_dir_all(config.scratch.join("tmp"))
         .with_context(|| format!("cannot make {}", config.scratch.display()))?;
-    let (workspaces, tenancies) = Workspaces::open(&config.workspaces)
+    let (workspaces, tenancies) = Workspaces::open(&config.workspaces, config.workspace_limit_bytes)
         .with_context(|| format!("cannot write to the workspace volume at {}", config.workspaces.display()))?;
     let mut ledger = Ledger::default();
     ledger.tenancies.extend(tenancies);
@@ -92,7 +93,7 @@ pub async fn serve() -> anyhow::Result<()> {
         _ = terminated.recv() => {}
     }
     agent.shutdown.cancel();
-    agent.handler.send_modify(|_| {});
+    agent.beat_now();
     agent.work.close();
     // The steps' reports are a courtesy: the engine also learns of the loss from Kubernetes.
     let _ = tokio::time::timeout(GRACE + Duration::from_secs(1), agent.work.wait()).await;
@@ -131,13 +132,40 @@ impl Agent {
             Order::Release(tenancy) => {
                 self.ledger().release(tenancy);
                 self.clear_vacated();
+                self.ask_to_restart_if_due();
             }
         }
+    }
+
+    /// Sends the next heartbeat without waiting for its time.
+    pub fn beat_now(&self) {
+        self.handler.send_modify(|_| {});
+    }
+
+    /// The engine allows the restart in its reply to a heartbeat, and the worker may just have become free.
+    fn ask_to_restart_if_due(&self) {
+        if self.handler.borrow().is_restart_due() {
+            self.beat_now();
+        }
+    }
+
+    /// Restarts the handler if it is still the incarnation that the engine has allowed that for.
+    pub fn restart_handler(&self, allowed: Incarnation) {
+        if allowed == self.incarnation()
+            && let Some(connection) = &self.handler.borrow().connection
+        {
+            handler::restart_when_allowed(connection);
+        }
+    }
+
+    pub fn printer(&self, label: &str) -> Printer {
+        Printer::new(label, self.config.has_live_view)
     }
 
     async fn report(&self, report: Report) {
         self.link.report(&report).await;
         self.ledger().recorded(report.token);
+        self.ask_to_restart_if_due();
     }
 
     fn clear_vacated(&self) {
@@ -158,7 +186,7 @@ impl Agent {
             incarnation: Incarnation { session: self.session, restarts: handler.restarts },
             beat,
             disk: self.workspaces.disk.clone(),
-            health: if self.shutdown.is_cancelled() { leaving() } else { handler.health.clone() },
+            health: if self.shutdown.is_cancelled() { leaving() } else { handler.reported_health() },
             tasks: handler.tasks.clone(),
             running: ledger.running.keys().cloned().collect(),
             finished: ledger.finished.iter().cloned().collect(),
@@ -170,6 +198,8 @@ impl Agent {
                 .filter_map(|(token, running)| Some((token.clone(), running.progress?)))
                 .collect(),
             probe: self.probe.get().cloned(),
+            is_restart_due: handler.is_restart_due(),
+            failed_starts: handler.failed_starts,
         }
     }
 

@@ -1,6 +1,8 @@
 //! `command` and `script` steps.
 
 use std::{
+    env,
+    ffi::OsString,
     fs::{self, File},
     io::{self, Read},
     path::Path,
@@ -8,13 +10,14 @@ use std::{
 };
 
 use limpet_protocol::{MAX_CHECKPOINT_BYTES, MAX_OUTPUT_BYTES, Outcome, encode};
-use serde_json::Value;
 
 use crate::{
     attempt::Attempt,
-    gpus,
+    gpus, handler,
     logs::Logs,
+    output,
     process::{Exit, Launch, Program},
+    script,
 };
 
 const CHECKPOINT_POLL: Duration = Duration::from_millis(250);
@@ -32,7 +35,7 @@ async fn execute(attempt: &Attempt<'_>, source: Source<'_>) -> io::Result<Outcom
     let Attempt { agent, task, workspace, .. } = attempt;
     // Outside the workspace, which holds only what the steps put there.
     let files = tempfile::tempdir_in(&agent.config.scratch)?;
-    let [input, output, checkpoint, script] =
+    let [input, output, checkpoint, script_file] =
         ["input.json", "output", "checkpoint", "script"].map(|name| files.path().join(name));
     fs::write(&input, encode(&task.input))?;
     if let Some(saved) = &task.checkpoint {
@@ -41,12 +44,18 @@ async fn execute(attempt: &Attempt<'_>, source: Source<'_>) -> io::Result<Outcom
     let words = match source {
         Source::Words(words) => words.to_vec(),
         Source::Script(text) => {
-            fs::write(&script, text)?;
-            vec!["sh".into(), script.display().to_string()]
+            fs::write(&script_file, script::body(text))?;
+            let search_path = task.env.get("PATH").map(OsString::from).or_else(|| env::var_os("PATH"));
+            let mut interpreter = script::interpreter(text, &search_path.unwrap_or_default());
+            attempt.notify(interpreter.warning).await;
+            interpreter.words.push(script_file.display().to_string());
+            interpreter.words
         }
     };
 
     let mut env = agent.common_env();
+    // Python holds back what it prints to a pipe, and a kill would lose it.
+    env.insert("PYTHONUNBUFFERED".into(), "1".into());
     env.extend(task.env.clone());
     env.extend(task.gpus.as_ref().and_then(gpus::visibility));
     env.extend(task.traceparent.clone().map(|parent| ("TRACEPARENT".into(), parent)));
@@ -64,9 +73,11 @@ async fn execute(attempt: &Attempt<'_>, source: Source<'_>) -> io::Result<Outcom
     ];
     env.extend(own.map(|(name, value)| (name.into(), value)));
 
-    let launch = Launch { program: Program::Command(words), env, folder: Some(workspace.to_path_buf()) };
+    let server = agent.config.handler.as_ref().and_then(|handler| handler.http.as_ref());
+    let hidden = server.map(handler::secret_variables).unwrap_or_default();
+    let launch = Launch { program: Program::Command(words), env, hidden, folder: Some(workspace.to_path_buf()) };
     let mut tree = agent.nursery.start(&launch).await?;
-    let logs = Logs::forward(&mut tree, &format!("{}/{}", task.run_name, task.path), Some(attempt.transcript));
+    let logs = Logs::forward(&mut tree, attempt.printer(), Some(attempt.transcript));
     let interrupted = tokio::select! {
         _ = tree.wait() => None,
         outcome = attempt.interruption() => Some(outcome),
@@ -80,12 +91,24 @@ async fn execute(attempt: &Attempt<'_>, source: Source<'_>) -> io::Result<Outcom
     let saved = last.map_or(Ok(()), |bytes| attempt.checkpoint(bytes));
     Ok(match (interrupted, exit) {
         (Some(outcome), _) => outcome,
-        (_, Exit::Code(0)) => saved
-            .and_then(|()| parse_output(read_bounded(&output, MAX_OUTPUT_BYTES)))
-            .map_or_else(Outcome::failed, |value| attempt.success(value, None)),
+        (_, Exit::Code(0)) => match saved {
+            Ok(()) => read_output(attempt, &output).await,
+            Err(problem) => Outcome::failed(problem),
+        },
         (_, exit @ Exit::Unaccounted) => Outcome::Lost(format!("its keeper process {exit}")),
         _ => Outcome::failed(account),
     })
+}
+
+async fn read_output(attempt: &Attempt<'_>, path: &Path) -> Outcome {
+    match output::parse(read_bounded(path, MAX_OUTPUT_BYTES).unwrap_or_default(), attempt.task.output_format) {
+        Ok((value, notices)) => {
+            attempt.notify(notices).await;
+            attempt.success(value, None)
+        }
+        // Running the command again would only repeat its work.
+        Err(problem) => Outcome::failed_for_good(problem),
+    }
 }
 
 /// Saves the file whenever it has changed. Returns only if it cannot.
@@ -116,48 +139,4 @@ fn read_bounded(path: &Path, limit: usize) -> Option<Vec<u8>> {
     let file = path.is_file().then(|| File::open(path))?.ok()?;
     file.take(limit as u64 + 1).read_to_end(&mut bytes).ok()?;
     Some(bytes)
-}
-
-fn parse_output(bytes: Option<Vec<u8>>) -> Result<Value, String> {
-    let bytes = bytes.unwrap_or_default();
-    if bytes.len() > MAX_OUTPUT_BYTES {
-        return Err(format!("$LIMPET_OUTPUT is larger than the limit of {MAX_OUTPUT_BYTES} bytes"));
-    }
-    let text = String::from_utf8(bytes).map_err(|error| format!("$LIMPET_OUTPUT is not UTF-8 text: {error}"))?;
-    let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
-    if text.is_empty() {
-        return Ok(Value::Null);
-    }
-    // Digits beyond 64 bits, as in a long id, would be rounded if they were read as a number.
-    let is_rounded = |value: &Value| value.is_f64() && text.trim().bytes().all(|byte| byte.is_ascii_digit());
-    let json = serde_json::from_str(text).ok().filter(|value| !is_rounded(value));
-    // The last newline is `echo`'s, not the value's.
-    Ok(json.unwrap_or_else(|| text.strip_suffix('\n').unwrap_or(text).into()))
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::json;
-
-    use super::*;
-
-    #[test]
-    fn an_output_is_json_or_else_text() {
-        for (written, output) in [
-            ("", json!(null)),
-            ("{\"count\": 3}\n", json!({"count": 3})),
-            ("\u{feff}[1]", json!([1])),
-            ("42\n", json!(42)),
-            ("123456789012345678901234567890\n", json!("123456789012345678901234567890")),
-            ("two\nlines\n", json!("two\nlines")),
-        ] {
-            assert_eq!(parse_output(Some(written.into())), Ok(output));
-        }
-    }
-
-    #[test]
-    fn an_output_that_cannot_arrive_intact_fails_the_step() {
-        assert!(parse_output(Some(vec![0xff])).unwrap_err().contains("not UTF-8"));
-        assert!(parse_output(Some(vec![b'x'; MAX_OUTPUT_BYTES + 1])).unwrap_err().contains("limit"));
-    }
 }

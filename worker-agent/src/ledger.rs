@@ -102,6 +102,7 @@ mod tests {
             action: Action::Script("true".into()),
             input: Default::default(),
             env: Default::default(),
+            output_format: None,
             timeout_ms: None,
             checkpoint: None,
             path: "step".into(),

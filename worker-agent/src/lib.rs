@@ -12,10 +12,15 @@ mod attempt;
 mod command;
 mod gpus;
 mod handler;
+mod json;
 mod ledger;
+mod lines;
 mod link;
 mod logs;
+mod output;
+mod printer;
 pub mod process;
+mod script;
 mod transcript;
 mod warmth;
 mod workspaces;
@@ -30,12 +35,16 @@ use std::{
 
 use anyhow::Context;
 use clap::Parser;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing_subscriber::EnvFilter;
 
 pub use self::handler::parse_line as parse_handler_line;
 
 /// The name of the binary. A program that embeds the agent calls [`main`] when it is started under this name.
 pub const NAME: &str = "limpet-agent";
+
+/// Some programs close every possible descriptor as they start, which takes minutes under a limit of a billion.
+const MAX_OPEN_FILES: u64 = 1 << 20;
 
 /// Runs Limpet's steps inside a worker.
 #[derive(Parser)]
@@ -62,6 +71,7 @@ pub fn main() -> ExitCode {
                 let filter = EnvFilter::try_from_env("LIMPET_LOG").unwrap_or_else(|_| "warn,limpet=info".into());
                 tracing_subscriber::fmt().with_env_filter(filter).with_ansi(false).with_writer(std::io::stderr).init();
                 ignore_the_images_name_services();
+                raise_open_file_limit();
                 agent::serve().await.map(|()| ExitCode::SUCCESS)
             }
         }
@@ -92,6 +102,17 @@ fn install(path: &Path) -> anyhow::Result<()> {
         fs::rename(&partial, path)
     };
     copy().with_context(|| format!("cannot copy the agent to {}", path.display()))
+}
+
+/// The usual 1,024 is too few for hundreds of slots, or for a DataLoader that shares tensors. Children inherit this.
+fn raise_open_file_limit() {
+    let Rlimit { current: Some(current), maximum } = getrlimit(Resource::Nofile) else { return };
+    let wanted = maximum.unwrap_or(u64::MAX).min(MAX_OPEN_FILES);
+    if wanted > current
+        && let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum })
+    {
+        tracing::warn!(%error, "cannot raise the limit of {current} open files");
+    }
 }
 
 /// A static glibc would load the modules that the image's nsswitch.conf names, and can crash on them.

@@ -132,11 +132,15 @@ impl Link {
         for beat in 0.. {
             let sent_at = Instant::now();
             handler.mark_unchanged();
-            let answer = link.ask(Request::Heartbeat, &encode(&agent.heartbeat(beat))).await;
+            let heartbeat = agent.heartbeat(beat);
+            let answer = link.ask(Request::Heartbeat, &encode(&heartbeat)).await;
             let reply: HeartbeatReply =
                 answer.and_then(|answer| serde_json::from_slice(&answer).ok()).unwrap_or_default();
             let orders = reply.stop.into_iter().map(Order::Stop).chain(reply.release.into_iter().map(Order::Release));
             orders.for_each(|order| agent.obey(order));
+            if reply.restart_handler {
+                agent.restart_handler(heartbeat.incarnation);
+            }
             if reply.accepted {
                 link.accepted_at.send_replace(Some(sent_at));
             }

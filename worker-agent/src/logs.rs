@@ -5,42 +5,88 @@ use std::{
     time::Duration,
 };
 
-use limpet_protocol::Line;
 use tokio::{
-    io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader},
+    io::{AsyncRead, AsyncReadExt},
     sync::{mpsc, oneshot},
-    task::JoinHandle,
+    task::{JoinHandle, unconstrained, yield_now},
     time::timeout,
 };
 
-use crate::{lock, process::Tree, transcript::Transcript};
+use crate::{lines::Stream, lock, printer::Printer, process::Tree, transcript::Transcript};
 
-const MAX_LINE_BYTES: usize = 16 * 1024;
 /// The agent has one thread, which a flood of short lines must share with the other slots.
-const LINES_PER_TURN: u64 = 32;
+const BYTES_PER_TURN: usize = 4096;
 const MAX_QUOTED_CHARS: usize = 400;
 /// A tree that never stops printing is not waited for.
 const MAX_CATCH_UP: Duration = Duration::from_millis(200);
 
-type Listener = Arc<Mutex<Option<Arc<Transcript>>>>;
 type CatchUp = oneshot::Sender<()>;
 
 pub struct Logs {
-    /// Standard error comes first.
-    copies: [JoinHandle<String>; 2],
+    copies: [JoinHandle<()>; 2],
     pub tap: Tap,
 }
 
-/// Chooses the transcript that a tree's lines go to.
+/// Follows which steps run in a tree, and so whose lines it prints.
 #[derive(Clone)]
 pub struct Tap {
-    listener: Listener,
+    audience: Arc<Mutex<Audience>>,
     catch_ups: [mpsc::UnboundedSender<CatchUp>; 2],
 }
 
+#[derive(Default)]
+struct Audience {
+    steps: usize,
+    transcript: Option<Arc<Transcript>>,
+    /// What the tree has printed since a step last ran in it. A message to any run may quote that.
+    own_words: LastWords,
+}
+
+/// The last line that was not blank, of each stream.
+#[derive(Default)]
+pub struct LastWords {
+    stdout: Option<String>,
+    stderr: Option<String>,
+}
+
+impl LastWords {
+    pub fn note(&mut self, stream: Stream, lines: &[String]) {
+        let Some(line) = lines.iter().rfind(|line| !line.is_empty()) else { return };
+        let quoted = Some(line.trim().chars().take(MAX_QUOTED_CHARS).collect());
+        match stream {
+            Stream::Stdout => self.stdout = quoted,
+            Stream::Stderr => self.stderr = quoted,
+        }
+    }
+
+    /// Adds them to the account of a process's end.
+    pub fn explain(&self, end: String) -> String {
+        match self.stderr.as_ref().or(self.stdout.as_ref()) {
+            Some(line) => format!("{end}: {line}"),
+            None => end,
+        }
+    }
+}
+
 impl Tap {
-    /// What the tree has printed until now still goes to the transcript that it had before.
-    pub async fn switch(&self, transcript: Option<&Arc<Transcript>>) {
+    /// From now on, what the tree prints goes to the transcript too.
+    pub async fn begin_step(&self, transcript: Option<&Arc<Transcript>>) {
+        self.catch_up().await;
+        let mut audience = lock(&self.audience);
+        audience.steps += 1;
+        audience.transcript = transcript.cloned();
+        audience.own_words = LastWords::default();
+    }
+
+    pub async fn end_step(&self) {
+        self.catch_up().await;
+        let mut audience = lock(&self.audience);
+        audience.steps -= 1;
+        audience.transcript = None;
+    }
+
+    /// Waits until all that the tree has printed so far is copied.
+    async fn catch_up(&self) {
         let answers = self.catch_ups.each_ref().map(|copy| {
             let (request, answer) = oneshot::channel();
             // A copy that has ended has caught up.
@@ -48,82 +94,82 @@ impl Tap {
             answer
         });
         let _ = timeout(MAX_CATCH_UP, futures::future::join_all(answers)).await;
-        *lock(&self.listener) = transcript.cloned();
     }
 }
 
 impl Logs {
-    pub fn forward(tree: &mut Tree, label: &str, transcript: Option<&Arc<Transcript>>) -> Self {
+    pub fn forward(tree: &mut Tree, printer: Printer, transcript: Option<&Arc<Transcript>>) -> Self {
         let (stdout, stderr) = tree.take_output();
-        let (prefix, listener) = (format!("[{label}] "), Arc::new(Mutex::new(transcript.cloned())));
-        let ((ask_stderr, stderr_asked), (ask_stdout, stdout_asked)) =
-            (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+        let audience = Arc::new(Mutex::new(Audience { transcript: transcript.cloned(), ..Audience::default() }));
+        let (ask_stdout, stdout_asked) = mpsc::unbounded_channel();
+        let (ask_stderr, stderr_asked) = mpsc::unbounded_channel();
+        let copy = |stream| Copy { stream, printer: printer.another(), audience: Arc::clone(&audience) };
         let copies = [
-            tokio::spawn(copy(stderr, prefix.clone(), Arc::clone(&listener), stderr_asked)),
-            tokio::spawn(copy(stdout, prefix, Arc::clone(&listener), stdout_asked)),
+            tokio::spawn(copy(Stream::Stderr).run(stderr, stderr_asked)),
+            tokio::spawn(copy(Stream::Stdout).run(stdout, stdout_asked)),
         ];
-        Self { copies, tap: Tap { listener, catch_ups: [ask_stderr, ask_stdout] } }
+        Self { copies, tap: Tap { audience, catch_ups: [ask_stderr, ask_stdout] } }
     }
 
-    /// Adds the tree's last words to the account of its end. Call it once the tree is dead.
+    /// Adds the tree's own last words to the account of its end. Call it once the tree is dead.
     pub async fn explain(self, end: String) -> String {
-        let last_lines = timeout(MAX_CATCH_UP * 10, futures::future::join_all(self.copies)).await.unwrap_or_default();
-        match last_lines.iter().flatten().find(|line| !line.is_empty()) {
-            Some(line) => format!("{end}: {line}"),
-            None => end,
-        }
+        let _ = timeout(MAX_CATCH_UP * 10, futures::future::join_all(self.copies)).await;
+        lock(&self.tap.audience).own_words.explain(end)
     }
 }
 
-/// Prints a value that a step has streamed, among the lines that it prints itself.
-pub async fn echo(label: &str, value: &serde_json::Value) {
-    let mut output = tokio::io::stdout();
-    let _ = (output.write_all(format!("[{label}] {value}\n").as_bytes()).await, output.flush().await);
+/// Copies one stream.
+struct Copy {
+    stream: Stream,
+    printer: Printer,
+    audience: Arc<Mutex<Audience>>,
 }
 
-/// Returns the last line that was not blank.
-async fn copy(
-    source: Option<impl AsyncRead + Unpin>,
-    prefix: String,
-    listener: Listener,
-    mut asked: mpsc::UnboundedReceiver<CatchUp>,
-) -> String {
-    let Some(source) = source else { return String::new() };
-    let mut source = BufReader::with_capacity(64 * 1024, source);
-    let mut output = tokio::io::stdout();
-    let (mut line, mut last, mut batch) = (Vec::new(), Vec::new(), Vec::new());
-    for count in 1_u64.. {
-        if count.is_multiple_of(LINES_PER_TURN) {
-            tokio::task::yield_now().await;
-        }
-        let mut bounded = (&mut source).take(MAX_LINE_BYTES.saturating_sub(line.len()).max(1) as u64);
-        // Unconstrained, so that a read which is not ready means a pipe that is empty.
-        let read = tokio::task::unconstrained(bounded.read_until(b'\n', &mut line));
-        let (is_open, catch_up) = tokio::select! {
-            biased;
-            read = read => (read.is_ok_and(|count| count > 0), None),
-            Some(catch_up) = asked.recv() => (true, Some(catch_up)),
-        };
-        if !line.is_empty() {
-            let text = line.trim_ascii_end();
-            lock(&listener)
-                .iter()
-                .for_each(|transcript| transcript.add(Line::Log(String::from_utf8_lossy(text).into())));
-            batch.extend([prefix.as_bytes(), text, b"\n"].concat());
-            if !text.is_empty() {
-                last.clone_from(&line);
+impl Copy {
+    async fn run(mut self, source: Option<impl AsyncRead + Unpin>, mut asked: mpsc::UnboundedReceiver<CatchUp>) {
+        let Some(mut source) = source else { return };
+        let mut chunk = vec![0; BYTES_PER_TURN];
+        loop {
+            tokio::select! {
+                biased;
+                () = self.printer.unfinished_is_due() => self.printer.show_unfinished().await,
+                // Unconstrained, so that a read which is not ready means a pipe that is empty.
+                read = unconstrained(source.read(&mut chunk)) => match read {
+                    Ok(count @ 1..) => self.pass_on(&chunk[..count]).await,
+                    _ => break,
+                },
+                Some(_answered_by_drop) = asked.recv() => {
+                    // With another step running, the line may be that one's, and not yet whole.
+                    if lock(&self.audience).steps <= 1 {
+                        self.end_line().await;
+                    }
+                }
             }
-            line.clear();
         }
-        drop(catch_up);
-        if !batch.is_empty() && !source.buffer().contains(&b'\n') {
-            // The step goes on even if nobody reads the agent's output.
-            let _ = output.write_all(&std::mem::take(&mut batch)).await;
+        self.end_line().await;
+        self.printer.flush().await;
+    }
+
+    async fn pass_on(&mut self, bytes: &[u8]) {
+        if let Some(transcript) = &lock(&self.audience).transcript {
+            transcript.print(self.stream, bytes);
         }
-        if !is_open {
-            break;
+        let lines = self.printer.print(bytes).await;
+        self.note(&lines);
+        if bytes.len() == BYTES_PER_TURN {
+            yield_now().await;
         }
     }
-    let _ = output.flush().await;
-    String::from_utf8_lossy(last.trim_ascii()).chars().take(MAX_QUOTED_CHARS).collect()
+
+    async fn end_line(&mut self) {
+        let line = self.printer.end_line().await;
+        self.note(line.as_slice());
+    }
+
+    fn note(&self, lines: &[String]) {
+        let mut audience = lock(&self.audience);
+        if audience.steps == 0 {
+            audience.own_words.note(self.stream, lines);
+        }
+    }
 }

@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File},
     io::{self, Write},
-    os::unix::fs::PermissionsExt,
+    os::unix::fs::{MetadataExt, PermissionsExt},
     path::{Path, PathBuf},
 };
 
@@ -13,16 +13,19 @@ use uuid::Uuid;
 const DISK_MARK: &str = "disk-id";
 /// Folders with this prefix belong to no run, and go at the next start at the latest.
 const DISPOSABLE: &str = "tmp-";
+/// A write can be refused a little before the last block is used.
+const MIN_FREE_BYTES: u64 = 256 << 10;
 
 pub struct Workspaces {
     root: PathBuf,
+    limit_bytes: Option<u64>,
     /// Lasts exactly as long as the files beside it, so it tells the engine whether they survived.
     pub disk: String,
 }
 
 impl Workspaces {
     /// Also returns the tenancies that an earlier agent left here.
-    pub fn open(root: &Path) -> io::Result<(Self, Vec<Tenancy>)> {
+    pub fn open(root: &Path, limit_bytes: Option<u64>) -> io::Result<(Self, Vec<Tenancy>)> {
         fs::create_dir_all(root)?;
         let mut tenancies = Vec::new();
         for entry in fs::read_dir(root)? {
@@ -40,7 +43,7 @@ impl Workspaces {
             mark.write_all(disk.as_bytes())?;
             mark.sync_all()?;
         }
-        Ok((Self { root: root.into(), disk }, tenancies))
+        Ok((Self { root: root.into(), limit_bytes, disk }, tenancies))
     }
 
     pub fn prepare(&self, task: &Task) -> io::Result<PathBuf> {
@@ -60,9 +63,43 @@ impl Workspaces {
         }
     }
 
+    /// Says so if the volume has no room left. The step that fails is often not the one that filled it.
+    pub fn lack_of_room(&self) -> Option<String> {
+        let volume = rustix::fs::statvfs(&self.root).ok()?;
+        if volume.f_blocks > 0 && volume.f_bavail.saturating_mul(volume.f_frsize) < MIN_FREE_BYTES {
+            let size = volume.f_blocks.saturating_mul(volume.f_frsize);
+            Some(format!("the workspace volume is full ({} MiB)", size >> 20))
+        } else if volume.f_files > 0 && volume.f_favail == 0 {
+            Some(format!("the workspace volume is full ({} files)", volume.f_files))
+        } else {
+            None
+        }
+    }
+
+    /// Says so if the files are past the `sizeLimit` of an emptyDir. No write fails then: the kubelet evicts the pod.
+    pub async fn excess(&self) -> Option<String> {
+        let (root, limit) = (self.root.clone(), self.limit_bytes?);
+        let used = tokio::task::spawn_blocking(move || bytes_on_disk(root)).await.ok()?;
+        (used > limit).then(|| format!("the workspace volume is full (past its sizeLimit of {} MiB)", limit >> 20))
+    }
+
     fn disposable(&self) -> PathBuf {
         self.root.join(format!("{DISPOSABLE}{}", Uuid::new_v4()))
     }
+}
+
+fn bytes_on_disk(folder: PathBuf) -> u64 {
+    let (mut total, mut unvisited) = (0, vec![folder]);
+    while let Some(folder) = unvisited.pop() {
+        for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+            let Ok(metadata) = entry.metadata() else { continue };
+            total += metadata.blocks() * 512;
+            if metadata.is_dir() {
+                unvisited.push(entry.path());
+            }
+        }
+    }
+    total
 }
 
 pub fn holds_anything(folder: &Path) -> bool {

@@ -3,7 +3,7 @@
 use std::{path::PathBuf, process::ExitCode};
 
 use crate::{
-    manifests::{self, check},
+    manifests::{self, check, warnings},
     view::print,
 };
 
@@ -21,6 +21,9 @@ pub struct Arguments {
 pub fn execute(Arguments { paths, files }: &Arguments) -> anyhow::Result<ExitCode> {
     let (manifests, mut problems) = manifests::load_all(&[paths.as_slice(), files].concat());
     problems.extend(manifests.iter().filter_map(|manifest| check::alone(manifest, &manifests).err()));
+    for warning in manifests.iter().flat_map(warnings::of) {
+        eprintln!("{warning}");
+    }
     problems.iter().for_each(|problem| eprintln!("{problem:#}"));
     if !problems.is_empty() {
         return Ok(ExitCode::FAILURE);

@@ -1,19 +1,26 @@
 //! `kubectl limpet logs`
 
 use std::{
-    io::{BufWriter, Write, stdout},
-    time::Duration,
+    collections::BTreeMap,
+    io::{self, BufWriter, Write, stdout},
+    time::{Duration, Instant},
 };
 
 use anyhow::ensure;
+use console::{strip_ansi_codes, truncate_str};
 use limpet_crds::did_you_mean;
 use limpet_operator::runtime::LogPage;
 use limpet_protocol::{Line, Telemetry};
 use tokio::time::sleep;
 
-use crate::cluster::{self, Target};
+use crate::{
+    cluster::{self, Target},
+    view,
+};
 
 const POLL: Duration = Duration::from_millis(400);
+/// Where a line cannot be redrawn, each state of it is a new line.
+const UNFINISHED_PAUSE: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -33,7 +40,8 @@ pub struct Arguments {
 
 pub async fn execute(target: &Target, arguments: Arguments) -> anyhow::Result<()> {
     let client = target.connect().await?;
-    let (mut position, mut last_attempt) = (0, 1);
+    let mut printer = Printer::new(&arguments);
+    let mut position = 0;
     loop {
         // Before the logs, so that those of a run which has finished are read to their end.
         let workflow = cluster::workflow(&client, &arguments.run).await?;
@@ -52,39 +60,99 @@ pub async fn execute(target: &Target, arguments: Arguments) -> anyhow::Result<()
                 break;
             }
             position = page.position;
-            page.batches.iter().try_for_each(|batch| arguments.show(batch, &mut last_attempt))?;
+            page.batches.iter().try_for_each(|batch| printer.show(batch))?;
         }
         if !arguments.follow || status.is_finished() {
-            return Ok(());
+            return Ok(printer.print_unfinished()?);
         }
+        printer.update_unfinished()?;
         sleep(POLL).await;
     }
 }
 
-impl Arguments {
-    fn show(&self, Telemetry { path, attempt, lines, .. }: &Telemetry, last_attempt: &mut u32) -> std::io::Result<()> {
+struct Printer<'a> {
+    arguments: &'a Arguments,
+    last_attempt: u32,
+    /// The lines that are still being written, such as progress bars, by path and attempt.
+    unfinished: BTreeMap<(String, u32), String>,
+    printed_unfinished_at: Option<Instant>,
+    /// How many of them stand at the foot of the terminal.
+    drawn: usize,
+}
+
+impl<'a> Printer<'a> {
+    fn new(arguments: &'a Arguments) -> Self {
+        Self { arguments, last_attempt: 1, unfinished: BTreeMap::new(), printed_unfinished_at: None, drawn: 0 }
+    }
+
+    fn show(&mut self, Telemetry { path, attempt, lines, unfinished, .. }: &Telemetry) -> io::Result<()> {
+        let Arguments { step, attempt: wanted_attempt, stream, .. } = self.arguments;
         let is_within =
             |step: &String| path.strip_prefix(step).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'));
-        if !self.step.as_ref().is_none_or(is_within) || self.attempt.is_some_and(|wanted| wanted != *attempt) {
+        if !step.as_ref().is_none_or(is_within) || wanted_attempt.is_some_and(|wanted| wanted != *attempt) {
             return Ok(());
         }
         let prefix = match attempt {
-            _ if self.step.as_ref() == Some(path) => String::new(),
+            _ if step.as_ref() == Some(path) => String::new(),
             1 => format!("[{path}] "),
             _ => format!("[{path} attempt {attempt}] "),
         };
-        if prefix.is_empty() && self.attempt.is_none() && std::mem::replace(last_attempt, *attempt) != *attempt {
+        self.erase_unfinished()?;
+        if prefix.is_empty() && wanted_attempt.is_none() && self.last_attempt != *attempt {
+            // An attempt that was lost with its node has left its last line unfinished.
+            self.print_unfinished()?;
+            self.last_attempt = *attempt;
             eprintln!("--- attempt {attempt}");
+        }
+        let key = (path.clone(), *attempt);
+        match unfinished.as_deref().filter(|_| !stream) {
+            Some("") => _ = self.unfinished.remove(&key),
+            Some(text) => _ = self.unfinished.insert(key, format!("{prefix}{text}")),
+            None => {}
         }
         let mut out = BufWriter::new(stdout().lock());
         for line in lines {
             match line {
-                Line::Stream(value) if self.stream => writeln!(out, "{value}")?,
+                Line::Stream(value) if *stream => writeln!(out, "{value}")?,
                 Line::Stream(value) => writeln!(out, "{prefix}{value}")?,
-                Line::Log(text) if !self.stream => writeln!(out, "{prefix}{text}")?,
+                Line::Log(text) if !stream => writeln!(out, "{prefix}{text}")?,
                 Line::Log(_) => {}
             }
         }
         out.flush()
+    }
+
+    /// Redraws the unfinished lines in a terminal. Elsewhere, prints the new states now and then.
+    fn update_unfinished(&mut self) -> io::Result<()> {
+        if let Some((rows, columns)) = console::Term::stdout().size_checked() {
+            self.erase_unfinished()?;
+            for line in self.unfinished.values().take(usize::from(rows) / 2) {
+                writeln!(stdout(), "{}", truncate_str(&view::plain(&strip_ansi_codes(line)), columns.into(), "…"))?;
+                self.drawn += 1;
+            }
+        } else if !self.unfinished.is_empty()
+            && self.printed_unfinished_at.is_none_or(|time| time.elapsed() >= UNFINISHED_PAUSE)
+        {
+            self.print_unfinished()?;
+            self.printed_unfinished_at = Some(Instant::now());
+        }
+        Ok(())
+    }
+
+    fn print_unfinished(&mut self) -> io::Result<()> {
+        self.erase_unfinished()?;
+        for line in std::mem::take(&mut self.unfinished).into_values() {
+            writeln!(stdout(), "{line}")?;
+        }
+        Ok(())
+    }
+
+    fn erase_unfinished(&mut self) -> io::Result<()> {
+        if self.drawn > 0 {
+            write!(stdout(), "\x1b[{}F\x1b[J", self.drawn)?;
+            stdout().flush()?;
+            self.drawn = 0;
+        }
+        Ok(())
     }
 }

@@ -14,7 +14,10 @@ use limpet_operator::runtime::{Runtime, Storage};
 use tokio::sync::mpsc;
 
 use self::{runs::Runs, workers::Workers};
-use crate::manifests::Manifest;
+use crate::{manifests::Manifest, view::Progress};
+
+/// How far the workers' output may run ahead of the terminal.
+const QUEUED_LINES: usize = 4096;
 
 /// Returns nothing if it was interrupted. Either way, no process and no file is left.
 pub async fn run(
@@ -32,7 +35,8 @@ pub async fn run(
     private.prefix(remote::FOLDER_PREFIX).permissions(Permissions::from_mode(0o700));
     let folder = private.tempdir().context("cannot make a temporary folder")?;
     let mut server = nats::Server::start(folder.path()).await?;
-    let mut workers = Workers::default();
+    let (live_view, output) = mpsc::channel(QUEUED_LINES);
+    let mut workers = Workers::new(Progress::can_redraw().then_some(live_view));
     let work = async {
         let (options, access) = server.address().await?;
         let storage = Storage::open(&options).await?;
@@ -46,7 +50,7 @@ pub async fn run(
         tokio::select! {
             Err(error) = runtime.run(news) => Err(error),
             exit = server.wait() => Err(exit),
-            finished = runs.follow(heard, remote::listen(folder.path())?) => finished,
+            finished = runs.follow(heard, output, remote::listen(folder.path())?) => finished,
         }
     };
     let result = tokio::select! {

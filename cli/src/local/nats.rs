@@ -45,7 +45,12 @@ impl Server {
         fs::write(folder.join("token"), &token)?;
         let log = File::create(folder.join("log"))?;
         let words = vec![program.display().to_string(), "--config".into(), "config.json".into()];
-        let launch = Launch { program: Program::Command(words), env: Default::default(), folder: Some(folder.clone()) };
+        let launch = Launch {
+            program: Program::Command(words),
+            env: Default::default(),
+            hidden: Vec::new(),
+            folder: Some(folder.clone()),
+        };
         let tree = Tree::start(&launch, || log.try_clone().map_or_else(|_| Stdio::null(), Stdio::from)).await?;
         Ok(Self { tree, folder, token })
     }

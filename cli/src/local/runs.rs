@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, Time};
 use kube::ResourceExt;
 use limpet_crds::{
@@ -26,11 +26,13 @@ use super::remote::{self, Answer, Wish};
 use crate::{
     commands::check_answers,
     manifests::{Manifest, check},
-    view::Progress,
+    view::{Progress, WorkerOutput},
 };
 
 /// Long enough for the engine to act on an event that it has been given.
 const QUIET: Duration = Duration::from_millis(200);
+/// A cluster tries for ever, since someone may mend the cause. Here, someone is waiting for the command to end.
+const MAX_FAILED_STARTS: u32 = 5;
 
 pub struct Runs {
     namespace: String,
@@ -99,6 +101,7 @@ impl Runs {
     pub async fn follow(
         mut self,
         mut news: mpsc::UnboundedReceiver<News>,
+        mut output: mpsc::Receiver<WorkerOutput>,
         wishes: UnixListener,
     ) -> anyhow::Result<Vec<Workflow>> {
         let only_listens = self.workflows.is_empty();
@@ -116,10 +119,19 @@ impl Runs {
                 continue;
             }
             tokio::select! {
-                news = news.recv() => self.hear(news)?,
-                Ok((socket, _)) = wishes.accept() => remote::serve(socket, async |wish| self.meet(wish).await).await,
-                _ = ticks.tick() => self.progress.redraw(),
+                            news = news.recv() => {
+                                // What a step has printed comes before the news of its end.
+                                for _ in 0..output.len() {
+                                    if let Ok(printed) = output.try_recv() {
+            self.progress.relay(printed);
             }
+                                }
+                                self.hear(news)?;
+                            }
+                            Some(printed) = output.recv() => self.progress.relay(printed),
+                            Ok((socket, _)) = wishes.accept() => remote::serve(socket, async |wish| self.meet(wish).await).await,
+                            _ = ticks.tick() => self.progress.redraw(),
+                        }
         }
     }
 
@@ -140,6 +152,9 @@ impl Runs {
                 (view.phase, view.message)
             {
                 self.progress.say(key.name.clone(), format!("{phase}  {message}"));
+                if view.failed_starts >= Some(MAX_FAILED_STARTS) {
+                    bail!("worker {} failed to start {MAX_FAILED_STARTS} times in a row: {message}", key.name);
+                }
             }
             self.started_workers.extend(view.phase.filter(|phase| *phase != WorkerPhase::Starting).map(|_| key));
         }

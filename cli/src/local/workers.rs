@@ -12,24 +12,32 @@ use limpet_operator::{
     projection::{self, gpu},
     runtime::Handle,
 };
-use limpet_protocol::{NatsAccess, env};
+use limpet_protocol::{AgentConfig, NatsAccess, env};
 use nix::unistd::{SysconfVar, gethostname, sysconf};
 use serde_json::json;
-use tokio::task::JoinSet;
+use tokio::{sync::mpsc, task::JoinSet};
 use tokio_util::sync::CancellationToken;
 
-use crate::manifests::Manifest;
+use crate::{
+    manifests::Manifest,
+    view::{WorkerOutput, read_worker_output},
+};
 
 const RESTART_DELAY: Duration = Duration::from_secs(1);
 
-#[derive(Default)]
 pub struct Workers {
+    /// Takes their output. Without one, they write to standard error themselves.
+    live_view: Option<mpsc::Sender<WorkerOutput>>,
     keys: BTreeSet<WorkerKey>,
     keepers: JoinSet<()>,
     stopping: CancellationToken,
 }
 
 impl Workers {
+    pub fn new(live_view: Option<mpsc::Sender<WorkerOutput>>) -> Self {
+        Self { live_view, keys: BTreeSet::new(), keepers: JoinSet::new(), stopping: CancellationToken::new() }
+    }
+
     pub fn start(
         &mut self,
         pool: &Manifest,
@@ -68,7 +76,8 @@ impl Workers {
             };
             // Numbered, because the path of the handler's socket must be short.
             let folders = ["workspaces", "run"].map(|folder| home.join(self.keys.len().to_string()).join(folder));
-            let config = serde_json::to_string(&projection::agent_config(&facts, &settings, nats.clone(), folders))?;
+            let config = projection::agent_config(&facts, &settings, nats.clone(), folders);
+            let config = serde_json::to_string(&AgentConfig { has_live_view: self.live_view.is_some(), ..config })?;
             let quiet = std::env::var("LIMPET_LOG").unwrap_or_else(|_| "error".into());
             let own = [(env::CONFIG, config), (env::POD_UID, id), (env::NODE, node.name_any()), ("LIMPET_LOG", quiet)];
             let given = variables.clone().filter(|it| it.value_from.is_none());
@@ -77,6 +86,7 @@ impl Workers {
                 env: (given.map(|it| (it.name.clone(), it.value.clone().unwrap_or_default())))
                     .chain(own.map(|(name, value)| (name.into(), value)))
                     .collect(),
+                hidden: Vec::new(),
                 folder: pool
                     .file
                     .parent()
@@ -84,7 +94,7 @@ impl Workers {
                     .map(Into::into),
             };
             runtime.send(Input::Worker(Box::new(facts.clone())));
-            self.keepers.spawn(keep(launch, facts, runtime.clone(), self.stopping.clone()));
+            self.keepers.spawn(keep(launch, facts, runtime.clone(), self.live_view.clone(), self.stopping.clone()));
         }
         Ok(())
     }
@@ -100,11 +110,22 @@ impl Workers {
 }
 
 /// Restarts the agent as a kubelet would restart its container.
-async fn keep(launch: Launch, facts: WorkerFacts, runtime: Handle, stopping: CancellationToken) {
+async fn keep(
+    launch: Launch,
+    facts: WorkerFacts,
+    runtime: Handle,
+    live_view: Option<mpsc::Sender<WorkerOutput>>,
+    stopping: CancellationToken,
+) {
+    // Standard output is kept for the result.
+    let output = || if live_view.is_some() { Stdio::piped() } else { Stdio::from(std::io::stderr()) };
     loop {
-        // Standard output is kept for the result.
-        let problem = match Tree::start(&launch, || Stdio::from(std::io::stderr())).await {
+        let problem = match Tree::start(&launch, output).await {
             Ok(mut tree) => {
+                if let (Some(view), (Some(stdout), Some(stderr))) = (&live_view, tree.take_output()) {
+                    tokio::spawn(read_worker_output(stdout, view.clone()));
+                    tokio::spawn(read_worker_output(stderr, view.clone()));
+                }
                 stopping.run_until_cancelled(tree.wait()).await;
                 format!("its agent {}", tree.stop().await)
             }

@@ -3,6 +3,7 @@
 pub mod check;
 mod lines;
 mod text;
+pub mod warnings;
 
 use std::{
     fmt, fs,
@@ -13,13 +14,15 @@ use std::{
 use anyhow::{Context, anyhow, bail, ensure};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::Resource;
-use limpet_crds::{FieldError, Workflow, did_you_mean, labels, read};
+use limpet_crds::{FieldError, Workflow, did_you_mean, labels, name_invisible, read};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use self::lines::Origin;
 
 const KINDS: [&str; 6] = ["Emission", "Trigger", "Worker", "WorkerPool", "Workflow", "WorkflowTemplate"];
+/// Reading takes several times a file's size in memory, and Kubernetes stores no object over 1.5 MiB.
+const MAX_FILE_BYTES: u64 = 64 << 20;
 
 /// One object, and where it was written.
 #[derive(Clone, Debug)]
@@ -46,7 +49,9 @@ impl Manifest {
             "{}: a manifest must be a mapping with apiVersion, kind and metadata",
             file.display()
         );
-        let missing = |field: &str| anyhow!("{}: {field} is missing", place(file, &origin, field));
+        let missing = |field: &str| {
+            anyhow!("{}: {field} is missing{}", place(file, &origin, field), text::hint_at_invisible(&origin.text))
+        };
         let text = |field: &str| object[field].as_str().map(String::from).ok_or_else(|| missing(field));
         let (kind, api_version) = (text("kind")?, text("apiVersion")?);
         let metadata: ObjectMeta =
@@ -72,11 +77,21 @@ impl Manifest {
 
     /// Places the error on its line, and suggests the field that may have been meant.
     pub fn blame(&self, FieldError { path, mut problem }: FieldError) -> anyhow::Error {
-        if problem == "unknown field" {
+        if problem.starts_with("unknown field") {
             let (parent, field) = path.rsplit_once('.').unwrap_or(("", &path));
             problem += &did_you_mean(field, limpet_crds::field_names(&self.kind, parent).iter().map(String::as_str));
         }
-        anyhow!("{}: {} {}: {path}: {problem}", place(&self.file, &self.origin, &path), self.kind, self.name())
+        // The field's line can hold one in a value that the message does not quote.
+        if name_invisible(&format!("{path} {problem}")).is_none()
+            && let Some(character) = self.origin.text_of(&path).and_then(name_invisible)
+        {
+            problem = format!("{problem}; the line holds {character}");
+        }
+        anyhow!(self.locate(&FieldError { path, problem }))
+    }
+
+    fn locate(&self, FieldError { path, problem }: &FieldError) -> String {
+        format!("{}: {} {}: {path}: {problem}", place(&self.file, &self.origin, path), self.kind, self.name())
     }
 
     fn name(&self) -> &str {
@@ -174,12 +189,19 @@ fn files_in(source: &Path) -> io::Result<Vec<PathBuf>> {
     Ok(files)
 }
 
-fn contents(file: &Path) -> io::Result<Vec<u8>> {
-    if file != Path::new("-") {
-        return fs::read(file);
-    }
+fn contents(file: &Path) -> anyhow::Result<Vec<u8>> {
+    let too_large = || format!("it is larger than the limit of {} MiB for a file of manifests", MAX_FILE_BYTES >> 20);
+    let source: Box<dyn Read> = if file == Path::new("-") {
+        Box::new(io::stdin())
+    } else {
+        ensure!(fs::metadata(file)?.len() <= MAX_FILE_BYTES, too_large());
+        Box::new(fs::File::open(file)?)
+    };
+    // A pipe has no size to ask for.
     let mut bytes = Vec::new();
-    io::stdin().read_to_end(&mut bytes).map(|_| bytes)
+    source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, too_large());
+    Ok(bytes)
 }
 
 fn parse(file: &Path, bytes: &[u8]) -> anyhow::Result<Vec<Manifest>> {

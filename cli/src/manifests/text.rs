@@ -1,6 +1,7 @@
 //! From bytes to documents.
 
 use anyhow::{Context, anyhow};
+use limpet_crds::name_invisible;
 use limpet_protocol::MAX_JSON_DEPTH;
 use serde_json::Value;
 
@@ -42,7 +43,13 @@ pub fn documents(text: &str) -> anyhow::Result<Vec<Value>> {
             message if message.contains("Depth {") || message.contains("recursion limit") => {
                 anyhow!("it is nested more than {MAX_JSON_DEPTH} levels deep")
             }
-            message => anyhow!("{message}"),
+            message => anyhow!("{message}{}", hint_at_invisible(text)),
         }
     })
+}
+
+/// Ends a message about a file whose structure is wrong, since an invisible character is a likely cause.
+pub fn hint_at_invisible(text: &str) -> String {
+    let found = text.lines().zip(1..).find_map(|(line, number)| Some((number, name_invisible(line)?)));
+    found.map(|(number, character)| format!("; line {number} holds {character}")).unwrap_or_default()
 }

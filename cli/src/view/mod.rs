@@ -4,6 +4,7 @@ mod progress;
 pub mod run;
 mod table;
 pub mod timeline;
+mod worker_output;
 
 use std::{
     fmt::Display,
@@ -17,7 +18,11 @@ use limpet_crds::Timestamp;
 use serde::Serialize;
 use serde_json::json;
 
-pub use self::{progress::Progress, table::Table};
+pub use self::{
+    progress::Progress,
+    table::Table,
+    worker_output::{WorkerOutput, read_worker_output},
+};
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {

@@ -6,16 +6,20 @@ use std::{
     time::Duration,
 };
 
-use console::{Term, truncate_str};
+use console::{Term, strip_ansi_codes, truncate_str};
 use limpet_crds::{Phase, StepStatus, WorkflowStatus};
 
-use super::{length, plain, run};
+use super::{WorkerOutput, length, plain, run};
 
 pub struct Progress {
     /// The last line about each run, step and worker.
     said: HashMap<String, String>,
     is_live: bool,
     live_runs: BTreeMap<String, WorkflowStatus>,
+    /// Lines of the workers that are yet to be printed.
+    unprinted: Vec<String>,
+    /// Lines that are still being written, by their label.
+    unfinished: BTreeMap<String, String>,
     /// How many lines of the live view are on the screen.
     drawn: usize,
 }
@@ -25,9 +29,31 @@ impl Progress {
     pub const TICK: Duration = Duration::from_millis(100);
 
     pub fn new() -> Self {
+        Self {
+            said: HashMap::new(),
+            is_live: Self::can_redraw(),
+            live_runs: BTreeMap::new(),
+            unprinted: Vec::new(),
+            unfinished: BTreeMap::new(),
+            drawn: 0,
+        }
+    }
+
+    pub fn can_redraw() -> bool {
         let is_capable = std::env::var("TERM").is_ok_and(|name| name != "dumb");
-        let is_live = is_capable && Term::stderr().size_checked().is_some();
-        Self { said: HashMap::new(), is_live, live_runs: BTreeMap::new(), drawn: 0 }
+        is_capable && Term::stderr().size_checked().is_some()
+    }
+
+    /// A worker's lines go above the live view, which would otherwise draw over them. Its bars are part of the view.
+    pub fn relay(&mut self, output: WorkerOutput) {
+        let (WorkerOutput::Line(text) | WorkerOutput::Unfinished(text)) = &output;
+        let (label, content) = text.split_once("] ").unwrap_or_default();
+        self.unfinished.remove(label);
+        match &output {
+            WorkerOutput::Line(line) => self.unprinted.push(line.clone()),
+            WorkerOutput::Unfinished(_) if content.is_empty() => {}
+            WorkerOutput::Unfinished(line) => _ = self.unfinished.insert(label.into(), plain(&strip_ansi_codes(line))),
+        }
     }
 
     pub fn show(&mut self, name: &str, status: &WorkflowStatus) {
@@ -59,9 +85,11 @@ impl Progress {
         let (rows, columns) = Term::stderr().size();
         let room = usize::from(rows).saturating_sub(2);
         let share = room / self.live_runs.len().max(1);
-        let live: Vec<_> =
-            self.live_runs.iter().flat_map(|(name, status)| block(name, status, share)).take(room).collect();
+        let bars = self.unfinished.values().take(room / 2).filter(|_| !self.live_runs.is_empty()).cloned();
+        let runs = self.live_runs.iter().flat_map(|(name, status)| block(name, status, share));
+        let live: Vec<_> = bars.chain(runs).take(room).collect();
         let mut text = if self.drawn > 0 { format!("\x1b[{}F\x1b[J", self.drawn) } else { String::new() };
+        text.extend(self.unprinted.drain(..).map(|line| format!("{line}\n")));
         text.extend(lasting.iter().map(|line| format!("{line}\n")));
         text.extend(live.iter().map(|line| format!("{}\n", truncate_str(line, columns.into(), "…"))));
         self.drawn = live.len();

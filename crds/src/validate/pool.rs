@@ -3,7 +3,7 @@ use std::time;
 use k8s_openapi::api::core::v1::{EmptyDirVolumeSource, PodTemplateSpec};
 
 use super::{check_http_path, check_labels, require, within};
-use crate::{Duration, FieldError, StatePolicy, WorkerPoolSpec, WorkerSettings, labels, read};
+use crate::{Duration, FieldError, Quantity, RestartAfter, StatePolicy, WorkerPoolSpec, WorkerSettings, labels, read};
 
 const DEFAULT_SETUP_TIMEOUT: time::Duration = time::Duration::from_mins(10);
 const DEFAULT_IDLE_AFTER: time::Duration = time::Duration::from_mins(5);
@@ -30,6 +30,10 @@ impl WorkerPoolSpec {
         if let Some(http) = handler.and_then(|handler| handler.http.as_ref()) {
             within(http.port, 1..=65_535, "spec.handler.http.port")?;
             http.ready.iter().try_for_each(|path| check_http_path(path, "spec.handler.http.ready"))?;
+            http.headers.iter().try_for_each(|(name, value)| check_header(name, value))?;
+        }
+        if let Some(limits) = handler.and_then(|handler| handler.restart_after.as_ref()) {
+            check_restart_after(limits, self.state)?;
         }
         if let Some(autoscale) = &self.autoscale {
             within(autoscale.max, 1..=10_000, "spec.autoscale.max")?;
@@ -43,8 +47,10 @@ impl WorkerPoolSpec {
             [workspace.empty_dir.is_some(), workspace.host_path.is_some(), workspace.volume_claim_template.is_some()];
         let at_most_one = kinds.iter().filter(|given| **given).count() <= 1;
         require(at_most_one, "spec.workspace", "give one of emptyDir, hostPath and volumeClaimTemplate")?;
+        let mut workspace_limit = None;
         if let Some(empty_dir) = &workspace.empty_dir {
-            read::<EmptyDirVolumeSource>("spec.workspace.emptyDir", empty_dir)?;
+            let volume: EmptyDirVolumeSource = read("spec.workspace.emptyDir", empty_dir)?;
+            workspace_limit = volume.size_limit.and_then(|limit| Quantity::new(limit.0).units().ok());
         }
         let claim = workspace.volume_claim_template.map(|claim| read("spec.workspace.volumeClaimTemplate", &claim));
 
@@ -58,12 +64,36 @@ impl WorkerPoolSpec {
                 .ok_or_else(|| FieldError::new("spec.template.spec.containers", "needs a container"))?,
             template,
             claim: claim.transpose()?,
+            workspace_limit,
             idle_after: Duration::at("spec.autoscale.idleAfter", &idle_after)?.unwrap_or(DEFAULT_IDLE_AFTER),
             setup_timeout: Duration::limit_at("spec.handler.setupTimeout", &setup_timeout)?
                 .unwrap_or(DEFAULT_SETUP_TIMEOUT),
             drain_timeout: Duration::at("spec.drainTimeout", &self.drain_timeout)?.unwrap_or(DEFAULT_DRAIN_TIMEOUT),
         })
     }
+}
+
+fn check_header(name: &str, value: &str) -> Result<(), FieldError> {
+    let path = format!("spec.handler.http.headers.{name}");
+    let is_name = !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+    require(is_name, &path, "a header's name holds only letters, digits, '-', '_' and '.'")?;
+    let frames_the_body = ["content-length", "transfer-encoding"].contains(&name.to_lowercase().as_str());
+    require(!frames_the_body, &path, "is set by the agent")?;
+    require(!value.contains("${"), &path, "takes no expression; write $(NAME) for a variable of the container")?;
+    require(!value.trim().contains(char::is_control), &path, "must be one line of text")
+}
+
+fn check_restart_after(limits: &RestartAfter, state: StatePolicy) -> Result<(), FieldError> {
+    let path = "spec.handler.restartAfter";
+    require(limits.tasks.is_some() || limits.memory.is_some(), path, "give tasks, memory or both")?;
+    require(state != StatePolicy::Restart, path, "has no effect, since state: restart restarts after every task")?;
+    within(limits.tasks.unwrap_or(1), 1..=1_000_000_000, "spec.handler.restartAfter.tasks")?;
+    if let Some(memory) = &limits.memory {
+        let path = "spec.handler.restartAfter.memory";
+        let bytes = memory.units().map_err(FieldError::at(path))?;
+        require(bytes >= 1 << 20, path, "must be at least 1Mi")?;
+    }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -90,6 +120,22 @@ mod tests {
         assert_eq!(problem("template: {}"), "spec.template.spec.containers: needs a container");
         assert_eq!(problem(&format!("slots: 0\n{TEMPLATE}")), "spec.slots: must be from 1 to 1024");
         assert!(problem(&format!("allowCommands: false\n{TEMPLATE}")).starts_with("spec.handler:"));
+    }
+
+    #[test]
+    fn a_header_or_restart_limit_that_cannot_work_is_refused() {
+        for (fields, expected) in [
+            ("restartAfter: {}", "restartAfter: give tasks, memory or both"),
+            ("restartAfter: {memory: 500m}", "restartAfter.memory: must be at least 1Mi"),
+            ("restartAfter: {tasks: 0}", "restartAfter.tasks: must be from 1"),
+            ("http: {port: 1, headers: {'a b': c}}", "a header's name holds only"),
+            ("http: {port: 1, headers: {Content-Length: '1'}}", "is set by the agent"),
+            ("http: {port: 1, headers: {a: '${KEY}'}}", "write $(NAME)"),
+            ("http: {port: 1, headers: {a: \"b\\nc: d\"}}", "must be one line"),
+        ] {
+            let problem = problem(&format!("handler: {{command: [serve], {fields}}}\n{TEMPLATE}"));
+            assert!(problem.contains(expected), "{problem}");
+        }
     }
 
     #[test]

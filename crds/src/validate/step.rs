@@ -65,6 +65,9 @@ impl Step {
         let runs_in_handler = self.task.is_some() || self.http.is_some();
         let advice = "a task runs in the pool's handler; pass values through input";
         require(self.env.is_empty() || !runs_in_handler, field("env"), advice)?;
+        let runs_a_process = self.command.is_some() || self.script.is_some();
+        let is_idle = self.output_format.is_some() && !runs_a_process;
+        require(!is_idle, field("outputFormat"), "has an effect only on a command or script")?;
         if self.needs_worker() {
             return Ok(());
         }

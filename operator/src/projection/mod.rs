@@ -68,10 +68,15 @@ pub fn agent_config(
             command: handler.command.clone(),
             setup_timeout_ms: settings.setup_timeout.as_millis().try_into().unwrap_or(u64::MAX),
             cache_keys: spec.cache.keys,
-            http: handler
-                .http
-                .as_ref()
-                .map(|http| HttpServer { port: http.port.try_into().unwrap_or(0), ready: http.ready.clone() }),
+            http: handler.http.as_ref().map(|http| HttpServer {
+                port: http.port.try_into().unwrap_or(0),
+                ready: http.ready.clone(),
+                headers: http.headers.clone(),
+            }),
+            restart_after: handler.restart_after.as_ref().map(|limits| limpet_protocol::RestartAfter {
+                tasks: limits.tasks,
+                memory_bytes: limits.memory.as_ref().and_then(|memory| memory.units().ok()),
+            }),
         }),
         state: match spec.state {
             StatePolicy::Keep => limpet_protocol::StatePolicy::Keep,
@@ -79,6 +84,8 @@ pub fn agent_config(
             StatePolicy::Restart => limpet_protocol::StatePolicy::Restart,
         },
         workspaces,
+        workspace_limit_bytes: settings.workspace_limit,
+        has_live_view: false,
         scratch,
     }
 }

@@ -51,6 +51,8 @@ fn cost(workers: usize, steps: usize) -> anyhow::Result<f64> {
                 warm,
                 progress,
                 probe,
+                is_restart_due: false,
+                failed_starts: None,
             },
             now(),
         );

@@ -36,7 +36,7 @@ async fn start(words: &[&str], env: &[(&str, String)], folder: &Path, log: &Path
     let program = Program::Command(words.iter().map(ToString::to_string).collect());
     let env = env.iter().map(|(name, value)| (name.to_string(), value.clone())).collect();
     let log = fs::File::create(log)?;
-    Ok(Tree::start(&Launch { program, env, folder: Some(folder.into()) }, || {
+    Ok(Tree::start(&Launch { program, env, hidden: Vec::new(), folder: Some(folder.into()) }, || {
         log.try_clone().map_or(Stdio::null(), Into::into)
     })
     .await?)

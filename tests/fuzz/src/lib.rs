@@ -63,6 +63,8 @@ fn add_busy_worker(engine: &mut Engine, name: &str) -> anyhow::Result<()> {
         warm,
         progress,
         probe,
+        is_restart_due: false,
+        failed_starts: None,
     };
     engine.heartbeat(&name.parse()?, heartbeat, now);
 

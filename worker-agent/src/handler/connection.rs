@@ -4,19 +4,21 @@ use std::{
     collections::{BTreeSet, HashMap},
     sync::{
         Mutex, MutexGuard,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicU32, AtomicU64, Ordering},
     },
+    time::Instant,
 };
 
-use limpet_protocol::{Tenancy, encode};
+use limpet_protocol::{Outcome, Tenancy, encode};
 use tokio::{
     io::AsyncWriteExt,
     net::unix::OwnedWriteHalf,
-    sync::{SetOnce, mpsc},
+    sync::{SetOnce, mpsc, watch},
 };
 
 use super::{
     Departure,
+    server::Client,
     wire::{FromHandler, ToHandler},
 };
 use crate::{attempt::Attempt, logs::Tap, process::Watch};
@@ -29,12 +31,42 @@ pub struct Connection {
     next_id: AtomicU64,
     supports: Vec<String>,
     tap: Tap,
+    /// How many steps the handler is working on. One that is being stopped does not count.
+    running: watch::Sender<usize>,
+    served: AtomicU32,
     pub tree: Watch,
+    pub opened_at: Instant,
+    /// For an HTTP server.
+    pub client: Option<Client>,
+    /// Set once an HTTP server has answered a step with success.
+    pub has_loaded: SetOnce<()>,
+    /// The causes of the restarts that wait for running steps. No new step begins while there is one.
+    pub holds: watch::Sender<Vec<String>>,
+    /// Set to the cause once a task has left the process in a state that cannot be trusted.
+    pub damage: SetOnce<String>,
+    /// Set to the cause once the pool's `restartAfter` is reached.
+    pub worn_out: SetOnce<String>,
     /// Set to have the handler restarted.
     pub dismissal: SetOnce<Departure>,
-    /// Set to the cause once the handler and all its children are dead.
-    pub death: SetOnce<String>,
+    /// Set once the handler and all its children are dead.
+    pub death: SetOnce<Death>,
 }
+
+/// How the agent talks to a handler.
+pub enum Transport {
+    Socket { writer: OwnedWriteHalf, supports: Vec<String> },
+    Http(Client),
+}
+
+pub struct Death {
+    /// It quotes no line of any step.
+    pub account: String,
+    /// The handler exited by itself, so what a step printed last may tell why.
+    pub is_own_exit: bool,
+}
+
+/// Counts a step as running while it lasts.
+pub struct Running<'a>(&'a Connection);
 
 pub struct Call<'a> {
     pub id: u64,
@@ -43,18 +75,34 @@ pub struct Call<'a> {
 }
 
 impl Connection {
-    /// An HTTP server has no socket.
-    pub fn new(socket: Option<OwnedWriteHalf>, supports: Vec<String>, tree: Watch, tap: Tap) -> Self {
-        let (outbox, mut lines) = mpsc::unbounded_channel::<Vec<u8>>();
-        // On a task of its own, since a handler that is busy may not be reading.
-        tokio::spawn(async move {
-            let Some(mut socket) = socket else { return };
-            while let Some(line) = lines.recv().await
-                && socket.write_all(&line).await.is_ok()
-            {}
-        });
-        let (dismissal, death) = (SetOnce::new(), SetOnce::new());
-        Self { outbox, calls: Mutex::default(), next_id: AtomicU64::new(1), supports, tap, tree, dismissal, death }
+    pub fn new(transport: Transport, tree: Watch, tap: Tap) -> Self {
+        let (outbox, lines) = mpsc::unbounded_channel();
+        let (supports, client) = match transport {
+            Transport::Socket { writer, supports } => {
+                // On a task of its own, since a handler that is busy may not be reading.
+                tokio::spawn(write_lines(lines, writer));
+                (supports, None)
+            }
+            Transport::Http(client) => (Vec::new(), Some(client)),
+        };
+        Self {
+            outbox,
+            calls: Mutex::default(),
+            next_id: AtomicU64::new(1),
+            supports,
+            tap,
+            running: watch::Sender::new(0),
+            served: AtomicU32::new(0),
+            tree,
+            opened_at: Instant::now(),
+            client,
+            has_loaded: SetOnce::new(),
+            holds: watch::Sender::default(),
+            damage: SetOnce::new(),
+            worn_out: SetOnce::new(),
+            dismissal: SetOnce::new(),
+            death: SetOnce::new(),
+        }
     }
 
     fn calls(&self) -> MutexGuard<'_, Calls> {
@@ -62,9 +110,55 @@ impl Connection {
     }
 
     /// With one slot, all that the handler prints during a step is that step's. With more, nobody here can tell.
-    pub async fn listen(&self, attempt: &Attempt<'_>, is_running: bool) {
-        if attempt.agent.config.slots == 1 {
-            self.tap.switch(is_running.then_some(attempt.transcript)).await;
+    pub async fn begin_step(&self, attempt: &Attempt<'_>) {
+        let is_alone = attempt.agent.config.slots == 1;
+        self.tap.begin_step(is_alone.then_some(attempt.transcript)).await;
+    }
+
+    /// A step that was lost to the handler's exit gets its own last words added to the cause.
+    pub async fn end_step(&self, attempt: &Attempt<'_>, outcome: Outcome) -> Outcome {
+        self.tap.end_step().await;
+        match outcome {
+            Outcome::Lost(cause) if self.death.get().is_some_and(|death| death.is_own_exit) => {
+                Outcome::Lost(attempt.transcript.explain(cause))
+            }
+            other => other,
+        }
+    }
+
+    pub fn count_as_running(&self) -> Running<'_> {
+        self.running.send_modify(|count| *count += 1);
+        Running(self)
+    }
+
+    pub fn watch_running(&self) -> watch::Receiver<usize> {
+        self.running.subscribe()
+    }
+
+    pub async fn steps_have_ended(&self) {
+        // The sender lives in `self`, so the wait cannot fail.
+        let _ = self.watch_running().wait_for(|count| *count == 0).await;
+    }
+
+    /// Counts one more step, and returns how many this process has served.
+    pub fn count_served(&self) -> u32 {
+        self.served.fetch_add(1, Ordering::Relaxed).saturating_add(1)
+    }
+
+    pub fn is_held(&self) -> bool {
+        !self.holds.borrow().is_empty()
+    }
+
+    /// The cause of a restart that waits for running steps.
+    pub fn hold_that_others_delay(&self) -> Option<String> {
+        self.holds.borrow().first().filter(|_| *self.running.borrow() > 0).cloned()
+    }
+
+    /// Returns once the handler may take a new step, or is dead.
+    pub async fn wait_out_restart(&self) {
+        let _ = self.holds.subscribe().wait_for(Vec::is_empty).await;
+        if self.damage.get().is_some() || self.dismissal.get().is_some() {
+            self.death.wait().await;
         }
     }
 
@@ -108,7 +202,21 @@ impl Connection {
     /// Has the handler restarted, and waits until the old one is dead. The first cause given stands.
     pub async fn dismiss(&self, departure: Departure) -> String {
         let _ = self.dismissal.set(departure);
-        self.death.wait().await.clone()
+        self.death.wait().await.account.clone()
+    }
+}
+
+async fn write_lines(mut lines: mpsc::UnboundedReceiver<Vec<u8>>, mut socket: OwnedWriteHalf) {
+    while let Some(line) = lines.recv().await {
+        if socket.write_all(&line).await.is_err() {
+            return;
+        }
+    }
+}
+
+impl Drop for Running<'_> {
+    fn drop(&mut self) {
+        self.0.running.send_modify(|count| *count -= 1);
     }
 }
 
@@ -118,7 +226,7 @@ impl Call<'_> {
         tokio::select! {
             biased;
             Some(answer) = self.answers.recv() => Ok(answer),
-            cause = self.connection.death.wait() => Err(cause.clone()),
+            death = self.connection.death.wait() => Err(death.account.clone()),
         }
     }
 

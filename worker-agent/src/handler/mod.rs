@@ -1,6 +1,8 @@
 //! The pool's handler: a long-lived process that serves `task` steps from warm memory.
 
 mod connection;
+mod python;
+mod restart;
 mod server;
 mod supervisor;
 mod task;
@@ -12,7 +14,13 @@ use limpet_protocol::Health;
 use tokio::time::timeout;
 
 use self::{connection::Connection, wire::ToHandler};
-pub use self::{server::call as request, supervisor::supervise, task::call, wire::parse as parse_line};
+pub use self::{
+    restart::when_allowed as restart_when_allowed,
+    server::{call as request, secret_variables},
+    supervisor::supervise,
+    task::call,
+    wire::parse as parse_line,
+};
 
 /// How long a handler may take over a health check or a reset.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -21,13 +29,31 @@ pub struct HandlerState {
     pub restarts: u32,
     pub health: Health,
     pub tasks: Vec<String>,
+    /// Absent once it has been ready.
+    pub failed_starts: Option<u32>,
     pub connection: Option<Arc<Connection>>,
 }
 
 impl HandlerState {
     pub fn new(has_handler: bool) -> Self {
         let health = if has_handler { Health::Starting } else { Health::Ready };
-        Self { restarts: 0, health, tasks: Vec::new(), connection: None }
+        Self { restarts: 0, health, tasks: Vec::new(), failed_starts: has_handler.then_some(0), connection: None }
+    }
+
+    /// A handler that waits to be restarted takes no new steps, however well it answers its checks.
+    pub fn reported_health(&self) -> Health {
+        match self.connection.as_ref().and_then(|connection| connection.hold_that_others_delay()) {
+            Some(cause) => Health::Unhealthy {
+                reason: "Restarting".into(),
+                message: format!("the handler restarts once its other steps have ended, because {cause}"),
+            },
+            None if self.connection.as_ref().is_some_and(|connection| connection.is_held()) => Health::Starting,
+            None => self.health.clone(),
+        }
+    }
+
+    pub fn is_restart_due(&self) -> bool {
+        self.connection.as_ref().is_some_and(|connection| connection.worn_out.get().is_some())
     }
 }
 

@@ -17,18 +17,18 @@ use tokio_util::codec::{FramedRead, LinesCodec};
 
 use super::{
     Departure, check_health,
-    connection::Connection,
-    server,
+    connection::{Connection, Death, Transport},
+    python,
+    server::{self, Client},
     wire::{self, FromHandler},
 };
 use crate::{
     agent::Agent,
     lock,
-    logs::{Logs, Tap},
-    process::{Launch, Program, Tree, Watch},
+    logs::Logs,
+    process::{Launch, Program, Tree},
 };
 
-const PYTHON_HELPER: &str = include_str!("../../python/limpet/__init__.py");
 const HEALTH_INTERVAL: Duration = Duration::from_secs(2);
 const FIRST_BACKOFF: Duration = Duration::from_millis(500);
 /// Also how long a handler must serve for its earlier faults to be forgotten.
@@ -53,7 +53,10 @@ pub async fn supervise(agent: Arc<Agent>) {
         }
         if let Some((reason, message)) = fault {
             tracing::warn!(?backoff, "{message}");
-            agent.handler.send_modify(|state| state.health = Health::Unhealthy { reason: reason.into(), message });
+            agent.handler.send_modify(|state| {
+                state.health = Health::Unhealthy { reason: reason.into(), message };
+                state.failed_starts = state.failed_starts.map(|count| count.saturating_add(1));
+            });
             agent.shutdown.run_until_cancelled(sleep(backoff)).await;
             backoff = MAX_BACKOFF.min(backoff * 2);
         }
@@ -62,14 +65,14 @@ pub async fn supervise(agent: Arc<Agent>) {
 
 /// Runs one handler process. Returns its fault, if it had one, and for how long it served.
 async fn live_once(agent: &Agent, config: &HandlerConfig) -> io::Result<(Option<(&'static str, String)>, Duration)> {
+    let client = config.http.as_ref().map(Client::new).transpose().map_err(io::Error::other)?;
     let (listener, launch) = prepare(agent, config)?;
     let mut tree = Tree::start(&launch, Stdio::piped).await?;
-    let logs = Logs::forward(&mut tree, "handler", None);
+    let logs = Logs::forward(&mut tree, agent.printer("handler"), None);
 
     let limit = Duration::from_millis(config.setup_timeout_ms);
-    let watch = tree.watch();
     let greeting = tokio::select! {
-        greeting = timeout(limit, greet(config, &listener, watch, logs.tap.clone())) => greeting.unwrap_or_else(|_| {
+        greeting = timeout(limit, greet(client, &listener)) => greeting.unwrap_or_else(|_| {
             Err(Departure::faulty("SetupTimeout", format!("was not ready within its setupTimeout of {limit:?}")))
         }),
         _ = tree.wait() => Err(Departure::exited("SetupFailed")),
@@ -77,9 +80,10 @@ async fn live_once(agent: &Agent, config: &HandlerConfig) -> io::Result<(Option<
     };
     let ready_at = Instant::now();
     let (departure, connection) = match greeting {
-        Ok((connection, lines, tasks)) => {
+        Ok((transport, lines, tasks)) => {
+            let connection = Arc::new(Connection::new(transport, tree.watch(), logs.tap.clone()));
             let departure = tokio::select! {
-                departure = serve(agent, config, &connection, lines, tasks) => departure,
+                departure = serve(agent, &connection, lines, tasks) => departure,
                 // A server has no socket whose end would tell.
                 _ = tree.wait(), if config.http.is_some() => Departure::exited("Crashed"),
             };
@@ -96,7 +100,8 @@ async fn live_once(agent: &Agent, config: &HandlerConfig) -> io::Result<(Option<
             state.health = Health::Starting;
         }
     });
-    if departure.cause.is_none() {
+    let is_own_exit = departure.cause.is_none();
+    if is_own_exit {
         // It is on its way out. A signal now would hide its own exit code.
         let _ = timeout(Duration::from_secs(1), tree.wait()).await;
     }
@@ -108,15 +113,14 @@ async fn live_once(agent: &Agent, config: &HandlerConfig) -> io::Result<(Option<
         None => logs.explain(format!("the handler {exit}")).await,
     };
     if let Some(connection) = connection {
-        let _ = connection.death.set(message.clone());
+        let _ = connection.death.set(Death { account: message.clone(), is_own_exit });
     }
     Ok((departure.fault.map(|reason| (reason, message)), ready_at.elapsed()))
 }
 
 fn prepare(agent: &Agent, config: &HandlerConfig) -> io::Result<(UnixListener, Launch)> {
     let (python, socket) = (agent.config.scratch.join("python"), agent.config.scratch.join("handler.sock"));
-    fs::create_dir_all(&python)?;
-    fs::write(python.join("limpet.py"), PYTHON_HELPER)?;
+    python::install(&python)?;
     // There is none before the first start.
     let _ = fs::remove_file(&socket);
     let listener = UnixListener::bind(&socket)?;
@@ -133,18 +137,16 @@ fn prepare(agent: &Agent, config: &HandlerConfig) -> io::Result<(UnixListener, L
     ];
     let mut env = agent.common_env();
     env.extend(own.map(|(name, value)| (name.into(), value)));
-    Ok((listener, Launch { program: Program::Command(config.command.clone()), env, folder: None }))
+    Ok((listener, Launch { program: Program::Command(config.command.clone()), env, hidden: Vec::new(), folder: None }))
 }
 
 async fn greet(
-    config: &HandlerConfig,
+    client: Option<Client>,
     listener: &UnixListener,
-    tree: Watch,
-    tap: Tap,
-) -> Result<(Arc<Connection>, Option<Lines>, Vec<String>), Departure> {
-    if let Some(http) = &config.http {
-        server::wait_until_ready(http).await;
-        return Ok((Arc::new(Connection::new(None, Vec::new(), tree, tap)), None, Vec::new()));
+) -> Result<(Transport, Option<Lines>, Vec<String>), Departure> {
+    if let Some(client) = client {
+        server::wait_until_ready(&client).await;
+        return Ok((Transport::Http(client), None, Vec::new()));
     }
     let failed = |cause| Departure::faulty("SetupFailed", cause);
     let (socket, _) = listener.accept().await.map_err(|error| failed(format!("could not connect: {error}")))?;
@@ -152,20 +154,14 @@ async fn greet(
     let mut lines = FramedRead::new(reader, LinesCodec::new_with_max_length(MAX_LINE_BYTES));
     match read(&mut lines, "SetupFailed").await? {
         FromHandler::Ready(ready) if ready.protocol == wire::VERSION => {
-            Ok((Arc::new(Connection::new(Some(writer), ready.supports, tree, tap)), Some(lines), bounded(ready.tasks)))
+            Ok((Transport::Socket { writer, supports: ready.supports }, Some(lines), bounded(ready.tasks)))
         }
         FromHandler::Ready(ready) => Err(failed(format!("speaks protocol {}, not {}", ready.protocol, wire::VERSION))),
         _ => Err(failed("did not begin with a ready message".into())),
     }
 }
 
-async fn serve(
-    agent: &Agent,
-    config: &HandlerConfig,
-    connection: &Arc<Connection>,
-    lines: Option<Lines>,
-    tasks: Vec<String>,
-) -> Departure {
+async fn serve(agent: &Agent, connection: &Arc<Connection>, lines: Option<Lines>, tasks: Vec<String>) -> Departure {
     let listen = async {
         let Some(mut lines) = lines else { return std::future::pending().await };
         loop {
@@ -177,8 +173,8 @@ async fn serve(
             }
         }
     };
-    let check = async || match &config.http {
-        Some(http) => server::check_health(http).await,
+    let check = async || match &connection.client {
+        Some(client) => server::check_health(client, connection).await,
         None => check_health(connection).await,
     };
     let watch_health = async {
@@ -186,6 +182,7 @@ async fn serve(
         tracing::info!(?tasks, "the handler is ready");
         agent.handler.send_modify(|state| {
             (state.health, state.tasks, state.connection) = (Health::Ready, tasks, Some(Arc::clone(connection)));
+            state.failed_starts = None;
         });
         loop {
             sleep(HEALTH_INTERVAL).await;

@@ -1,28 +1,31 @@
 //! A `task` step: one call to the handler.
 
-use std::{pin::pin, time::Duration};
+use std::{collections::BTreeSet, pin::pin, time::Duration};
 
-use limpet_protocol::{Emit, Line, Outcome, Progress, Retry, StatePolicy, check_event, encode};
-use serde_json::Value;
+use limpet_protocol::{Emit, MAX_KEY_BYTES, Outcome, Progress, Retry, check_event, encode};
 use tokio::{
     sync::mpsc,
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 
 use super::{
-    Departure, PATIENCE, check_health,
+    PATIENCE, check_health,
     connection::{Call, Connection},
+    restart,
     wire::{Context, FromHandler, ToHandler},
 };
 use crate::{
     attempt::Attempt,
     lock,
-    logs::echo,
     process::{GRACE, Moment},
-    transcript::MAX_STREAMED_BYTES,
 };
 
 const LEFTOVER_POLL: Duration = Duration::from_millis(100);
+/// How long the processes of a stopped task may take to end by themselves.
+const LEFTOVER_GRACE: Duration = Duration::from_secs(1);
+const MAX_MESSAGE_CHARS: usize = 2000;
+const MAX_REASON_CHARS: usize = 200;
+const MAX_LINE_CHARS: usize = 16 << 10;
 
 pub async fn call(attempt: &Attempt<'_>, name: &str) -> Outcome {
     let Attempt { agent, task, workspace, .. } = attempt;
@@ -43,46 +46,181 @@ pub async fn call(attempt: &Attempt<'_>, name: &str) -> Outcome {
         checkpoint: task.checkpoint.as_ref().and_then(|saved| serde_json::from_slice(&saved.0).ok()),
     };
     let began = Moment::now();
-    connection.listen(attempt, true).await;
-    let mut call = connection.call(|id| ToHandler::Run { id, task: name, input: &task.input, context: &context });
+    let running = connection.count_as_running();
+    connection.begin_step(attempt).await;
+    let mut exchange = Exchange {
+        attempt,
+        connection: &connection,
+        call: connection.call(|id| ToHandler::Run { id, task: name, input: &task.input, context: &context }),
+        events: 0,
+        loading: None,
+        kept_processes: BTreeSet::new(),
+        has_damaged_handler: false,
+    };
 
-    let ended = see_through(attempt, &mut call).await;
+    let ended = exchange.see_through().await;
+    drop(running);
     let outcome = match ended {
-        Ok(failure @ Outcome::Failed { .. }) => {
-            drop(call);
-            blame(&connection, failure).await
-        }
-        Ok(outcome) => outcome,
+        Ok(outcome) => exchange.conclude(outcome).await,
         Err(outcome) => {
-            stop(attempt, &connection, call, began).await;
+            if outcome == Outcome::TimedOut {
+                lock(attempt.notes).loading = exchange.loading.take();
+            }
+            exchange.stop(began).await;
             outcome
         }
     };
-    connection.listen(attempt, false).await;
-    wipe(agent.config.state, &connection, began).await;
+    let outcome = connection.end_step(attempt, outcome).await;
+    restart::after_step(agent, &connection, began).await;
     outcome
 }
 
-/// `Ok` if the task is over and its events are stored, and `Err` if it must be stopped.
-async fn see_through(attempt: &Attempt<'_>, call: &mut Call<'_>) -> Result<Outcome, Outcome> {
-    let (outbox, mut events) = mpsc::unbounded_channel();
-    let mut sending = pin!(async {
-        while let Some(event) = events.recv().await {
-            attempt.agent.link.emit(&event).await.map_err(|cause| Outcome::failed(unsent(&cause)))?;
+/// The call, and what the handler has said about it so far.
+struct Exchange<'a> {
+    attempt: &'a Attempt<'a>,
+    connection: &'a Connection,
+    call: Call<'a>,
+    events: u32,
+    loading: Option<String>,
+    /// Processes that the handler has named as its own.
+    kept_processes: BTreeSet<i32>,
+    /// Whether this task was the first to ask for a restart.
+    has_damaged_handler: bool,
+}
+
+impl Exchange<'_> {
+    /// `Ok` if the task is over and its events are stored, and `Err` if it must be stopped.
+    async fn see_through(&mut self) -> Result<Outcome, Outcome> {
+        let attempt = self.attempt;
+        let (outbox, mut events) = mpsc::unbounded_channel();
+        let mut sending = pin!(async {
+            while let Some(event) = events.recv().await {
+                attempt.agent.link.emit(&event).await.map_err(|cause| Outcome::failed(unsent(&cause)))?;
+            }
+            Ok(())
+        });
+        let outcome = tokio::select! {
+            ended = self.follow(Some(&outbox)) => ended?,
+            Err(failure) = &mut sending => return Err(failure),
+            outcome = attempt.interruption() => return Err(outcome),
+        };
+        drop(outbox);
+        // The task was in time, so an outage that delays its events must not time it out.
+        tokio::select! {
+            biased;
+            sent = sending => Ok(sent.err().unwrap_or(outcome)),
+            outcome = attempt.abandonment() => Ok(outcome),
+        }
+    }
+
+    /// Reads the call's messages, to the same effect. A task that is being stopped has no `outbox` for events.
+    async fn follow(&mut self, outbox: Option<&mpsc::UnboundedSender<Emit>>) -> Result<Outcome, Outcome> {
+        loop {
+            match self.call.next().await {
+                Err(cause) => return Ok(Outcome::Lost(cause)),
+                Ok(FromHandler::Result { output, has_state, usage, notices, .. }) => {
+                    lock(self.attempt.notes).usage = usage;
+                    self.attempt.notify(notices).await;
+                    return Ok(self.attempt.success(output, Some(has_state)));
+                }
+                Ok(FromHandler::Error { message, fatal, retry_after, .. }) => {
+                    let retry = match retry_after {
+                        _ if fatal => Retry::Never,
+                        Some(seconds) => Retry::AfterMs((seconds * 1000.0) as u64),
+                        None => Retry::Allowed,
+                    };
+                    return Ok(Outcome::Failed { message: clip(&message, MAX_MESSAGE_CHARS), retry });
+                }
+                Ok(FromHandler::Unreadable { problem, is_last, .. }) => {
+                    let failure = Outcome::failed_for_good(format!("the handler's answer cannot be read: {problem}"));
+                    return if is_last { Ok(failure) } else { Err(failure) };
+                }
+                Ok(message) => self.hear(message, outbox).await.map_err(Outcome::failed_for_good)?,
+            }
+        }
+    }
+
+    /// Acts on a message that does not end the call.
+    async fn hear(&mut self, message: FromHandler, outbox: Option<&mpsc::UnboundedSender<Emit>>) -> Result<(), String> {
+        let Attempt { agent, task, transcript, .. } = self.attempt;
+        match message {
+            FromHandler::Checkpoint { value, .. } => self.attempt.checkpoint(encode(&value))?,
+            FromHandler::Stream { value, .. } => self.attempt.stream(value).await?,
+            FromHandler::Log { line, .. } => transcript.log(clip(&line, MAX_LINE_CHARS)),
+            FromHandler::Print { stream, text, .. } => transcript.print(stream, text.as_bytes()),
+            FromHandler::Loading { key, .. } => self.loading = key.map(|key| clip(&key, MAX_KEY_BYTES)),
+            FromHandler::Keep { pids, .. } => self.kept_processes = pids,
+            FromHandler::Restart { reason, .. } => {
+                let cause = format!("step {} {}", task.step, clip(&reason, MAX_REASON_CHARS));
+                self.has_damaged_handler |= self.connection.damage.set(cause).is_ok();
+            }
+            FromHandler::Progress { done, total, .. } => {
+                if let Some(running) = agent.ledger().running.get_mut(&task.token) {
+                    running.progress = Some(Progress { done, total });
+                }
+            }
+            FromHandler::Emit { name, data, .. } => {
+                self.events += 1;
+                check_event(&name, &data).map_err(|cause| unsent(&cause))?;
+                if let Some(outbox) = outbox {
+                    let _ = outbox.send(Emit { token: task.token.clone(), number: self.events, name, data });
+                }
+            }
+            _ => {}
         }
         Ok(())
-    });
-    let outcome = tokio::select! {
-        ended = follow(attempt, call, Some(&outbox)) => ended?,
-        Err(failure) = &mut sending => return Err(failure),
-        outcome = attempt.interruption() => return Err(outcome),
-    };
-    drop(outbox);
-    // The task was in time, so an outage that delays its events must not time it out.
-    tokio::select! {
-        biased;
-        sent = sending => Ok(sent.err().unwrap_or(outcome)),
-        outcome = attempt.abandonment() => Ok(outcome),
+    }
+
+    /// Restarts a handler that cannot be trusted. A task that may have failed through no fault of its own is lost.
+    async fn conclude(self, outcome: Outcome) -> Outcome {
+        let Self { attempt, connection, call, has_damaged_handler, .. } = self;
+        drop(call);
+        let has_failed = matches!(outcome, Outcome::Failed { .. });
+        match connection.damage.get() {
+            Some(cause) if has_damaged_handler => {
+                attempt.notify([format!("[limpet] the handler will be restarted, because {cause}")]).await;
+                restart::after_neighbours(attempt.agent, connection, cause).await;
+                outcome
+            }
+            Some(_) if has_failed => Outcome::Lost(connection.death.wait().await.account.clone()),
+            // A sick handler fails every step at once. Asking after each failure keeps it from swallowing the queue.
+            None if has_failed => match timeout(PATIENCE, check_health(connection)).await {
+                Ok(Err(departure)) if connection.death.get().is_none() => {
+                    Outcome::Lost(connection.dismiss(departure).await)
+                }
+                _ => outcome,
+            },
+            _ => outcome,
+        }
+    }
+
+    /// Returns when nothing of the task is alive. Asking first keeps the model warm.
+    async fn stop(mut self, began: Moment) {
+        let (agent, connection, step) = (self.attempt.agent, self.connection, &self.attempt.task.step);
+        connection.send(&ToHandler::Cancel { id: self.call.id });
+        if timeout(GRACE, self.drain()).await.is_err() {
+            let cause = format!("step {step} would not stop");
+            tokio::select! {
+                // It may yet end by itself, and then no restart is needed.
+                () = self.drain() => {}
+                _ = restart::after_neighbours(agent, connection, &cause) => {}
+            }
+        }
+        let Self { call, kept_processes, has_damaged_handler, .. } = self;
+        drop(call);
+        if connection.dismissal.get().is_some() {
+            connection.death.wait().await;
+        } else if let Some(cause) = connection.damage.get().filter(|_| has_damaged_handler) {
+            restart::after_neighbours(agent, connection, cause).await;
+        } else if has_left_processes(connection, began, &kept_processes).await {
+            // They may hold the GPU, and killing them alone could break what the handler keeps.
+            restart::after_neighbours(agent, connection, &format!("step {step} left processes behind")).await;
+        }
+    }
+
+    /// Reads the messages of a task that is being stopped, to their end.
+    async fn drain(&mut self) {
+        while self.follow(None).await.is_err() {}
     }
 }
 
@@ -90,111 +228,19 @@ fn unsent(cause: &str) -> String {
     format!("an event was not sent: {cause}")
 }
 
-/// Reads the call's messages, to the same effect. A task that is being stopped has no `outbox` for events.
-async fn follow(
-    attempt: &Attempt<'_>,
-    call: &mut Call<'_>,
-    outbox: Option<&mpsc::UnboundedSender<Emit>>,
-) -> Result<Outcome, Outcome> {
-    let refuse = |message| Outcome::Failed { message, retry: Retry::Never };
-    let mut events = 0;
-    loop {
-        let message = match call.next().await {
-            Ok(message) => message,
-            Err(cause) => return Ok(Outcome::Lost(cause)),
-        };
-        match message {
-            FromHandler::Result { output, has_state, usage, .. } => {
-                *lock(attempt.usage) = usage;
-                return Ok(attempt.success(output, Some(has_state)));
-            }
-            FromHandler::Error { message, fatal, retry_after, .. } => {
-                let wait = retry_after.map_or(Retry::Allowed, |seconds| Retry::AfterMs((seconds * 1000.0) as u64));
-                let (message, retry) = (message.chars().take(2000).collect(), if fatal { Retry::Never } else { wait });
-                return Ok(Outcome::Failed { message, retry });
-            }
-            FromHandler::Unreadable { problem, is_last, .. } => {
-                let failure = refuse(format!("the handler's answer cannot be read: {problem}"));
-                return if is_last { Ok(failure) } else { Err(failure) };
-            }
-            FromHandler::Checkpoint { value, .. } => attempt.checkpoint(encode(&value)).map_err(refuse)?,
-            FromHandler::Stream { value, .. } => stream(attempt, value).await.map_err(refuse)?,
-            FromHandler::Log { line, .. } => attempt.transcript.add(Line::Log(line.chars().take(16 << 10).collect())),
-            FromHandler::Progress { done, total, .. } => {
-                if let Some(running) = attempt.agent.ledger().running.get_mut(&attempt.task.token) {
-                    running.progress = Some(Progress { done, total });
-                }
-            }
-            FromHandler::Emit { name, data, .. } => {
-                events += 1;
-                check_event(&name, &data).map_err(|cause| refuse(unsent(&cause)))?;
-                let event = Emit { token: attempt.task.token.clone(), number: events, name, data };
-                let _ = outbox.map(|outbox| outbox.send(event));
-            }
-            _ => {}
-        }
-    }
-}
-
-async fn stream(attempt: &Attempt<'_>, value: Value) -> Result<(), String> {
-    if encode(&value).len() > MAX_STREAMED_BYTES
-        || limpet_protocol::json_depth(&value) > limpet_protocol::MAX_JSON_DEPTH
-    {
-        return Err(format!(
-            "a streamed value is over the limit of {MAX_STREAMED_BYTES} bytes, or is nested too deeply"
-        ));
-    }
-    echo(&format!("{}/{}", attempt.task.run_name, attempt.task.path), &value).await;
-    attempt.transcript.add(Line::Stream(value));
-    Ok(())
-}
-
-/// A sick handler fails every step at once. Asking after each failure keeps it from swallowing the queue.
-async fn blame(connection: &Connection, failure: Outcome) -> Outcome {
-    match timeout(PATIENCE, check_health(connection)).await {
-        Ok(Err(departure)) if connection.death.get().is_none() => Outcome::Lost(connection.dismiss(departure).await),
-        _ => failure,
-    }
-}
-
-/// Asks first, which keeps the model warm.
-async fn stop(attempt: &Attempt<'_>, connection: &Connection, mut call: Call<'_>, began: Moment) {
-    connection.send(&ToHandler::Cancel { id: call.id });
-    let step = &attempt.task.step;
-    let has_stopped = matches!(timeout(GRACE, follow(attempt, &mut call, None)).await, Ok(Ok(_)));
-    drop(call);
-    let cause = match has_stopped {
-        // They may hold the GPU, and killing them alone could break what the handler keeps.
-        true if has_left_processes(connection, began).await => format!("step {step} left processes behind"),
-        true => return,
-        false => format!("step {step} would not stop"),
-    };
-    connection.dismiss(Departure::planned(format!("was restarted, because {cause}"))).await;
+fn clip(text: &str, chars: usize) -> String {
+    text.chars().take(chars).collect()
 }
 
 /// A process may be that of a task in another slot, so it counts only once it has outlived those too.
-async fn has_left_processes(connection: &Connection, began: Moment) -> bool {
-    let (suspects, neighbours) = (connection.tree.started_since(began), connection.open_calls());
+async fn has_left_processes(connection: &Connection, began: Moment, kept: &BTreeSet<i32>) -> bool {
+    let suspects = &connection.tree.started_since(began) - kept;
+    let (neighbours, grace_ends) = (connection.open_calls(), Instant::now() + LEFTOVER_GRACE);
     while !connection.tree.started_since(began).is_disjoint(&suspects) {
-        if connection.open_calls().is_disjoint(&neighbours) {
+        if connection.open_calls().is_disjoint(&neighbours) && Instant::now() >= grace_ends {
             return true;
         }
         sleep(LEFTOVER_POLL).await;
     }
     false
-}
-
-/// Leaves nothing of the step for the next one, in a stateless pool.
-pub(super) async fn wipe(policy: StatePolicy, connection: &Connection, began: Moment) {
-    let is_clean = match policy {
-        StatePolicy::Keep => true,
-        StatePolicy::Reset if connection.supports("reset") => {
-            let reset = timeout(PATIENCE, connection.call(|id| ToHandler::Reset { id }).verdict()).await;
-            reset == Ok(Ok(())) && connection.tree.started_since(began).is_empty()
-        }
-        StatePolicy::Reset | StatePolicy::Restart => false,
-    };
-    if !is_clean {
-        connection.dismiss(Departure::planned("was restarted to wipe its state")).await;
-    }
 }

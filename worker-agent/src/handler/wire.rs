@@ -1,10 +1,12 @@
 //! The handler protocol, as `docs/handlers.md` describes it: one JSON object a line, on a Unix socket.
 
-use std::path::Path;
+use std::{collections::BTreeSet, path::Path};
 
 use limpet_protocol::{MAX_JSON_DEPTH, Usage};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+
+use crate::{json::Lenient, lines::Stream};
 
 pub const VERSION: u32 = 1;
 
@@ -47,6 +49,9 @@ pub enum FromHandler {
         has_state: bool,
         #[serde(default)]
         usage: Usage,
+        /// Lines for the step's log, about values that had to be changed.
+        #[serde(skip)]
+        notices: Vec<String>,
     },
     Error {
         id: u64,
@@ -67,6 +72,23 @@ pub enum FromHandler {
     Log {
         id: u64,
         line: String,
+    },
+    Print {
+        id: u64,
+        stream: Stream,
+        text: String,
+    },
+    Loading {
+        id: u64,
+        key: Option<String>,
+    },
+    Keep {
+        id: u64,
+        pids: BTreeSet<i32>,
+    },
+    Restart {
+        id: u64,
+        reason: String,
     },
     Progress {
         id: u64,
@@ -103,6 +125,10 @@ impl FromHandler {
             | Self::Checkpoint { id, .. }
             | Self::Stream { id, .. }
             | Self::Log { id, .. }
+            | Self::Print { id, .. }
+            | Self::Loading { id, .. }
+            | Self::Keep { id, .. }
+            | Self::Restart { id, .. }
             | Self::Progress { id, .. }
             | Self::Emit { id, .. }
             | Self::Unreadable { id, .. } => Some(*id),
@@ -128,14 +154,30 @@ pub fn parse(line: &str) -> Result<FromHandler, String> {
         #[serde(default)]
         r#type: Value,
     }
-    serde_json::from_str(line).or_else(|error| match serde_json::from_str(line) {
+    let error = match serde_json::from_str(line) {
+        Ok(message) => return Ok(message),
+        Err(error) => error,
+    };
+    if let Some(message) = parse_with_non_finite(line) {
+        return Ok(message);
+    }
+    match serde_json::from_str(line) {
         Ok(Call { id, r#type }) => Ok(FromHandler::Unreadable {
             id,
             problem: describe(&error),
             is_last: r#type == "result" || r#type == "error",
         }),
         Err(_) => Err(format!("sent a line that is not of the protocol: {error}")),
-    })
+    }
+}
+
+fn parse_with_non_finite(line: &str) -> Option<FromHandler> {
+    let json = Lenient::parse(line).ok()?;
+    let mut message = FromHandler::deserialize(&json.value).ok()?;
+    if let FromHandler::Result { notices, .. } = &mut message {
+        *notices = json.notices("");
+    }
+    Some(message)
 }
 
 fn describe(error: &serde_json::Error) -> String {

@@ -9,12 +9,10 @@ use std::{
 
 use nix::{
     errno::Errno,
-    sys::{
-        signal::{Signal, kill, killpg},
-        wait::{WaitPidFlag, WaitStatus, waitpid},
-    },
+    sys::signal::{Signal, kill, killpg},
     unistd::{Pid, getpid},
 };
+use rustix::process::{WaitOptions, wait};
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::UnixStream,
@@ -29,7 +27,7 @@ const AGENT_GRACE: Duration = Duration::from_secs(10);
 
 /// Keeps an agent, as the first process of a container.
 pub async fn keep_agent() -> anyhow::Result<ExitCode> {
-    let launch = Launch { program: Program::Agent, env: Default::default(), folder: None };
+    let launch = Launch { program: Program::Agent, env: Default::default(), hidden: Vec::new(), folder: None };
     match keep(&launch, std::future::pending()).await? {
         Exit::Code(code) => Ok(u8::try_from(code).map_or(ExitCode::FAILURE, ExitCode::from)),
         exit => anyhow::bail!("the agent {exit}"),
@@ -102,6 +100,9 @@ fn spawn(launch: &Launch) -> Result<Pid, String> {
         std::env::set_current_dir(folder).map_err(|error| format!("{}: {error}", folder.display()))?;
     }
     let start = |command: &mut Command| {
+        for name in &launch.hidden {
+            command.env_remove(name);
+        }
         let child = command.envs(&launch.env).stdin(Stdio::null()).process_group(0).spawn()?;
         i32::try_from(child.id()).map(Pid::from_raw).map_err(io::Error::other)
     };
@@ -133,13 +134,13 @@ impl Family {
     /// Collects the dead, and returns whether any child is left.
     fn reap(&mut self) -> bool {
         loop {
-            match waitpid(None, Some(WaitPidFlag::WNOHANG)) {
-                Ok(WaitStatus::StillAlive) => return true,
-                Ok(WaitStatus::Exited(pid, code)) if pid == self.root => self.exit = Some(Exit::Code(code)),
-                Ok(WaitStatus::Signaled(pid, signal, _)) if pid == self.root => {
-                    self.exit = Some(Exit::Signal(signal as i32))
+            // Not nix's `waitpid`, which loses the status of a process that a real-time signal has killed.
+            match wait(WaitOptions::NOHANG) {
+                Ok(None) => return true,
+                Ok(Some((pid, status))) if pid.as_raw_pid() == self.root.as_raw() => {
+                    self.exit = status.exit_status().map(Exit::Code).or(status.terminating_signal().map(Exit::Signal));
                 }
-                Err(Errno::ECHILD) => return false,
+                Err(rustix::io::Errno::CHILD) => return false,
                 _ => {}
             }
         }

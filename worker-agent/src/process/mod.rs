@@ -18,7 +18,10 @@ use std::{
 };
 
 use futures::future::OptionFuture;
-use nix::sys::signal::Signal;
+use nix::{
+    sys::signal::Signal,
+    unistd::{SysconfVar, sysconf},
+};
 use serde::{Deserialize, Serialize};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -38,6 +41,8 @@ pub struct Launch {
     pub program: Program,
     /// Added to the parent's environment.
     pub env: BTreeMap<String, String>,
+    /// Variables of the parent's environment that are not passed on.
+    pub hidden: Vec<String>,
     pub folder: Option<PathBuf>,
 }
 
@@ -115,7 +120,8 @@ impl Tree {
         Ok(self)
     }
 
-    pub(crate) fn take_output(&mut self) -> (Option<ChildStdout>, Option<ChildStderr>) {
+    /// Its standard output and error, if they are piped.
+    pub fn take_output(&mut self) -> (Option<ChildStdout>, Option<ChildStderr>) {
         (self.keeper.stdout.take(), self.keeper.stderr.take())
     }
 
@@ -164,5 +170,11 @@ impl Watch {
     /// The ids of its living processes that began at or after the moment.
     pub fn started_since(self, moment: Moment) -> BTreeSet<i32> {
         self.0.into_iter().flat_map(table::descendants).filter(|it| it.started >= moment).map(|it| it.pid).collect()
+    }
+
+    /// The resident memory of all its processes. A page that they share counts for each.
+    pub fn resident_bytes(self) -> u64 {
+        let page_bytes = sysconf(SysconfVar::PAGE_SIZE).ok().flatten().map_or(4096, |size| size.unsigned_abs());
+        self.0.into_iter().flat_map(table::descendants).map(|process| process.resident_pages * page_bytes).sum()
     }
 }

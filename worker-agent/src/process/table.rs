@@ -21,6 +21,7 @@ pub struct Process {
     pub pid: i32,
     parent: i32,
     pub started: Moment,
+    pub resident_pages: u64,
     is_dead: bool,
 }
 
@@ -51,6 +52,7 @@ fn parse_stat(stat: &str) -> Option<Process> {
         pid: pid.parse().ok()?,
         parent: fields.get(1)?.parse().ok()?,
         started: Moment(fields.get(19)?.parse().ok()?),
+        resident_pages: fields.get(21)?.parse().ok()?,
         // A process whose first thread has ended shows as a zombie while its other threads go on.
         is_dead: *fields.first()? == "Z" && *fields.get(17)? == "1",
     })
@@ -69,7 +71,10 @@ mod tests {
 
     #[test]
     fn a_process_cannot_hide_behind_its_name() {
-        let stat = "42 (a) Z 1 (b) S 7 42 42 0 -1 0 0 0 0 0 0 0 0 0 20 0 1 0 9001 0 0";
-        assert_eq!(parse_stat(stat), Some(Process { pid: 42, parent: 7, started: Moment(9001), is_dead: false }));
+        let stat = "42 (a) Z 1 (b) S 7 42 42 0 -1 0 0 0 0 0 0 0 0 0 20 0 1 0 9001 0 300";
+        assert_eq!(
+            parse_stat(stat),
+            Some(Process { pid: 42, parent: 7, started: Moment(9001), resident_pages: 300, is_dead: false })
+        );
     }
 }

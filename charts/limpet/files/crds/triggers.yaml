@@ -58,7 +58,9 @@ spec:
                     - none
                     type: string
                   schedule:
-                    description: Five fields, as in "0 2 * * *", or six with seconds first.
+                    description: >-
+                      What a CronJob takes, such as "0 2 * * *", "@daily" or "@every 90m"; or six
+                      fields, with seconds first.
                     type: string
                   timeZone:
                     description: An IANA name, such as Europe/Berlin. The default is UTC.
@@ -84,7 +86,7 @@ spec:
                       timeout:
                         description: Fires this long after the first event, however few have come.
                         maxLength: 32
-                        pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                        pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                         type: string
                     required:
                     - size
@@ -99,12 +101,12 @@ spec:
                       max:
                         description: The longest wait from the first event.
                         maxLength: 32
-                        pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                        pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                         type: string
                       period:
                         description: How long no event must have come.
                         maxLength: 32
-                        pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                        pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                         type: string
                     required:
                     - period

@@ -58,7 +58,7 @@ spec:
                   idleAfter:
                     description: A worker that has held no run for this long is removed. The default is 5m.
                     maxLength: 32
-                    pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                     type: string
                   max:
                     description: The most workers.
@@ -105,7 +105,7 @@ spec:
                   How long a draining worker waits for its runs. Then soft runs move and hard
                   ones fail. The default is 1h.
                 maxLength: 32
-                pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                 type: string
               handler:
                 description: >-
@@ -123,6 +123,13 @@ spec:
                       Set this if the program is an HTTP server, such as vLLM. It then serves http
                       steps instead of tasks.
                     properties:
+                      headers:
+                        additionalProperties:
+                          type: string
+                        description: >-
+                          Sent with every request and check. In a value, $(NAME) is a variable of the
+                          container, as in "Bearer $(API_KEY)".
+                        type: object
                       port:
                         description: Its port on 127.0.0.1.
                         format: int32
@@ -137,10 +144,27 @@ spec:
                     required:
                     - port
                     type: object
+                  restartAfter:
+                    description: >-
+                      Restarts a handler that leaks, between tasks. Once that is due, the worker
+                      takes no new runs, and its hard runs finish first.
+                    properties:
+                      memory:
+                        description: >-
+                          The resident memory of the handler and its children, measured after each task,
+                          such as 12Gi.
+                        x-kubernetes-preserve-unknown-fields: true
+                      tasks:
+                        description: How many tasks or requests one handler process serves.
+                        format: int32
+                        maximum: 1000000000.0
+                        minimum: 1.0
+                        type: integer
+                    type: object
                   setupTimeout:
                     description: How long it may take to become ready. The default is 10m.
                     maxLength: 32
-                    pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h))+$
+                    pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                     type: string
                 required:
                 - command

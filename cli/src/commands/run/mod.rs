@@ -14,7 +14,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::{
     cluster::Target,
     local,
-    manifests::{self, Manifest, check},
+    manifests::{self, Manifest, check, warnings},
     view::{Format, print},
 };
 
@@ -76,15 +76,20 @@ pub async fn execute(target: &Target, arguments: Arguments) -> anyhow::Result<Ex
             manifest.metadata.namespace.as_ref().zip(target.namespace.as_ref()).filter(|(own, given)| own != given);
         ensure!(conflict.is_none(), "{manifest}: its namespace is not the one given with --namespace");
     }
+    for warning in runs.iter().chain(&others).flat_map(warnings::of) {
+        eprintln!("{warning}");
+    }
     others.iter().try_for_each(|manifest| check::alone(manifest, &others))?;
     let mut workflows: Vec<Workflow> = Vec::new();
     let mut client = None;
+    let mut reads = params::Reads::default();
     for manifest in &runs {
         let spec: WorkflowSpec = manifest.spec()?;
         let mut templates = check::templates(manifest, &others);
         if !arguments.local && limpet_engine::Plan::missing_template(&spec, &templates).is_some() {
             on_cluster::add_templates(connected(&mut client, target).await?, manifest, &spec, &mut templates).await?;
         }
+        reads.add(&spec, &templates)?;
         let new = workflow(manifest, spec, &arguments.params, &templates)?;
         let is_namesake = |other: &Workflow| {
             (&other.metadata.name, &other.metadata.namespace) == (&new.metadata.name, &new.metadata.namespace)
@@ -94,6 +99,12 @@ pub async fn execute(target: &Target, arguments: Arguments) -> anyhow::Result<Ex
             "{manifest}: two Workflows have this name"
         );
         workflows.push(new);
+    }
+
+    for (name, _) in &arguments.params {
+        if let Some(warning) = reads.warning_about(name) {
+            eprintln!("{warning}");
+        }
     }
 
     let finished = if arguments.local {

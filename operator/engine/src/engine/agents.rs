@@ -10,7 +10,7 @@ use limpet_protocol::{
 use super::Engine;
 use crate::{
     WorkerKey, clip,
-    fleet::{Share, Stopping},
+    fleet::{Share, Stopping, Worker},
     history::{Attempt, Event},
     plan::Rendered,
     run::{Flight, Run},
@@ -47,11 +47,14 @@ impl Engine {
             accepted: false,
             stop: heartbeat.running.iter().filter(|token| self.flight(id, token).is_none()).cloned().collect(),
             release: heartbeat.tenancies.iter().filter(is_over).cloned().collect(),
+            restart_handler: false,
         };
         heartbeat.progress.retain(|(token, _)| self.flight(id, token).is_some());
         let Some(worker) = self.fleet.by_id(id).filter(|worker| worker.accepts(&heartbeat)) else { return reply };
 
-        let gist = |it: &Heartbeat| (it.incarnation, it.health.clone(), it.tasks.clone(), it.probe.clone());
+        let gist = |it: &Heartbeat| {
+            (it.incarnation, it.health.clone(), it.tasks.clone(), it.probe.clone(), it.is_restart_due, it.failed_starts)
+        };
         let has_changed = worker.is_silent() || worker.agent.as_ref().map(gist) != Some(gist(&heartbeat));
         let known = worker.agent.as_ref().map_or(&[][..], |last| &last.progress);
         self.changed_runs
@@ -72,6 +75,7 @@ impl Engine {
             self.refresh_worker(&key);
         }
         self.resend_missing(&key);
+        reply.restart_handler = self.fleet.get(&key).is_some_and(Worker::may_restart_handler);
         reply
     }
 
@@ -104,7 +108,7 @@ impl Engine {
 
     pub fn report(&mut self, id: &WorkerId, report: Report, now: Timestamp) {
         self.advance(now);
-        let Report { token, outcome, usage, warm, mut last_lines, .. } = report;
+        let Report { token, outcome, usage, warm, mut last_lines, loading, is_restart_due, .. } = report;
         let flight = self.flight(id, &token).map(|(run, flight)| {
             (flight.attempt.incarnation, self.now.since(flight.started_at), run.step_plan(flight.attempt.unit).timeout)
         });
@@ -115,6 +119,9 @@ impl Engine {
                 worker.agent.as_ref().is_some_and(|agent| agent.incarnation.session == incarnation.session);
             warm.filter(|_| is_current).map(|keys| worker.warmth.hear(keys));
             worker.active_at = self.now;
+            if is_restart_due && is_current {
+                worker.worn_out = worker.worn_out.max(Some(incarnation));
+            }
             let attempt = token.number;
             last_lines.drain(..last_lines.len().saturating_sub(MAX_LAST_LINES));
             let last_lines = last_lines.iter().map(|line| clip(line, MAX_MESSAGE_BYTES)).collect();
@@ -133,10 +140,7 @@ impl Engine {
                     Err(problem) => failed(&problem, Retry::Never),
                 },
                 Outcome::Failed { message, retry } => failed(&message, retry),
-                Outcome::TimedOut => failed(
-                    &format!("the step's timeout of {} passed", format_duration(timeout.unwrap_or_default())),
-                    Retry::Allowed,
-                ),
+                Outcome::TimedOut => failed(&describe_timeout(timeout.unwrap_or_default(), loading), Retry::Allowed),
                 Outcome::Lost(cause) => Event::AttemptLost { attempt, cause: clip(&cause, MAX_MESSAGE_BYTES) },
                 Outcome::Stopped => Event::AttemptLost { attempt, cause: "its agent stopped it".into() },
                 Outcome::Declined => {
@@ -176,6 +180,14 @@ impl Engine {
     fn flight(&self, id: &WorkerId, token: &Token) -> Option<(&Run, &Flight)> {
         let run = self.runs.get(&token.run)?;
         Some((&**run, run.flights.get(&token.number).filter(|flight| flight.attempt.worker_id == *id)?))
+    }
+}
+
+fn describe_timeout(timeout: Duration, loading: Option<String>) -> String {
+    let passed = format!("the step's timeout of {} passed", format_duration(timeout));
+    match loading {
+        Some(key) => format!("{passed} while loading {key:?}; allow more time, or load it in a step of its own"),
+        None => passed,
     }
 }
 

@@ -31,7 +31,13 @@ impl Engine {
             Some(worker) if worker.drain_is_over(self.now) => "reached its pool's drainTimeout",
             Some(_) => return None,
         };
-        let cause = format!("worker {} on node {} {cause}", attempt.place.worker, attempt.place.node);
+        let mut cause = format!("worker {} on node {} {cause}", attempt.place.worker, attempt.place.node);
+        // Such as a workspace that has outgrown its volume.
+        if let Some(problem) = worker.and_then(|worker| worker.facts.pod_problem.as_ref())
+            && let Some((_, eviction)) = problem.split_once("Evicted: ")
+        {
+            cause = format!("{cause}, which was evicted: {eviction}");
+        }
         Some(Event::AttemptLost { attempt: attempt.number, cause })
     }
 

@@ -51,7 +51,9 @@ impl Engine {
             Some(victim) if self.fleet.copies(namespace, &victim.into()) > 1 => Eviction::Copy,
             Some(_) => Eviction::OnlyCopy,
         };
-        let serves = |other: &&Worker| other.facts.drain_deadline.is_none() && other.matches(&class.needs).is_ok();
+        let serves = |other: &&Worker| {
+            other.facts.drain_deadline.is_none() && !other.is_restart_due() && other.matches(&class.needs).is_ok()
+        };
         let Some(warm) = self.fleet.warm_for(namespace, key).find(serves) else {
             return Some((Cost::Load { evicts, is_another_copy: false }, self.now));
         };

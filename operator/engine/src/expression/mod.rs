@@ -1,5 +1,6 @@
 //! `${…}`: CEL expressions, checked when a run is submitted and evaluated over JSON.
 
+mod arithmetic;
 mod checker;
 mod convert;
 mod cost;
@@ -142,7 +143,7 @@ impl Expression {
                 return allowance.make_room_for(value).map(|()| value.clone());
             }
             allowance.spend_on(&self.tree, scope, &self.reads)?;
-            let value = match self.context(scope).resolve(&self.tree) {
+            let value = match arithmetic::resolve(self.context(scope), &self.tree) {
                 Ok(value) => to_json(&value)?,
                 Err(ExecutionError::NoSuchKey(key)) => {
                     let params = scope.params.filter(|_| self.source.contains(&format!("params.{key}")));

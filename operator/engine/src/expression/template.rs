@@ -32,18 +32,24 @@ impl Text {
         Ok(Self { path, parts })
     }
 
-    /// An element of `command` is one expression or plain text, so that a value cannot become part of a shell line.
-    /// Inside plain text, a shell's own `${NAME}` is left alone.
+    /// An element of `command` is one expression, `--flag=` and one expression, or plain text, so that a value cannot
+    /// become part of a shell line. Inside plain text, a shell's own `${NAME}` is left alone.
     pub fn compile_argument(path: String, text: &str, sight: &Sight<'_>) -> Result<Self, FieldError> {
         let pieces = split(text);
-        if let [Piece::Expression(_)] = pieces.as_slice() {
+        let is_expanded = match pieces.as_slice() {
+            [Piece::Expression(_)] => true,
+            [Piece::Literal(flag), Piece::Expression(source)] => is_flag(flag) && is_cel(source, sight),
+            _ => false,
+        };
+        if is_expanded {
             return Self::compile(path, text, sight);
         }
         let mut literal = String::new();
         for piece in pieces {
             match piece {
                 Piece::Expression(source) if reads_a_variable(source, sight) => {
-                    let problem = format!("${{{source}}} must be the whole element; or pass it through env");
+                    let problem =
+                        format!("${{{source}}} must be the whole element, or follow --flag=; or pass it through env");
                     return Err(FieldError::new(path, problem));
                 }
                 Piece::Expression(source) => literal.extend(["${", source, "}"]),
@@ -101,6 +107,19 @@ fn as_text(value: Value) -> String {
         Value::String(text) => text,
         other => other.to_string(),
     }
+}
+
+/// Whether the text is like `--learning-rate=` or `-D=`.
+fn is_flag(text: &str) -> bool {
+    let name = text.strip_prefix('-').and_then(|rest| rest.strip_suffix('=')).unwrap_or_default();
+    name.contains(|c: char| c.is_ascii_alphanumeric())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+}
+
+/// Tells an expression from a shell's `${HOME}` or `${1}`, which a program may expand itself.
+fn is_cel(source: &str, sight: &Sight<'_>) -> bool {
+    let is_position = source.bytes().all(|byte| byte.is_ascii_digit());
+    reads_a_variable(source, sight) || (!is_position && Expression::compile(source, sight).is_ok())
 }
 
 fn reads_a_variable(source: &str, sight: &Sight<'_>) -> bool {

@@ -13,6 +13,7 @@ pub enum Obstacle<'a> {
     OtherPool,
     Absent(Presence<'a>),
     Draining,
+    RestartDue,
     /// It must first go back to the node of its hard runs.
     OffItsNode,
     Stateless,
@@ -49,7 +50,8 @@ pub enum Obstacle<'a> {
 impl Obstacle<'_> {
     /// Whether it passes as soon as other runs get on.
     pub fn is_capacity(&self) -> bool {
-        matches!(self, Self::NoSlot | Self::NoPinRoom(_) | Self::NoCacheRoom(_)) || self.scarce().is_some()
+        matches!(self, Self::NoSlot | Self::RestartDue | Self::NoPinRoom(_) | Self::NoCacheRoom(_))
+            || self.scarce().is_some()
     }
 
     /// The resource that other runs are using too much of.
@@ -69,6 +71,7 @@ impl fmt::Display for Obstacle<'_> {
             Self::OtherPool => f.write_str("is in another pool"),
             Self::Absent(presence) => presence.fmt(f),
             Self::Draining => f.write_str("is draining"),
+            Self::RestartDue => f.write_str("is due to restart its handler (restartAfter)"),
             Self::OffItsNode => f.write_str("is not on its pinned node"),
             Self::Stateless => f.write_str("wipes its state after every step, and a sticky run needs state: keep"),
             Self::NoCommands => f.write_str("does not allow commands"),

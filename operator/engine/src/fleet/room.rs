@@ -39,7 +39,10 @@ impl Worker {
     pub fn can_start<'a>(&'a self, needs: &'a Needs, seat: Seat<'_>) -> Result<Option<Gpus>, Obstacle<'a>> {
         let (facts, load) = (&self.facts, &self.load);
         self.matches(needs)?;
-        require(facts.drain_deadline.is_none() || seat.claim.is_some_and(Claim::is_bound), || Obstacle::Draining)?;
+        let is_bound = seat.claim.is_some_and(Claim::is_bound);
+        require(facts.drain_deadline.is_none() || is_bound, || Obstacle::Draining)?;
+        // While a hard run puts the restart off, the soft runs that are here have no reason to wait.
+        require(!self.is_restart_due() || (is_bound && load.pins > 0), || Obstacle::RestartDue)?;
         require(load.pinned_node.is_none() || load.pinned_node == facts.node, || Obstacle::OffItsNode)?;
         require(load.slots < facts.slots, || Obstacle::NoSlot)?;
 

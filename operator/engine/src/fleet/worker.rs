@@ -57,6 +57,8 @@ pub struct Worker {
     quiet_pulses: u32,
     /// An incarnation that has declined a task, and so is known to be over.
     pub outdated: Option<Incarnation>,
+    /// An incarnation that has reached a limit of its pool's `restartAfter`.
+    pub worn_out: Option<Incarnation>,
     /// Attempts that the engine has given up, which hold their slots until the agent says that they are dead.
     pub stopping: BTreeMap<Token, Stopping>,
     /// The permits that those attempts are holding.
@@ -142,6 +144,8 @@ pub struct WorkerView {
     pub warm: Vec<String>,
     pub cache: CacheStatus,
     pub probe: Option<GpuProbe>,
+    /// How often its handler has failed to start, if that has never been ready.
+    pub failed_starts: Option<u32>,
 }
 
 impl Worker {
@@ -152,6 +156,7 @@ impl Worker {
             heard_at: Timestamp::default(),
             quiet_pulses: 0,
             outdated: None,
+            worn_out: None,
             stopping: BTreeMap::new(),
             lingering: BTreeSet::new(),
             held_at: Timestamp::default(),
@@ -168,6 +173,7 @@ impl Worker {
         if facts.pod != self.facts.pod {
             self.warmth.forget();
             self.stopping.clear();
+            self.worn_out = None;
             (self.agent, self.quiet_pulses, self.outdated) = (None, 0, None);
         }
         // A container that took long to start has not been silent.
@@ -235,6 +241,9 @@ impl Worker {
         if self.agent.as_ref().is_none_or(|last| last.incarnation.session != session) {
             self.warmth.forget();
         }
+        if heartbeat.is_restart_due {
+            self.worn_out = Some(heartbeat.incarnation);
+        }
         let keys = std::mem::take(&mut heartbeat.warm);
         (self.agent, self.heard_at, self.quiet_pulses) = (Some(heartbeat), now, 0);
         self.warmth.hear(keys)
@@ -254,6 +263,15 @@ impl Worker {
                 Health::Unhealthy { reason, message } => Presence::Unhealthy { reason, message },
             },
         }
+    }
+
+    pub fn is_restart_due(&self) -> bool {
+        self.agent.as_ref().is_some_and(|agent| self.worn_out == Some(agent.incarnation))
+    }
+
+    /// Whether the restart that is due would interrupt no step, and cost no hard run its memory.
+    pub fn may_restart_handler(&self) -> bool {
+        self.is_restart_due() && self.load.slots == 0 && self.load.pins == 0
     }
 
     pub fn drain_is_over(&self, now: Timestamp) -> bool {
@@ -278,6 +296,9 @@ impl Worker {
             _ if is_draining => (Some(WorkerPhase::Draining), None),
             Presence::Unheard => (None, None),
             Presence::Starting => (Some(WorkerPhase::Starting), None),
+            Presence::Ready if self.is_restart_due() => {
+                (Some(WorkerPhase::Ready), Some("it takes no new runs until its handler has restarted".into()))
+            }
             Presence::Ready => (Some(WorkerPhase::Ready), None),
         };
         WorkerView {
@@ -301,6 +322,7 @@ impl Worker {
                 evictions: *evictions,
             },
             probe: self.agent.as_ref().and_then(|agent| agent.probe.clone()),
+            failed_starts: self.agent.as_ref().and_then(|agent| agent.failed_starts),
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use limpet_crds::{FieldError, Step, Sticky};
-use limpet_protocol::{Action, MAX_JSON_DEPTH, MAX_TASK_BYTES, encode, json_depth};
+use limpet_protocol::{Action, MAX_JSON_DEPTH, MAX_TASK_BYTES, OutputFormat, encode, json_depth};
 use serde_json::Value;
 
 use super::{Needs, step::Context};
@@ -15,6 +15,7 @@ pub struct Work {
     action: ActionPlan,
     input: Template,
     env: BTreeMap<String, Text>,
+    pub output_format: Option<OutputFormat>,
 }
 
 #[derive(Debug)]
@@ -51,6 +52,7 @@ impl Work {
                     .unwrap_or(if step.input.is_some() { "POST" } else { "GET" })
                     .to_uppercase(),
                 path: http.path.clone(),
+                stream: http.stream == Some(true),
             }),
             _ => ActionPlan::Command(
                 (step.command.iter().flatten().enumerate())
@@ -70,6 +72,10 @@ impl Work {
             action,
             input: Template::compile(format!("{path}.input"), step.input.as_ref().unwrap_or(&Value::Null), sight)?,
             env: env.collect::<Result<_, _>>()?,
+            output_format: step.output_format.map(|format| match format {
+                limpet_crds::OutputFormat::Json => OutputFormat::Json,
+                limpet_crds::OutputFormat::Text => OutputFormat::Text,
+            }),
         })
     }
 

@@ -77,6 +77,7 @@ impl Run {
             action: work.action,
             input: work.input,
             env: work.env,
+            output_format: plan.work().and_then(|work| work.output_format),
             timeout_ms: plan.timeout.map(millis),
             checkpoint: None,
             key: self.sticky_key(unit).map(|key| StickyKey { name: key.to_string(), ttl_ms }),

@@ -1,11 +1,13 @@
 //! `cron`
 
+use std::time;
+
 use croner::{Cron, parser::CronParser};
-use limpet_crds::{FieldError, Missed, Timestamp};
+use limpet_crds::{Duration, FieldError, Missed, Timestamp};
 
 #[derive(Debug)]
 pub struct Schedule {
-    cron: Cron,
+    times: Times,
     zone: String,
     /// Differs for schedules that do.
     pub stamp: String,
@@ -13,15 +15,43 @@ pub struct Schedule {
     pub makes_up: bool,
 }
 
+#[derive(Debug)]
+enum Times {
+    Calendar(Box<Cron>),
+    /// So many seconds after the last time, or after the schedule was set.
+    Every(u64),
+}
+
+impl Times {
+    /// The error completes a sentence that begins with the schedule.
+    fn parse(schedule: &str) -> Result<Self, String> {
+        if let Some(rest) = schedule.strip_prefix("CRON_TZ=").or_else(|| schedule.strip_prefix("TZ=")) {
+            let zone = rest.split_whitespace().next().unwrap_or_default();
+            return Err(format!("names a time zone; take that out, and set timeZone: {zone}"));
+        }
+        if let Some(interval) = schedule.strip_prefix("@every") {
+            let interval = Duration(interval.trim().into()).parse();
+            // As in a CronJob, an interval is whole seconds, and at least one.
+            return interval
+                .map(|it| Self::Every(it.as_secs().max(1)))
+                .map_err(|problem| format!("is wrong: {problem}"));
+        }
+        // A CronJob takes `?` for `*` in any field, and `0/5` for `0-59/5`.
+        let parser = CronParser::builder().sloppy_ranges(true).build();
+        match parser.parse(&schedule.replace('?', "*")) {
+            Ok(cron) => Ok(Self::Calendar(Box::new(cron))),
+            Err(error) => Err(format!("is not a cron line: {error}")),
+        }
+    }
+}
+
 impl Schedule {
     pub fn compile(given: &limpet_crds::Cron) -> Result<Self, FieldError> {
         let wrong = |problem: String| FieldError::new("spec.cron.schedule", format!("{:?} {problem}", given.schedule));
-        let cron = CronParser::new()
-            .parse(given.schedule.trim())
-            .map_err(|error| wrong(format!("is not a cron line: {error}")))?;
+        let times = Times::parse(given.schedule.trim()).map_err(wrong)?;
         let zone = given.time_zone.clone().unwrap_or_else(|| "UTC".into());
         let stamp = format!("{} {zone}", given.schedule);
-        let schedule = Self { cron, zone, stamp, makes_up: given.missed.unwrap_or_default() == Missed::Latest };
+        let schedule = Self { times, zone, stamp, makes_up: given.missed.unwrap_or_default() == Missed::Latest };
         if schedule.zoned(Timestamp::default()).is_none() {
             let problem = format!("{:?} is not a time zone such as Europe/Berlin or UTC", schedule.zone);
             return Err(FieldError::new("spec.cron.timeZone", problem));
@@ -37,14 +67,25 @@ impl Schedule {
     }
 
     pub fn after(&self, time: Timestamp) -> Option<Timestamp> {
-        let next = self.cron.find_next_occurrence(&self.zoned(time)?, false).ok()?;
-        Some(Timestamp::from_millis(next.timestamp().as_millisecond()))
+        match &self.times {
+            Times::Calendar(cron) => {
+                let next = cron.find_next_occurrence(&self.zoned(time)?, false).ok()?;
+                Some(Timestamp::from_millis(next.timestamp().as_millisecond()))
+            }
+            Times::Every(seconds) => {
+                let whole_second = Timestamp::from_millis(time.as_millis() / 1000 * 1000);
+                Some(whole_second + time::Duration::from_secs(*seconds))
+            }
+        }
     }
 
     /// The last time after `from` that has come. It searches forwards only, so it agrees with [`Self::after`].
     pub fn latest(&self, from: Timestamp, now: Timestamp) -> Option<Timestamp> {
         let has_come = |time: Timestamp| self.after(time).filter(|next| *next <= now);
         let mut latest = has_come(from)?;
+        if let Times::Every(seconds) = self.times {
+            return Some(latest + time::Duration::from_secs(now.since(latest).as_secs() / seconds * seconds));
+        }
         // A long outage of a frequent schedule is crossed in halves.
         let mut leap = now.since(latest) / 2;
         while leap.as_secs() > 86_400 || (leap.as_secs() > 1 && has_come(latest).is_some()) {
@@ -52,5 +93,46 @@ impl Schedule {
             leap /= 2;
         }
         std::iter::successors(Some(latest), |time| has_come(*time)).last()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn schedule(text: &str) -> Result<Schedule, FieldError> {
+        Schedule::compile(&limpet_crds::Cron { schedule: text.into(), time_zone: None, missed: None })
+    }
+
+    fn at(time: &str) -> Timestamp {
+        format!("2030-01-{time}Z").parse::<jiff::Timestamp>().unwrap().into()
+    }
+
+    #[test]
+    fn a_schedule_takes_what_a_cron_job_takes() {
+        for (text, next) in [
+            ("0/5 * * * *", "01T10:10:00"),
+            ("3/20 ? ? * ?", "01T10:23:00"),
+            ("0 9 * jan mon-fri", "02T09:00:00"),
+            ("@midnight", "02T00:00:00"),
+            ("@every 1h30m", "01T11:37:30"),
+            ("@every 10ms", "01T10:07:31"),
+        ] {
+            assert_eq!(schedule(text).unwrap().after(at("01T10:07:30.400")), Some(at(next)), "{text}");
+        }
+    }
+
+    #[test]
+    fn an_interval_keeps_its_beat_across_an_outage() {
+        let hourly = schedule("@every 1h").unwrap();
+        assert_eq!(hourly.latest(at("01T10:07:30"), at("01T11:07:29")), None);
+        assert_eq!(hourly.latest(at("01T10:07:30"), at("09T15:00:00")), Some(at("09T14:07:30")));
+    }
+
+    #[test]
+    fn a_zone_in_the_schedule_points_to_its_field() {
+        for text in ["CRON_TZ=Europe/Lisbon 0 2 * * *", "TZ=Europe/Lisbon @daily"] {
+            assert!(schedule(text).unwrap_err().problem.ends_with("set timeZone: Europe/Lisbon"));
+        }
     }
 }

@@ -111,6 +111,8 @@ impl World {
             warm: agent.warm.clone(),
             progress: Vec::new(),
             probe: None,
+            is_restart_due: false,
+            failed_starts: None,
         };
         let reports = agent.finished.values().map(|report| Happening::Report(at, facts.id.clone(), report.clone()));
         let messages: Vec<_> = reports.chain([Happening::Heartbeat(at, facts.id.clone(), heartbeat)]).collect();

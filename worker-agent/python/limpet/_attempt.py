@@ -1,0 +1,169 @@
+"""One attempt of a task: it runs, is stopped if need be, and leaves nothing that could spoil the next."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+import threading
+import time
+import traceback
+from typing import Any, NoReturn
+
+from . import _damage, _loop, _output, _processes, _registry
+from ._cache import Cache
+from ._channel import Channel
+from ._context import Context, limit_from
+from ._errors import Cancelled, Fatal, RetryAfter, chain_of, describe, frames_of, print_traceback
+from ._interrupts import Interrupter
+from ._lease import Lease
+from ._memory import free_memory
+from ._values import dumps
+
+_POLL_SECONDS = 0.02
+# How long a task may tidy up in its own way, of the 3 s that the agent allows.
+_PATIENCE_SECONDS = 1.0
+_MAIN_THREAD_ADVICE = "; only a plain task in a pool with one slot, or a @limpet.setup hook, runs on the main thread"
+
+
+class Attempt:
+    def __init__(self, request: dict[str, Any], channel: Channel, cache: Cache, state: dict[Any, Any]) -> None:
+        self._id: int = request["id"]
+        self._task: str = request["task"]
+        self._input = request["input"]
+        self._channel = channel
+        self._lease = Lease(cache, self._send)
+        self._context = Context(**request["context"])
+        self._context._state, self._context._lease, self._context._send = state, self._lease, self._send
+        self.workspace: str = request["context"]["workspace"]
+
+        self._began = _processes.now()
+        self._on_slot = Interrupter()
+        self._on_loop = Interrupter()
+        self._has_returned = False
+        self._stopper: threading.Thread | None = None
+        self._children: _processes.Children | None = None
+        self._failure: dict[str, Any] | None = None
+        self._output = b"null"
+        self._damage: str | None = None
+
+    def run(self) -> None:
+        """Run the task on this thread, and tidy up after it."""
+        printing = _output.sender.set(self._send)
+        try:
+            self._call_and_catch()
+            self._has_returned = True
+            self._tidy_up()
+        finally:
+            _output.sender.reset(printing)
+
+    def answer(self, other_slots: list[threading.Thread]) -> None:
+        """Tell the agent how the task ended, which frees its slot."""
+        if self._children is not None:
+            self._send({"type": "keep", "pids": _processes.of_the_handler(other_slots)})
+        if self._damage is not None:
+            self._send({"type": "restart", "reason": self._damage})
+        if self._failure is not None:
+            self._send(self._failure)
+        else:
+            result = {"type": "result", "has_state": bool(self._context.state)}
+            self._send(result, output=self._output, usage=dumps(self._lease.usage))
+
+    def cancel(self) -> None:
+        if self._stopper is None:
+            self._children = _processes.Children(self._began)
+            self._stopper = threading.Thread(target=self._stop, args=(self._children,), name="limpet-stop", daemon=True)
+            self._stopper.start()
+
+    def _send(self, message: dict[str, Any], **encoded: bytes) -> None:
+        self._channel.send({**message, "id": self._id}, **encoded)
+
+    def _call_and_catch(self) -> None:
+        try:
+            self._output = self._on_slot.run(self._call)
+        except BaseException as error:
+            if self._channel.is_in_child:
+                _exit_child(error)
+            self._fail(error)
+        if self._channel.is_in_child:
+            _exit_child(SystemExit())
+
+    def _call(self) -> bytes:
+        if self._children is not None:
+            raise Cancelled
+        function = _registry.tasks[self._task]
+        given, self._input = self._input, None
+        keywords = given if isinstance(given, dict) else {}
+        positional = [] if given is None or isinstance(given, dict) else [given]
+        if self._task in _registry.converting_tasks:
+            # Only here, since its imports slow the start of a handler.
+            from ._convert import convert_arguments
+
+            convert_arguments(function, positional, keywords)
+        output = _loop.finish(function(self._context, *positional, **keywords), self._on_loop)
+        return self._context._encode("output", output, limit_from("LIMPET_MAX_OUTPUT_BYTES"))
+
+    def _fail(self, error: BaseException) -> None:
+        self._failure = failure_message(error)
+        if not isinstance(error, (Cancelled, RetryAfter)):
+            # The task may have closed the stream.
+            with contextlib.suppress(OSError, ValueError):
+                print_traceback(error)
+        self._damage = _damage.after_failure(error)
+        if self._children is not None:
+            self._children.find(frames_of(error))
+        # A future or a log record may keep the exception, and its frames keep the task's tensors.
+        for link in chain_of(error):
+            traceback.clear_frames(link.__traceback__)
+            link.__traceback__ = None
+
+    def _tidy_up(self) -> None:
+        if self._children is not None:
+            self._children.end()
+        if self._failure is not None and self._failure["retry_after"] is None:
+            # This also ends the workers of a DataLoader.
+            free_memory()
+        if self._children is not None and self._holds_ended_processes(self._children):
+            self._damage = "was stopped while it used processes that the handler keeps"
+        self._lease.end()
+
+    def _holds_ended_processes(self, children: _processes.Children) -> bool:
+        for _ in range(3):
+            if not children.is_any_still_referenced():
+                return False
+            # A pool's own threads take a moment to let go of it.
+            time.sleep(5 * _POLL_SECONDS)
+            free_memory()
+        return children.is_any_still_referenced()
+
+    def _stop(self, children: _processes.Children) -> None:
+        """Interrupt the task. If it does not end, end the processes that it may be waiting for."""
+        # First, since a shell that the task kills on its way out leaves its own children with no parent.
+        children.find(self._on_slot.frames() + self._on_loop.frames())
+        patient_until = time.monotonic() + _PATIENCE_SECONDS
+        while not self._has_returned:
+            self._on_slot.interrupt()
+            if time.monotonic() > patient_until:
+                self._on_loop.interrupt()
+                children.find(self._on_slot.frames() + self._on_loop.frames())
+                children.end()
+            time.sleep(_POLL_SECONDS)
+
+
+def failure_message(error: BaseException) -> dict[str, Any]:
+    message = describe(error)
+    if isinstance(error, ValueError) and "only works in main thread" in message:
+        message += _MAIN_THREAD_ADVICE
+    wait = error.seconds if isinstance(error, RetryAfter) else None
+    return {"type": "error", "message": message, "fatal": isinstance(error, Fatal), "retry_after": wait}
+
+
+def _exit_child(error: BaseException) -> NoReturn:
+    """End a child of ``os.fork()`` that has run off the end of the task, before it answers in its parent's place."""
+    if not isinstance(error, SystemExit):
+        print_traceback(error)
+        os._exit(1)
+    if error.code is not None and not isinstance(error.code, int):
+        print(error.code, file=sys.stderr)
+        os._exit(1)
+    os._exit(error.code or 0)

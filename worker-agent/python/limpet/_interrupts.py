@@ -1,0 +1,166 @@
+"""Raises `Cancelled` in a running task, at a moment when that does no harm."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import os
+import signal
+import sys
+import threading
+import time
+from contextlib import AbstractContextManager
+from types import FrameType
+from typing import Callable, TypeVar
+
+from ._errors import Cancelled
+
+_T = TypeVar("_T")
+
+_SIGNAL = signal.SIGUSR2
+_SLEEP_SLICE_SECONDS = 0.1
+
+_by_thread: dict[int, Interrupter] = {}
+os.register_at_fork(after_in_child=_by_thread.clear)
+
+
+class Interrupter:
+    """Interrupts one call on one thread, once. As a context manager, it puts the interruption off."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._thread: int | None = None
+        self._shields = 0
+        self._is_wanted = False
+        self._is_raised = False
+
+    def run(self, work: Callable[..., _T], *arguments: object) -> _T:
+        """Call ``work`` on this thread, where `interrupt` can reach it."""
+        thread = threading.get_ident()
+        try:
+            with self._lock:
+                _by_thread[thread] = self
+                self._thread = thread
+            return work(*arguments)
+        finally:
+            try:
+                with self._lock:
+                    self._thread = None
+            finally:
+                # The exception can arrive while the thread waits for the lock.
+                self._thread = None
+                _by_thread.pop(thread, None)
+
+    def frames(self) -> list[FrameType]:
+        """Return the call's frames, the innermost first."""
+        return _frames_of_call(sys._current_frames().get(self._thread or 0))
+
+    def interrupt(self) -> None:
+        """Raise `Cancelled` in the call, unless this is a bad moment. Call it again and again until the call ends."""
+        with self._lock:
+            self._is_wanted = True
+            if self._thread is None:
+                return
+            if self._thread == threading.main_thread().ident:
+                # A signal also ends a sleep or a blocking read.
+                if not self._is_raised:
+                    signal.pthread_kill(self._thread, _SIGNAL)
+                return
+            frames = self.frames()
+            if self._may_raise(frames):
+                self._is_raised = True
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(self._thread), ctypes.py_object(Cancelled))
+                _end_wait(frames)
+
+    def raise_if_wanted(self, frame: FrameType | None) -> None:
+        if self._may_raise(_frames_of_call(frame)):
+            self._is_raised = True
+            raise Cancelled
+
+    def _may_raise(self, frames: list[FrameType]) -> bool:
+        if not self._is_wanted or self._is_raised or self._shields or not frames:
+            return False
+        # An import that is cut short leaves its package broken for good, and a finalizer swallows exceptions.
+        is_importing = any(frame.f_code.co_filename.startswith("<frozen importlib") for frame in frames)
+        is_finalizing = any(frame.f_code.co_name == "__del__" for frame in frames)
+        return not is_importing and not is_finalizing
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._shields += 1
+
+    def __exit__(self, *_: object) -> None:
+        self._shields -= 1
+        if self._is_wanted:
+            # A task that mostly prints is seldom seen outside a shield.
+            with self._lock:
+                self.raise_if_wanted(sys._getframe())
+
+
+def shield() -> AbstractContextManager[None]:
+    """Keep `Cancelled` out of a block of the current thread. It may be raised as the block ends."""
+    return _by_thread.get(threading.get_ident()) or contextlib.nullcontext()
+
+
+def listen_for_signal() -> None:
+    """Let tasks on the main thread be interrupted."""
+    signal.signal(_SIGNAL, _on_signal)
+
+
+def _on_signal(_number: int, frame: FrameType | None) -> None:
+    interrupter = _by_thread.get(threading.get_ident())
+    if interrupter is not None:
+        interrupter.raise_if_wanted(frame)
+
+
+def _frames_of_call(frame: FrameType | None) -> list[FrameType]:
+    frames: list[FrameType] = []
+    while frame is not None:
+        if frame.f_code is Interrupter.run.__code__:
+            return frames
+        frames.append(frame)
+        frame = frame.f_back
+    return []
+
+
+def _end_wait(frames: list[FrameType]) -> None:
+    """Wake a thread from `Condition.wait`, on which events, queues, futures and process pools all wait.
+
+    A thread other than the main one sees its exception only when it next runs Python code.
+    """
+    if frames[0].f_code is not threading.Condition.wait.__code__:
+        return
+    variables = frames[0].f_locals
+    # What `notify` does, for this waiter alone. The errors mean that it has just been notified.
+    with contextlib.suppress(AttributeError, KeyError, ValueError, RuntimeError):
+        variables["self"]._waiters.remove(variables["waiter"])
+        variables["waiter"].release()
+
+
+class _SlicedSleep:
+    """Stands in for `time.sleep`, which nothing can end on a thread other than the main one.
+
+    It is an object, so that, like the original, it does not turn into a method when a class holds it.
+    """
+
+    __module__ = "time"
+    __name__ = "sleep"
+
+    def __init__(self, sleep: Callable[[float], None]) -> None:
+        self._sleep = sleep
+
+    def __call__(self, seconds: float) -> None:
+        if threading.get_ident() in _by_thread:
+            end = time.monotonic() + seconds
+            while seconds > _SLEEP_SLICE_SECONDS:
+                self._sleep(_SLEEP_SLICE_SECONDS)
+                seconds = max(0.0, end - time.monotonic())
+        self._sleep(seconds)
+
+    def __reduce__(self) -> str:
+        return self.__name__
+
+
+def make_sleep_interruptible() -> None:
+    if not isinstance(time.sleep, _SlicedSleep):
+        time.sleep = _SlicedSleep(time.sleep)  # type: ignore[assignment]
