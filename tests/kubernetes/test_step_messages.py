@@ -19,6 +19,26 @@ def test_a_step_that_prints_slowly_and_then_much_finishes_with_every_line(shared
     assert user.lines("logs", "talker", "talk") == ["one", "two", *map(str, range(1, 20001))]
 
 
+def test_a_bar_shows_while_it_moves_and_only_its_last_state_is_kept(shared: Namespace, user: User) -> None:
+    # Far more than a log may hold.
+    bar = r'''printf '%0100d\n' $(seq 60000) | tr '\n' '\r' >&2; wait_at_gate; printf 'all done\n' >&2; echo saved'''
+    shared.apply(workflow("bar", "none", step("draw", bar)))
+    wait_for("the bar", lambda: user.lines("logs", "bar", "draw") == [f"{60000:0100}"])
+    terminal = user.in_terminal("logs", "-f", "bar", "draw", columns=120)
+    terminal.wait_for_row("0+60000")
+    shared.witness.open_gate("bar", "draw")
+
+    assert terminal.finish() == 0
+    assert sorted(terminal.rows()) == sorted(user.lines("logs", "bar", "draw")) == ["all done", "saved"]
+
+
+def test_a_full_log_does_not_crowd_out_streamed_values(shared: Namespace, user: User) -> None:
+    shared.apply(workflow("flood", "none", task("talk", "flood_and_stream")))
+    shared.wait_for_success("flood")
+    assert user.lines("logs", "flood", "talk", "--stream") == ['"after the flood"']
+    assert "the rest is left out" in user.limpet("logs", "flood", "talk").stdout
+
+
 def test_a_handlers_event_reaches_a_waiting_run(shared: Namespace) -> None:
     shared.apply(workflow("listener", "none", {"name": "wait", "waitFor": {"event": "model.trained"}}))
     shared.wait_until("workflow", "listener", reason="WaitingForEvent")

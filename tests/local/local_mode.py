@@ -72,6 +72,7 @@ class LocalMode:
 
     def __init__(self, plugin, folder, temporary):
         self.folder = folder
+        self.support = SUPPORT
         self.temporary = temporary
         self.process = None
         self.memory_cap = None
@@ -95,9 +96,9 @@ class LocalMode:
         path.write_text(json.dumps({"apiVersion": "v1", "kind": "List", "items": manifests}))
         return path
 
-    def launch(self, *arguments, stdin=subprocess.DEVNULL):
+    def launch(self, *arguments, stdin=subprocess.DEVNULL, stderr=None):
         # Files, since a process that was left behind would hold a pipe open.
-        with (self.folder / "stdout").open("w") as stdout, (self.folder / "stderr").open("w") as stderr:
+        with (self.folder / "stdout").open("w") as stdout, (self.folder / "stderr").open("w") as log:
             self.process = subprocess.Popen(
                 [self.plugin, "run", "--local", *arguments],
                 cwd=self.folder,
@@ -105,7 +106,7 @@ class LocalMode:
                 preexec_fn=self._cap_memory,
                 stdin=stdin,
                 stdout=stdout,
-                stderr=stderr,
+                stderr=stderr or log,
                 start_new_session=True,
             )
 

@@ -6,6 +6,8 @@ from pathlib import Path
 
 SUPPORT = Path(__file__).parent / "support"
 HANDLER = {"command": [sys.executable, str(SUPPORT / "handler.py")]}
+# With PyTorch, pydantic and tqdm.
+MODELS_PYTHON = Path(__file__).parents[2] / ".tools/models/bin/python3"
 
 
 def manifest(kind, name, spec):
@@ -26,6 +28,11 @@ def pool(name="main", env=None, limits=None, **spec):
 def handler_pool(name="main", **spec):
     """A pool that serves the tasks of support/handler.py."""
     return pool(name, **{"handler": HANDLER, **spec})
+
+
+def pool_of(handler, python=sys.executable, **spec):
+    """A pool that serves the tasks of another handler in support/."""
+    return pool(handler={"command": [str(python), str(SUPPORT / handler)]}, **spec)
 
 
 def with_steps(steps, cleanup=None, **spec):
@@ -71,6 +78,11 @@ def script(name, text="note", **fields):
 
 def task(name, function, given=None, **fields):
     return {"name": name, "task": function, "input": given, **fields}
+
+
+def doomed(name, function, given=None, **fields):
+    """A task that is meant to fail or time out, and lets its run go on."""
+    return task(name, function, given, continueOnError=True, **fields)
 
 
 def chain(*steps):

@@ -46,6 +46,13 @@ def chat(ctx, speaker):
 
 
 @limpet.task
+def flood_and_stream(ctx):
+    for _ in range(500):
+        print("flood " * 2000)
+    ctx.stream("after the flood")
+
+
+@limpet.task
 def announce(ctx, event, data, gated=False):
     record("announcers", ctx.run)
     while gated and not os.path.exists(f"/witness/gate.{ctx.run}.{ctx.step}"):

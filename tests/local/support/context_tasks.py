@@ -139,3 +139,35 @@ def crash_often(ctx, times):
         if not journal.is_marked(f"{ctx.run}.crash-{crash}"):
             journal.mark(f"{ctx.run}.crash-{crash}")
             os._exit(1)
+
+
+leaked = []
+
+
+@noted_task
+def leak(ctx, mebibytes):
+    leaked.append(b"x" * (mebibytes << 20))
+
+
+@noted_task
+def say(ctx, text, then=None, after=None):
+    """Prints with no flush."""
+    if after:
+        journal.await_mark(after)
+    print(text, end="")
+    journal.mark(f"{ctx.run}.said")
+    if then == "wait":
+        journal.await_mark("seen")
+    if then == "crash" and ctx.attempt == 1:
+        os._exit(1)
+
+
+@noted_task
+def fail_in_loader(ctx):
+    ctx.cached("model", lambda: {}["weights"])
+
+
+@noted_task
+async def fail_later(ctx):
+    await asyncio.sleep(0)
+    return {}["weights"]

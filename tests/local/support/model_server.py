@@ -4,12 +4,15 @@ import json
 import os
 import select
 import sys
+import threading
+import time
 from collections import Counter
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import journal
 
 requests = Counter()
+is_dying = threading.Event()
 
 
 class Server(BaseHTTPRequestHandler):
@@ -18,6 +21,8 @@ class Server(BaseHTTPRequestHandler):
             return self.do_POST()
         is_loading = "SETUP_AWAITS" in os.environ and not journal.is_marked(os.environ["SETUP_AWAITS"])
         is_ready = not is_loading and not journal.is_marked(f"sick-{os.getpid()}")
+        if journal.is_marked("busy") or is_dying.is_set() or not self.is_authorized():
+            is_ready = False
         if not is_ready:
             journal.note("not-ready")
         self.answer(200 if is_ready else 503, b"")
@@ -30,7 +35,22 @@ class Server(BaseHTTPRequestHandler):
         if self.path == "/crash" and not journal.is_marked("crashed"):
             journal.mark("crashed")
             os._exit(1)
-        if self.path == "/hang":
+        if "SETUP_AWAITS" in os.environ and not journal.is_marked(os.environ["SETUP_AWAITS"]):
+            self.answer(503, b"Loading model")
+        elif self.path == "/busy":
+            journal.mark("busy")
+            journal.await_mark("done")
+            (journal.FOLDER / "marks/busy").unlink()
+            self.answer(200, b"finished")
+        elif self.path == "/die" and not journal.is_marked("died"):
+            self.die(body)
+        elif self.path == "/stream":
+            self.stream(body)
+        elif self.path == "/refuse":
+            self.answer(401, f"no such key: {self.headers['Authorization']}".encode())
+        elif self.path == "/nan":
+            self.answer(200, json.dumps({"logprobs": [float("-inf")]}).encode())
+        elif self.path == "/hang":
             # The socket becomes readable when the client closes it.
             select.select([self.connection], [], [], journal.WAIT_LIMIT)
             journal.note("hung-up")
@@ -42,6 +62,34 @@ class Server(BaseHTTPRequestHandler):
             self.answer(200, json.dumps({"got": body}).encode())
 
     do_PUT = do_DELETE = do_POST
+
+    def is_authorized(self):
+        return "API_KEY" not in os.environ or self.headers["Authorization"] == f"Bearer {os.environ['API_KEY'].strip()}"
+
+    def die(self, body):
+        """Fails all the open requests, as vLLM does when its engine dies."""
+        if requests["/die"] == body["together"]:
+            journal.mark("died")
+            is_dying.set()
+            if body["exits"]:
+                threading.Timer(0.2, os._exit, [0]).start()
+        is_dying.wait(journal.WAIT_LIMIT)
+        self.answer(500, b"the engine is dead")
+
+    def stream(self, body):
+        """Sends each of the parts, but for those that tell it to wait or to crash."""
+        self.send_response(200)
+        self.send_header("Content-Type", body["type"])
+        self.end_headers()
+        for part in body["parts"]:
+            if part == "AWAIT":
+                journal.await_mark("seen")
+            elif part != "CRASH":
+                self.wfile.write(part.encode())
+                time.sleep(0.01)
+            elif not journal.is_marked("crashed"):
+                journal.mark("crashed")
+                os._exit(1)
 
     def answer(self, status, body, headers=None):
         self.send_response(status)

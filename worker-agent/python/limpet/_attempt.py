@@ -49,13 +49,10 @@ class Attempt:
 
     def run(self) -> None:
         """Run the task on this thread, and tidy up after it."""
-        printing = _output.sender.set(self._send)
-        try:
+        with _output.sent_with(self._send):
             self._call_and_catch()
             self._has_returned = True
             self._tidy_up()
-        finally:
-            _output.sender.reset(printing)
 
     def answer(self, other_slots: list[threading.Thread]) -> None:
         """Tell the agent how the task ended, which frees its slot."""

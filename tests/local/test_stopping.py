@@ -1,0 +1,84 @@
+"""Stopping a task keeps the model and the neighbours."""
+
+import pytest
+
+from manifests import pool_of, task, workflow
+
+HANDLER = "unruly_handler.py"
+WAYS = {
+    "sleep": 1,
+    "queue": 1,
+    "shell": 1,
+    "fork-pool": 2,
+    "spawn-pool": 2,
+    "forkserver-pool": 2,
+    "bare-pool": 2,
+    "executor": 2,
+    "join": 2,
+}
+
+
+def paused(name, *arguments, **fields):
+    return workflow(task(name, *arguments, **fields), name=name, paused=True)
+
+
+@pytest.mark.parametrize("slots", [1, 2])
+def test_a_task_is_stopped_wherever_it_waits_and_its_processes_end_with_it(local, slots):
+    runs = [paused(how, "block", {"how": how}) for how in WAYS]
+    # It takes the other slot throughout, so a run begins only once the one before it is dead.
+    neighbours = [workflow(task("neighbour", "wait", {"mark": "done"}))] * (slots - 1)
+    local.start(pool_of(HANDLER, slots=slots), *neighbours, *runs, paused("last", "wait", {"mark": "done"}))
+    local.wait_for_note("step" if neighbours else "setup")
+    nappers = 0
+    for how, count in WAYS.items():
+        local.tell("resume", how)
+        nappers += count
+        local.wait_for_notes(nappers, "napping")
+        local.tell("cancel", how)
+    local.tell("resume", "last")
+    handler = local.wait_for_note(step="last").pid
+    alive = local.processes()
+    assert {note.pid for note in local.notes("napping")} & alive.keys() == {handler}
+    assert not [command for command in alive.values() if command.startswith("sleep")]
+    local.mark("done")
+    local.finish(code=1)
+    assert len(local.notes("setup")) == 1
+    assert len(local.notes(step="neighbour")) == slots - 1
+
+
+@pytest.mark.parametrize(("keeper", "setups"), [("cache", 1), ("global", 2)])
+def test_a_pool_that_the_handler_keeps_still_works_after_a_stop(local, keeper, setups):
+    first = workflow(task("first", "use_pool", {"keeper": keeper, "seconds": 80}))
+    local.start(pool_of(HANDLER), first, paused("next", "use_pool", {"keeper": keeper, "seconds": 0}))
+    local.wait_for_note("napping")
+    local.tell("cancel", "run")
+    local.tell("resume", "next")
+    assert local.finish(code=1).ending("next") == ("Succeeded", None)
+    assert len(local.notes("setup")) == setups
+
+
+def start_stuck_task(local):
+    stuck = task("stuck", "ignore_cancel", {"until": "unstuck"}, timeout="1s", retry={"limit": 1, "backoff": "1ms"})
+    neighbour = workflow(task("neighbour", "wait", {"mark": "done"}), name="other")
+    local.start(pool_of(HANDLER, slots=3), workflow(stuck), neighbour)
+    local.wait_for_text("the handler restarts once its other steps have ended, because step stuck would not stop")
+    assert sorted(local.executed()) == ["neighbour", "stuck"]
+
+
+def test_the_restart_for_a_stuck_task_and_its_retry_wait_for_the_neighbour(local):
+    start_stuck_task(local)
+    local.mark("done")
+    local.finish()
+    first, retry = local.notes(step="stuck")
+    assert first.pid != retry.pid
+    assert len(local.notes(step="neighbour")) == 1
+
+
+def test_a_stuck_task_that_ends_by_itself_costs_no_restart(local):
+    start_stuck_task(local)
+    local.mark("unstuck")
+    retry = local.wait_for_note(step="stuck", attempt=2)
+    local.mark("done")
+    local.finish()
+    assert local.notes("end")[0].time < retry.time
+    assert len(local.notes("setup")) == 1
