@@ -5,8 +5,8 @@ spec:
   replicas: 1
   handler:
     # The server loads the model that a request names, and a timeout of -1 keeps it loaded.
-    command: [transformers, serve, --host, 127.0.0.1, --port, "18001", --model-timeout, "-1", --log-level, warning]
-    http: {port: 18001, ready: /health}
+    command: [transformers, serve, --host, 127.0.0.1, --port, "18001", --model-timeout, "-1"]
+    http: {port: 18001} # `ready: /health` works too, but this server logs every check
   template:
     spec:
       containers:

@@ -113,6 +113,5 @@ def evaluate(ctx: limpet.Context, data: str) -> dict[str, int]:
     return {"correct": sum(answer["label"] == row["label"] for answer, row in zip(answers, rows)), "of": len(rows)}
 
 
-# The guard matters here: where a DataLoader's workers are not forked, each imports this file.
 if __name__ == "__main__":
     limpet.serve()

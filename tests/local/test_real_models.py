@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import signal
 import socket
 import subprocess
@@ -23,8 +24,6 @@ def models(local):
     local.env["PATH"] = f"{TOOLS}{os.pathsep}{local.env['PATH']}"
     local.env.update(HF_HUB_CACHE=str(HUB.resolve()), HF_HUB_OFFLINE="1", HF_HUB_DISABLE_TELEMETRY="1")
     local.env["OMP_NUM_THREADS"] = "1"
-    # PyTorch makes this folder in TMPDIR, which must be empty in the end.
-    local.env["TORCHINDUCTOR_CACHE_DIR"] = str(local.folder / "torch")
 
 
 def start(local, example, **params):
@@ -32,9 +31,18 @@ def start(local, example, **params):
     local.launch("-f", EXAMPLES / example, "-o", "json", *options)
 
 
-def run(local, example, code=0, **params):
+def finish(local):
+    """Limpet must leave nothing in TMPDIR, but PyTorch and a multiprocessing that gets a signal do leave folders."""
+    local.process.wait(local.wait_limit)
+    for pattern in "torchinductor_*", "pymp-*":
+        for folder in local.temporary.glob(pattern):
+            shutil.rmtree(folder)
+    return local.finish()
+
+
+def run(local, example, **params):
     start(local, example, **params)
-    return local.finish(code)
+    return finish(local)
 
 
 def run_demo(local):
@@ -42,6 +50,10 @@ def run_demo(local):
     done = subprocess.run(command, cwd=local.folder, env=local.env, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     return done
+
+
+def printed_by(step, result):
+    return re.findall(rf"^\[{re.escape(step)}\] (.*)$", result.stderr, re.MULTILINE)
 
 
 def folder_of(model):
@@ -99,14 +111,19 @@ def test_whisper_writes_subtitles_for_speech(local):
 
 def test_the_chat_streams_its_answers_and_remembers_the_conversation(local):
     start(local, "chat")
-    local.wait_for_text("/listen")
-    # This names no capital, so only the first turn says what is asked.
+    local.wait_for_text("waits for the event chat.said")
+    # Only the first turn says that this is about capitals.
     local.tell("emit", "chat.said", {"session": "ada", "text": "And of Italy?"})
     local.tell("emit", "chat.said", {"session": "ada", "text": "bye"})
-    result = local.finish()
+    result = finish(local)
 
-    answers = [json.loads(text) for text in re.findall(r'/answer +Succeeded .*?(".*")$', result.stderr, re.MULTILINE)]
-    assert len(answers) == 2 and "Paris" in answers[0] and "Rome" in answers[1]
+    assert result.stderr.count("Loading HuggingFaceTB/SmolLM2-135M-Instruct") == 1
+    for turn, capital in enumerate(["Paris", "Rome"]):
+        events = map(json.loads, printed_by(f"ada/talk.{turn}.complete", result))
+        pieces = [event["choices"][0]["delta"].get("content", "") for event in events]
+        answer = "\n".join(printed_by(f"ada/talk.{turn}.answer", result))
+        assert capital in answer
+        assert len(list(filter(None, pieces))) > 1 and "".join(pieces).split() == answer.split()
 
 
 def test_the_fine_tuning_learns_and_resumes_after_its_handler_is_killed(local):
@@ -116,7 +133,7 @@ def test_the_fine_tuning_learns_and_resumes_after_its_handler_is_killed(local):
     handler = int(re.search(r"in process (\d+)", local.stderr())[1])
     assert "train.py" in local.processes()[handler]
     os.kill(handler, signal.SIGKILL)
-    result = local.finish()
+    result = finish(local)
 
     assert result.step("train", "tickets")["attempts"] == 2
     resumed_after = int(re.search(r"resuming after epoch (\d+)", result.stderr)[1])
