@@ -24,3 +24,10 @@ def local(plugin, tmp_path):
         mode = LocalMode(plugin, tmp_path, Path(temporary))
         yield mode
         mode.close()
+
+
+@pytest.fixture
+def own_tmpdir():
+    """The env for a handler that uses multiprocessing, which leaves a folder behind when it is killed."""
+    with tempfile.TemporaryDirectory(dir="/tmp") as temporary:
+        yield {"TMPDIR": temporary}

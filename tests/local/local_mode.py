@@ -63,6 +63,10 @@ class Result:
     def step(self, name, run="run"):
         return {step["name"]: step for step in self.status(run)["steps"]}[name]
 
+    def failure(self, name, run="run"):
+        """Why a step with continueOnError failed."""
+        return self.step(name, run)["message"].removeprefix(f"step {name} failed: ")
+
     def output(self, name, run="run"):
         return self.step(name, run).get("output")
 

@@ -2,6 +2,9 @@
 
 import resource
 import signal
+import subprocess
+
+import pytest
 
 from manifests import chain, handler_pool, pool, script, task, workflow
 
@@ -20,7 +23,7 @@ def test_a_command_that_dies_of_a_real_time_signal_only_fails(local):
     number = signal.SIGRTMIN + 2
     steps = chain(script("dies", f"note; kill -{number} $$", continueOnError=True), script("next"))
     result = local.run(pool(), workflow(*steps))
-    assert result.step("dies")["message"] == f"was killed by signal {number}"
+    assert result.failure("dies") == f"was killed by signal {number}"
     assert local.executed() == ["dies", "next"]
 
 
@@ -33,5 +36,7 @@ def test_a_handler_that_never_starts_ends_the_command_with_its_error(local):
 
 def test_a_handler_that_was_once_ready_is_tried_for_longer(local):
     local.start(handler_pool(env={"SETUP_FAILS_AFTER": "run.work"}), workflow(task("work", "crash")))
-    local.wait_for_notes(7, "setup")
+    local.wait_until(lambda: local.stderr().count("[handler] RuntimeError") == 5, "five failed starts")
+    with pytest.raises(subprocess.TimeoutExpired):
+        local.process.wait(2)
     local.interrupt()

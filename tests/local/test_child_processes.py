@@ -9,9 +9,9 @@ METHODS = ["fork", "spawn", "forkserver"]
 
 
 @pytest.mark.parametrize("slots", [1, 3])
-def test_children_that_print_work_with_no_main_guard(local, slots):
+def test_children_that_print_work_with_no_main_guard(local, own_tmpdir, slots):
     steps = task("map", "map_in_children", {"method": "${item}"}, forEach=METHODS, timeout="50s")
-    result = local.run(pool_of(HANDLER, slots=slots), workflow(steps))
+    result = local.run(pool_of(HANDLER, slots=slots, env=own_tmpdir), workflow(steps))
     assert result.output("map") == [[2, 4]] * 3
     assert result.stderr.count("doubling") == 6
     assert len(local.notes("setup")) == 1

@@ -67,7 +67,7 @@ FAILURES = {
     "output-not-utf-8": (script("bad", "printf 'caf\\351' > \"$LIMPET_OUTPUT\""), "not UTF-8"),
     "error-not-utf-8": (script("bad", "printf 'caf\\351 is closed' >&2; false"), "is closed"),
     "lone-surrogate": (task("bad", "unsendable", {"kind": "surrogate"}), "surrogate"),
-    "not-a-number": (task("bad", "unsendable", {"kind": "nan"}), "JSON"),
+    "bytes": (task("bad", "unsendable", {"kind": "bytes"}), "JSON"),
     "beyond-64-bits": (task("bad", "unsendable", {"kind": "huge"}), "64 bits"),
     "long-variable": (script("bad", env={"VALUE": "${steps.long.output}"}), "a process can be given 130048"),
 }

@@ -18,7 +18,7 @@ def test_the_working_directory_and_the_event_loop_outlive_any_task(local, slots)
             steps += [doomed(name, function, {"how": how}, timeout=timeout), task(f"after-{name}", "look_later")]
     result = local.run(pool_of(HANDLER, slots=slots), workflow(*chain(*steps), sticky="none"))
     assert {result.output(step["name"]) for step in steps[2::2]} == {result.output("before")["folder"]}
-    assert result.step("spoil-exit")["message"] == result.step("spoil_later-exit")["message"] == "SystemExit: 3"
+    assert result.failure("spoil-exit") == result.failure("spoil_later-exit") == "SystemExit: 3"
     assert len(local.notes("setup")) == 1
 
 
@@ -52,14 +52,14 @@ def test_an_import_that_failed_halfway_starts_afresh(local):
 @pytest.mark.parametrize("function", ["hold_tensor", "hold_tensor_later"])
 def test_an_exception_holds_no_tensor(local, function):
     result = local.run(pool_of(HANDLER), workflow(*chain(doomed("greedy", function), task("check", "is_tensor_alive"))))
-    assert result.step("greedy")["message"] == "MemoryError: no room for another Tensor"
+    assert result.failure("greedy") == "MemoryError: no room for another Tensor"
     assert result.output("check") is False
 
 
 @pytest.mark.parametrize(("error", "setups"), [(STICKY_ERROR, 2), ("CUDA out of memory. Tried to allocate 2 GiB", 1)])
 def test_only_a_gpu_error_that_lasts_restarts_the_handler(local, error, setups):
     steps = chain(doomed("bad", "use_gpu", {"error": error}), task("next", "use_gpu"))
-    assert local.run(pool_of(HANDLER), workflow(*steps)).step("bad")["message"] == f"RuntimeError: {error}"
+    assert local.run(pool_of(HANDLER), workflow(*steps)).failure("bad") == f"RuntimeError: {error}"
     assert local.executed() == ["bad", "next"]
     assert len(local.notes("setup")) == setups
 

@@ -88,5 +88,5 @@ def test_only_a_step_that_times_out_while_loading_says_so(local):
         doomed("working", "use", {"keys": ["large"], "until": "never"}, timeout="2s"),
     )
     result = local.run(cache_pool(), workflow(*steps))
-    assert result.step("loading")["message"].startswith('the step\'s timeout of 2s passed while loading "large"')
-    assert result.step("working")["message"] == "the step's timeout of 2s passed"
+    assert result.failure("loading").startswith('the step\'s timeout of 2s passed while loading "large"')
+    assert result.failure("working") == "the step's timeout of 2s passed"

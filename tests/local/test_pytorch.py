@@ -31,9 +31,11 @@ def test_a_stop_during_the_import_spoils_no_later_step(local):
 
 
 @pytest.mark.parametrize("slots", [1, 2])
-def test_a_stop_in_a_data_loader_keeps_the_model_and_ends_the_workers(local, slots):
+def test_a_stop_in_a_data_loader_keeps_the_model_and_ends_the_workers(local, own_tmpdir, slots):
     runs = [paused(name, "train", {"rows": 10_000, "seconds": it}) for name, it in (("quick", 0.05), ("slow", 80))]
-    local.start(torch_pool(slots=slots), workflow(task("warm", "infer")), *runs, paused("again", "infer"))
+    local.start(
+        torch_pool(slots=slots, env=own_tmpdir), workflow(task("warm", "infer")), *runs, paused("again", "infer")
+    )
     local.wait_for_phase("run", "Succeeded")
 
     def readers():
@@ -49,9 +51,9 @@ def test_a_stop_in_a_data_loader_keeps_the_model_and_ends_the_workers(local, slo
     assert len(local.notes("load")) == 1
 
 
-def test_a_data_loader_works_with_every_start_method_side_by_side(local):
+def test_a_data_loader_works_with_every_start_method_side_by_side(local, own_tmpdir):
     methods = task("train", "train", {"rows": 5, "method": "${item}"}, forEach=["fork", "spawn", "forkserver"])
-    result = local.run(torch_pool(slots=3), workflow(*chain(task("import", "infer"), methods)))
+    result = local.run(torch_pool(slots=3, env=own_tmpdir), workflow(*chain(task("import", "infer"), methods)))
     assert result.output("train") == [10, 10, 10]
 
 
@@ -68,3 +70,10 @@ def test_memory_is_given_back_after_a_failure_and_after_an_eviction(local):
     [emptied] = local.notes("emptied")
     assert emptied.is_freed
     assert emptied.time < local.notes("load", key="other")[0].time
+
+
+def test_a_stop_while_a_bar_is_drawn_blocks_no_other_slots_bar(local):
+    stopped = doomed("stopped", "draw", {"steps": 10**9}, timeout="1s", forEach=[1, 2, 3])
+    later = task("later", "draw", {"steps": 3}, forEach=[1, 2, 3], timeout="20s")
+    local.run(torch_pool(slots=3), workflow(*chain(task("import", "draw", {"steps": 1}), stopped, later)))
+    assert len({note.pid for note in local.notes()}) == 1

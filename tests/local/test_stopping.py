@@ -23,11 +23,13 @@ def paused(name, *arguments, **fields):
 
 
 @pytest.mark.parametrize("slots", [1, 2])
-def test_a_task_is_stopped_wherever_it_waits_and_its_processes_end_with_it(local, slots):
+def test_a_task_is_stopped_wherever_it_waits_and_its_processes_end_with_it(local, own_tmpdir, slots):
     runs = [paused(how, "block", {"how": how}) for how in WAYS]
     # It takes the other slot throughout, so a run begins only once the one before it is dead.
     neighbours = [workflow(task("neighbour", "wait", {"mark": "done"}))] * (slots - 1)
-    local.start(pool_of(HANDLER, slots=slots), *neighbours, *runs, paused("last", "wait", {"mark": "done"}))
+    local.start(
+        pool_of(HANDLER, slots=slots, env=own_tmpdir), *neighbours, *runs, paused("last", "wait", {"mark": "done"})
+    )
     local.wait_for_note("step" if neighbours else "setup")
     nappers = 0
     for how, count in WAYS.items():

@@ -36,7 +36,7 @@ def test_a_result_with_no_json_form_fails_once_and_names_its_path(local):
         "tuple-key": "a key of type tuple has no JSON form, at output.pairs",
     }
     result = local.run(POOL, workflow(*(doomed(kind, "give", {"kind": kind}, retry=RETRIES) for kind in expected)))
-    assert {kind: result.step(kind)["message"].split(": ", 1)[1] for kind in expected} == expected
+    assert {kind: result.failure(kind).split(": ", 1)[1] for kind in expected} == expected
     assert sorted(local.executed()) == sorted(expected)
 
 

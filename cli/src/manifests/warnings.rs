@@ -1,6 +1,6 @@
 //! Finds what is valid in a manifest, and yet is seldom what its author meant.
 
-use limpet_crds::FieldError;
+use limpet_crds::{FieldError, name_invisible};
 use serde_json::Value;
 
 use super::Manifest;
@@ -8,6 +8,8 @@ use super::Manifest;
 /// kubectl reads YAML 1.1, where these are booleans even as keys.
 const TRUE_WORDS: [&str; 10] = ["y", "Y", "yes", "Yes", "YES", "on", "On", "ON", "True", "TRUE"];
 const FALSE_WORDS: [&str; 10] = ["n", "N", "no", "No", "NO", "off", "Off", "OFF", "False", "FALSE"];
+
+const DATA_FIELDS: [&str; 7] = ["input", "params", "paramsSchema", "data", "forEach", "message", "comment"];
 
 /// The start of each of Argo's variables, and what stands for it here.
 const ARGO_VARIABLES: [(&str, &str); 7] = [
@@ -27,7 +29,8 @@ pub fn of(manifest: &Manifest) -> Vec<String> {
     }
     let mut found = boolean_keys(manifest);
     for (path, text) in strings("spec".into(), &manifest.object["spec"]) {
-        found.extend(argo_variable(text).map(|problem| FieldError::new(path, problem)));
+        found.extend(argo_variable(text).map(|problem| FieldError::new(&path, problem)));
+        found.extend(invisible_in_code(&path, text).map(|problem| FieldError::new(&path, problem)));
     }
     for list in ["steps", "finally"] {
         for (index, step) in manifest.object["spec"][list].as_array().into_iter().flatten().enumerate() {
@@ -72,6 +75,13 @@ fn has_boolean_key(value: &Value) -> bool {
 
 fn as_boolean(key: &str) -> Option<bool> {
     if TRUE_WORDS.contains(&key) { Some(true) } else { FALSE_WORDS.contains(&key).then_some(false) }
+}
+
+/// In a name or a command, such a character is a mistake that no later message would show. In data it is ordinary.
+fn invisible_in_code(path: &str, text: &str) -> Option<String> {
+    let is_data = path.split(['.', '[']).any(|field| DATA_FIELDS.contains(&field));
+    // A program's own escapes are visible enough.
+    name_invisible(&text.replace('\\', "")).filter(|_| !is_data).map(|character| format!("it holds {character}"))
 }
 
 fn argo_variable(text: &str) -> Option<String> {

@@ -129,7 +129,7 @@ def flood(ctx, mark):
 
 @noted_task
 def unsendable(ctx, kind):
-    return {"surrogate": "\udce9", "nan": float("nan"), "huge": {"id": [2**100]}}[kind]
+    return {"surrogate": "\udce9", "bytes": b"\x89PNG", "huge": {"id": [2**100]}}[kind]
 
 
 @noted_task

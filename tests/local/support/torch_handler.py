@@ -48,6 +48,14 @@ def train(ctx, rows, seconds=0.0, method="fork"):
 
 
 @noted_task
+def draw(ctx, steps):
+    from tqdm import trange
+
+    for _ in trange(steps, mininterval=0):
+        time.sleep(0.001)
+
+
+@noted_task
 def fail_with_tensor(ctx):
     import torch
 

@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 import traceback
+from types import FrameType
 from typing import Any, NoReturn
 
 from . import _damage, _loop, _output, _processes, _registry
@@ -40,7 +41,8 @@ class Attempt:
         self._began = _processes.now()
         self._on_slot = Interrupter()
         self._on_loop = Interrupter()
-        self._has_returned = False
+        self._tidying = Interrupter()
+        self._has_ended = False
         self._stopper: threading.Thread | None = None
         self._children: _processes.Children | None = None
         self._failure: dict[str, Any] | None = None
@@ -50,9 +52,16 @@ class Attempt:
     def run(self) -> None:
         """Run the task on this thread, and tidy up after it."""
         with _output.sent_with(self._send):
-            self._call_and_catch()
-            self._has_returned = True
-            self._tidy_up()
+            errors: list[BaseException] = []
+            try:
+                self._output = self._on_slot.run(self._call)
+            except BaseException as error:
+                errors.append(error)
+            if self._channel.is_in_child:
+                _exit_child(errors[0] if errors else SystemExit())
+            # Never interrupted, but watched: freeing a DataLoader waits for its workers.
+            self._tidying.run(self._tidy_up, errors)
+        self._has_ended = True
 
     def answer(self, other_slots: list[threading.Thread]) -> None:
         """Tell the agent how the task ended, which frees its slot."""
@@ -74,16 +83,6 @@ class Attempt:
 
     def _send(self, message: dict[str, Any], **encoded: bytes) -> None:
         self._channel.send({**message, "id": self._id}, **encoded)
-
-    def _call_and_catch(self) -> None:
-        try:
-            self._output = self._on_slot.run(self._call)
-        except BaseException as error:
-            if self._channel.is_in_child:
-                _exit_child(error)
-            self._fail(error)
-        if self._channel.is_in_child:
-            _exit_child(SystemExit())
 
     def _call(self) -> bytes:
         if self._children is not None:
@@ -114,7 +113,10 @@ class Attempt:
             traceback.clear_frames(link.__traceback__)
             link.__traceback__ = None
 
-    def _tidy_up(self) -> None:
+    def _tidy_up(self, errors: list[BaseException]) -> None:
+        """The task's exception comes in a list, so that this can drop the last reference to it."""
+        if errors:
+            self._fail(errors.pop())
         if self._children is not None:
             self._children.end()
         if self._failure is not None and self._failure["retry_after"] is None:
@@ -133,16 +135,19 @@ class Attempt:
             free_memory()
         return children.is_any_still_referenced()
 
+    def _frames(self) -> list[FrameType]:
+        return self._on_slot.frames() + self._on_loop.frames() + self._tidying.frames()
+
     def _stop(self, children: _processes.Children) -> None:
         """Interrupt the task. If it does not end, end the processes that it may be waiting for."""
         # First, since a shell that the task kills on its way out leaves its own children with no parent.
-        children.find(self._on_slot.frames() + self._on_loop.frames())
+        children.find(self._frames())
         patient_until = time.monotonic() + _PATIENCE_SECONDS
-        while not self._has_returned:
+        while not self._has_ended:
             self._on_slot.interrupt()
             if time.monotonic() > patient_until:
                 self._on_loop.interrupt()
-                children.find(self._on_slot.frames() + self._on_loop.frames())
+                children.find(self._frames())
                 children.end()
             time.sleep(_POLL_SECONDS)
 

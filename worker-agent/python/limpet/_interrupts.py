@@ -19,6 +19,7 @@ _T = TypeVar("_T")
 
 _SIGNAL = signal.SIGUSR2
 _SLEEP_SLICE_SECONDS = 0.1
+_LOCK_METHODS = "acquire", "release", "__enter__", "__exit__"
 
 _by_thread: dict[int, Interrupter] = {}
 os.register_at_fork(after_in_child=_by_thread.clear)
@@ -80,10 +81,7 @@ class Interrupter:
     def _may_raise(self, frames: list[FrameType]) -> bool:
         if not self._is_wanted or self._is_raised or self._shields or not frames:
             return False
-        # An import that is cut short leaves its package broken for good, and a finalizer swallows exceptions.
-        is_importing = any(frame.f_code.co_filename.startswith("<frozen importlib") for frame in frames)
-        is_finalizing = any(frame.f_code.co_name == "__del__" for frame in frames)
-        return not is_importing and not is_finalizing
+        return not any(map(_must_finish, frames)) and not _is_taking_lock(frames[0])
 
     def __enter__(self) -> None:
         with self._lock:
@@ -121,6 +119,22 @@ def _frames_of_call(frame: FrameType | None) -> list[FrameType]:
         frames.append(frame)
         frame = frame.f_back
     return []
+
+
+def _must_finish(frame: FrameType) -> bool:
+    """Whether an exception in this frame, or in what it calls, would be lost or would break later tasks."""
+    code = frame.f_code
+    # An import that is cut short leaves its package broken for good.
+    is_import = code.co_filename.startswith("<frozen importlib")
+    # tqdm draws under a lock that all bars share, and would not release it.
+    is_drawing = frame.f_globals.get("__name__") == "tqdm.std" and code.co_name in (*_LOCK_METHODS, "refresh")
+    return is_import or is_drawing or code.co_name == "__del__"
+
+
+def _is_taking_lock(innermost: FrameType) -> bool:
+    """Whether a lock may be held that no ``with`` or ``finally`` is yet in place to release."""
+    is_lock_code = innermost.f_globals.get("__name__") in ("threading", "multiprocessing.synchronize")
+    return is_lock_code and innermost.f_code.co_name in _LOCK_METHODS
 
 
 def _end_wait(frames: list[FrameType]) -> None:

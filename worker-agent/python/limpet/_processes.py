@@ -19,6 +19,7 @@ _OWNER_TYPES = (
     ("multiprocessing.process", "BaseProcess"),
     ("multiprocessing.pool", "Pool"),
     ("concurrent.futures.process", "ProcessPoolExecutor"),
+    ("torch.utils.data.dataloader", "_MultiProcessingDataLoaderIter"),
 )
 # Libraries start these on first use, and need them from then on.
 _SERVICES = b"resource_tracker", b"multiprocessing.forkserver", b"torch_shm_manager"
@@ -183,6 +184,8 @@ def _pids_of(owner: Any) -> list[int]:
             return [worker.pid for worker in owner._pool]
         if hasattr(owner, "submit"):
             return list(owner._processes)
+        if hasattr(owner, "_workers"):
+            return [worker.pid for worker in owner._workers]
         return [owner.pid]
     return []
 
@@ -192,5 +195,7 @@ def _reap(owner: Any) -> None:
     with contextlib.suppress(ValueError):
         if hasattr(owner, "is_alive"):
             owner.join(0)
+            # `join` does this only if it gets the exit code, which the task may have taken as it was interrupted.
+            sys.modules["multiprocessing.process"]._children.discard(owner)
         elif hasattr(owner, "poll"):
             owner.poll()
