@@ -134,7 +134,8 @@ install_nats() {
   if [ ! -x "$folder/nats-server" ]; then
     has go || fail "building nats-server needs Go: https://go.dev/doc/install"
     echo "building nats-server"
-    CGO_ENABLED=0 GOBIN=$folder go install -trimpath -ldflags '-s -w' "github.com/nats-io/nats-server/v2@v$nats_version"
+    CGO_ENABLED=0 GOBIN=$folder go install -trimpath -gcflags=all=-dwarf=false -ldflags '-s -w' \
+      "github.com/nats-io/nats-server/v2@v$nats_version"
   fi
   ln -sf "$folder/nats-server" "$bin/"
 }
