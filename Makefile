@@ -53,8 +53,7 @@ test: ## Run the linters and every test, and print how long each part took
 timed-lint timed-test-bundle: timed-build
 timed-build-tests: timed-lint
 timed-test-kubernetes: timed-test-bundle
-timed-test-rust timed-test-local: timed-build-tests timed-test-kubernetes
-timed-test-bench: timed-test-rust
+timed-test-rust timed-test-local timed-test-bench: timed-build-tests timed-test-kubernetes
 
 # The time since the shell variable `began` was set.
 ELAPSED = $$(s=$$(($$(date +%s) - began)); printf '%2d min %02d s' $$((s / 60)) $$((s % 60)))
