@@ -48,6 +48,11 @@ def test_tasks_that_need_more_keys_than_fit_do_not_deadlock_and_the_cache_shrink
     assert len(result.output("use", "after")) == 2
 
 
+def test_a_task_that_goes_through_many_models_keeps_only_those_that_it_refers_to(local):
+    local.run(cache_pool(keys=2), workflow(task("sweep", "sweep", {"keys": ["a", "b", "c"]})))
+    assert loads(local) == [["first"], ["a", "first"], ["b", "first"], ["c", "first"]]
+
+
 def test_a_busy_key_does_not_starve_a_task_that_waits_for_room(local):
     hot = workflow(task("hot", "use_later", {"key": "a"}, forEach=list(range(150)), parallelism=3), name="hot")
     local.start(cache_pool(), hot, user("cold", "b", paused=True))

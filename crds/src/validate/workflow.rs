@@ -109,7 +109,10 @@ mod tests {
             ("steps: [{name: a, task: t, env: {A: b}}]", "spec.steps[0].env: a task runs in"),
             ("steps: [{name: a, script: s, env: {'${params.a}': b}}]", "spec.steps[0].env: \"${params.a}\" is not"),
             ("steps: [{name: a, task: t, dependOn: [b]}]", "spec.steps[0].dependOn: unknown field"),
-            ("steps: [{name: a, task: t, retry: {limit: -1}}]", "spec.steps[0].retry.limit: invalid value"),
+            (
+                "steps: [{name: a, task: t, retry: {limit: -1}}]",
+                "spec.steps[0].retry.limit: must be a whole number from 0",
+            ),
         ] {
             let problem = validate(yaml).unwrap_err();
             assert!(problem.starts_with(expected), "{yaml} gave {problem}");

@@ -87,6 +87,7 @@ pub async fn ocr(scale: Scale) -> anyhow::Result<Vec<Figure>> {
         let call = async |task: &str, input: Value| {
             let mut process = Command::new(&python);
             process.args(["-c", CALL, task, &input.to_string()]).current_dir(server.folder.path());
+            process.env("ORT_DISABLE_TELEMETRY", "1");
             let output =
                 process.env("PYTHONPATH", format!("{example}:{SOURCE}/../../worker-agent/python")).output().await?;
             ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));

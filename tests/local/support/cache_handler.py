@@ -40,6 +40,13 @@ def use(ctx, keys, load_after=None, between=None, until=None):
     return sorted(resident)
 
 
+@noted_task
+def sweep(ctx, keys):
+    """Keeps a part of the first value throughout, and each of the others for a moment."""
+    first, _ = ctx.cached("first", lambda: (Model("first"), object()))
+    return [first.name, *(ctx.cached(key, lambda key=key: Model(key)).name for key in keys)]
+
+
 async def load_later(key):
     await asyncio.sleep(0.2)
     return Model(key)

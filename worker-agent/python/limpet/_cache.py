@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 import itertools
+import sys
 import threading
 from collections import OrderedDict
 from typing import Any, Callable
@@ -33,6 +34,17 @@ class Entry:
         self.is_async = False
         self.users: dict[object, int] = {}
         """The tasks that use or load it, each with the ticket of its first request."""
+
+    def is_let_go_by(self, user: object) -> bool:
+        """Whether only this task has asked for the value, and it no longer refers to it, or to a part of a tuple.
+
+        A value with an unloader, such as a server, can be in use with no reference to it.
+        """
+        if self.state is not State.LOADED or self.users.keys() != {user} or self.unload is not None:
+            return False
+        # One reference is the holder's, and one is the argument of `getrefcount`.
+        size = len(self.value) if isinstance(self.value, (tuple, list)) else 0
+        return sys.getrefcount(self.value) == 2 and all(sys.getrefcount(self.value[at]) == 2 for at in range(size))
 
 
 class Request:
@@ -85,6 +97,10 @@ class Cache:
     def fill(self, entry: Entry, value: object, unload: Callable[[Any], object] | None) -> None:
         with self.changed:
             entry.value, entry.unload, entry.state = value, unload, State.LOADED
+            # Those that have waited for this load use it from now, or it could be evicted before they wake.
+            for request in [request for request in self._waiting if request.key == entry.key]:
+                entry.users.setdefault(request.user, request.ticket)
+                self._waiting.remove(request)
             self._entries.move_to_end(entry.key)
             self._announce_keys()
             self.changed.notify_all()
@@ -125,7 +141,7 @@ class Cache:
         entry = Entry(request.key)
         if len(self._entries) >= self._capacity:
             # Before the load: the GPU may not have room for one more.
-            unused = self._take_unused()
+            unused = self._take_unused(request.user)
             if unused is not None:
                 return Turn.EVICT, unused
             if request.can_wait and not self._would_deadlock(request):
@@ -134,10 +150,12 @@ class Cache:
         self._entries[request.key] = entry
         return Turn.LOAD, entry
 
-    def _take_unused(self) -> Entry | None:
+    def _take_unused(self, asker: object = None) -> Entry | None:
         for entry in self._entries.values():
-            if entry.state is State.LOADED and not entry.users:
+            # A task that goes through many models in turn must not keep them all.
+            if (entry.state is State.LOADED and not entry.users) or entry.is_let_go_by(asker):
                 entry.state = State.UNLOADING
+                entry.users.clear()
                 self._announce_keys()
                 return entry
         return None

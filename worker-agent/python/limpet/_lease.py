@@ -44,6 +44,8 @@ class Lease:
 
         # On a loop, a wait for room would block the very tasks that could free some.
         turn, entry = self._take_turn(Request(self, key, can_wait=not is_on_loop))
+        if is_on_loop and entry.is_async:
+            return self._get_async(key, load, unload)
         if turn is Turn.USE:
             return self._use(entry)
         with self._loading(entry):
@@ -73,7 +75,7 @@ class Lease:
         return turn, entry
 
     def _take_turn(self, request: Request) -> tuple[Turn, Entry]:
-        """Evict and wait until the key can be used or loaded."""
+        """Evict and wait until the key can be used or loaded. On a loop, return at once if the load is async."""
         with contextlib.ExitStack() as waiting:
             while True:
                 with shield():
@@ -84,6 +86,8 @@ class Lease:
                     return turn, entry
                 if turn is Turn.WAIT:
                     self._note_wait(request, waiting)
+                    if entry.is_async and not request.can_wait:
+                        return turn, entry
                     with shield(), self._cache.changed:
                         self._cache.changed.wait(_POLL_SECONDS)
 

@@ -46,6 +46,11 @@ def now() -> int:
 
 def descendants() -> set[Process]:
     """Return the living processes below this one."""
+    try:
+        # It reaps nothing. Most handlers have no child, and this costs far less than reading /proc.
+        os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+    except (AttributeError, ChildProcessError):
+        return set()
     table = _Table()
     return table.trees(table.children(os.getpid()))
 

@@ -149,3 +149,29 @@ fn a_gpu_matches_as_a_person_means_it_or_the_status_says_why_not() {
         assert!(obstacle.is_none_or(|text| status.message.as_ref().unwrap().contains(text)), "{:?}", status.message);
     }
 }
+
+#[test]
+fn a_restart_that_is_due_waits_for_the_pinned_run_and_new_runs_wait_for_the_restart() {
+    for seed in 0..5 {
+        let mut world = World::new(seed);
+        world.add_worker(WorkerFacts { slots: 2, max_runs: 2, ..worker("w", 0) });
+        world.restart_handler_after(0, 1);
+        let pinned = "
+            sticky: hard
+            timeout: 10m
+            steps:
+              - {name: a, task: work, input: {leaves: true}}
+              - {name: pause, dependsOn: [a], sleep: 20s}
+              - {name: b, dependsOn: [pause], task: work}";
+        world.create("pinned", &yaml(pinned));
+        world.run_for(5 * SECOND);
+        world.create("new", &yaml("steps: [{name: each, task: work, forEach: [1, 2], parallelism: 1}]"));
+        world.stop_operator();
+        world.start_operator();
+        world.finish_within(HOUR);
+
+        let order: Vec<_> = world.executions.iter().map(|it| (&*it.task.step, it.task.incarnation.restarts)).collect();
+        assert_eq!(order, [("a", 0), ("b", 0), ("each", 1), ("each", 2)]);
+        assert_eq!(world.status("pinned").phase, Some(Phase::Succeeded));
+    }
+}

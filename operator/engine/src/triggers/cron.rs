@@ -105,7 +105,7 @@ mod tests {
     }
 
     fn at(time: &str) -> Timestamp {
-        format!("2030-01-{time}Z").parse::<jiff::Timestamp>().unwrap().into()
+        serde_json::from_value(format!("2030-01-{time}Z").into()).unwrap()
     }
 
     #[test]

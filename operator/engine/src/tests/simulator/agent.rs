@@ -37,6 +37,8 @@ pub struct Machine {
     pub facts: WorkerFacts,
     pub view: Option<WorkerView>,
     pub is_cut_off: bool,
+    /// The pool's `restartAfter.tasks`.
+    pub restart_after: Option<u32>,
     pub disk: String,
     pub files: Marks,
     pub queue: VecDeque<Order>,
@@ -47,6 +49,8 @@ pub struct Machine {
 pub struct Agent {
     pub incarnation: Incarnation,
     pub memory: Marks,
+    /// How many steps this incarnation has ended.
+    pub served: u32,
     pub warm: WarmKeys,
     pub running: BTreeMap<Token, Running>,
     pub finished: BTreeMap<Token, Report>,
@@ -66,6 +70,10 @@ impl Machine {
         self.agent.iter_mut().for_each(|agent| drop(agent.finished.remove(token)));
     }
 
+    fn is_restart_due(&self) -> bool {
+        self.agent.as_ref().zip(self.restart_after).is_some_and(|(agent, limit)| agent.served >= limit)
+    }
+
     fn agent_of(&mut self, session: u64) -> Option<&mut Agent> {
         self.agent.as_mut().filter(|agent| agent.incarnation.session == session)
     }
@@ -78,6 +86,7 @@ impl World {
             facts,
             view: None,
             is_cut_off: false,
+            restart_after: None,
             disk,
             files: Marks::new(),
             queue: VecDeque::new(),
@@ -111,7 +120,7 @@ impl World {
             warm: agent.warm.clone(),
             progress: Vec::new(),
             probe: None,
-            is_restart_due: false,
+            is_restart_due: self.machines[at].is_restart_due(),
             failed_starts: None,
         };
         let reports = agent.finished.values().map(|report| Happening::Report(at, facts.id.clone(), report.clone()));
@@ -132,6 +141,9 @@ impl World {
             .map(Order::Stop)
             .chain(reply.release.into_iter().map(Order::Release))
             .for_each(|order| self.obey(at, order));
+        if reply.restart_handler && self.machines[at].is_restart_due() {
+            self.end_handler(at);
+        }
         self.take_orders(at);
     }
 
@@ -233,7 +245,9 @@ impl World {
             }
         });
         let warm = Some(agent.warm.clone());
-        self.report(at, Report { usage, warm, ..Report::bare(token.clone(), outcome) });
+        agent.served += u32::from(task.incarnation == agent.incarnation);
+        let is_restart_due = task.incarnation == agent.incarnation && self.machines[at].is_restart_due();
+        self.report(at, Report { usage, warm, is_restart_due, ..Report::bare(token.clone(), outcome) });
     }
 
     fn report(&mut self, at: usize, report: Report) {

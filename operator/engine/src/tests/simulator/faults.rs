@@ -19,6 +19,7 @@ pub enum Fault {
     NatsStops,
     NatsStarts,
     HandlerCrashes(usize),
+    HandlerLeaks(usize),
     AgentCrashes(usize),
     PodDeleted { machine: usize, keeps_disk: bool },
     PodStarts(usize),
@@ -33,7 +34,7 @@ pub fn schedule(world: &mut World) {
     let kinds = match world.weather {
         Weather::Calm => return,
         Weather::Outages => 3,
-        Weather::Losses => 10,
+        Weather::Losses => 11,
     };
     for _ in 0..world.rng.usize(1..8) {
         let machine = world.rng.usize(..world.machines.len());
@@ -46,6 +47,7 @@ pub fn schedule(world: &mut World) {
             5 | 6 => Fault::PodDeleted { machine, keeps_disk: world.rng.bool() },
             7 => Fault::PowerCut(machine),
             8 => Fault::Partition(machine),
+            9 => Fault::HandlerLeaks(machine),
             _ => Fault::Drain(machine),
         };
         let at = world.millis(0..PERIOD.as_millis() as u64 / 2);
@@ -61,6 +63,10 @@ impl World {
 
     pub fn cut_off_for_good(&mut self, machine: usize) {
         self.machines[machine].is_cut_off = true;
+    }
+
+    pub fn restart_handler_after(&mut self, machine: usize, tasks: u32) {
+        self.machines[machine].restart_after = Some(tasks);
     }
 
     pub(super) fn crash_operator(&mut self) {
@@ -84,7 +90,8 @@ impl World {
                 self.operator.engine.iter_mut().for_each(|engine| engine.was_deaf());
                 self.turn_soon();
             }
-            Fault::HandlerCrashes(at) => self.crash_handler(at),
+            Fault::HandlerCrashes(at) => self.end_handler(at),
+            Fault::HandlerLeaks(at) => self.machines[at].restart_after = Some(self.rng.u32(1..10)),
             Fault::AgentCrashes(at) if self.machines[at].agent.is_some() => self.start_agent(at),
             Fault::AgentCrashes(_) => {}
             Fault::PodDeleted { machine, keeps_disk } => self.delete_pod(machine, keeps_disk),
@@ -112,9 +119,10 @@ impl World {
         }
     }
 
-    fn crash_handler(&mut self, at: usize) {
+    pub(super) fn end_handler(&mut self, at: usize) {
         let Some(agent) = &mut self.machines[at].agent else { return };
         agent.incarnation.restarts += 1;
+        agent.served = 0;
         agent.memory.clear();
         agent.warm = WarmKeys { version: agent.warm.version + 1, ..WarmKeys::default() };
         let calls = agent.running.values().filter(|running| matches!(running.task.action, Action::Task(_)));
