@@ -8,6 +8,7 @@ import os
 import signal
 import uuid
 from collections.abc import Generator, Iterator
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -53,17 +54,14 @@ def cluster() -> Iterator[Cluster]:
         filter(None, [os.environ.get("LIMPET_CLUSTER", "tests"), os.environ.get("PYTEST_XDIST_WORKER")])
     )
     cluster = Cluster(kept_name if is_kept else f"tests-{os.getpid()}")
-    # The cluster's processes would outlive a pytest that is told to end.
+    # Undo a test's faults also when pytest is told to end.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
+    with nullcontext() if is_kept else cluster.removed_afterwards():
         if not cluster.is_up():
             cluster.control("down")
             cluster.control("up", limit=600)
         cluster.free_released_volumes()
         yield cluster
-    finally:
-        if not is_kept:
-            cluster.control("down")
 
 
 @pytest.fixture(scope="session")

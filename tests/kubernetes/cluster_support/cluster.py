@@ -36,6 +36,24 @@ class Cluster:
         """Run a command of cluster.sh."""
         return _run([SCRIPT, *words], self._environment, stdin, check, limit)
 
+    @contextmanager
+    def removed_afterwards(self) -> Iterator[None]:
+        """Remove the cluster when the block ends or this process dies: after Ctrl-C, pytest-xdist kills its workers."""
+        remover = subprocess.Popen(
+            ["sh", "-c", 'read -r _; exec "$0" down', SCRIPT],
+            env=self._environment,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+        )
+        try:
+            yield
+        finally:
+            _, errors = remover.communicate(timeout=300)
+            assert remover.returncode == 0, f"down failed:\n{errors}"
+
     def start(self, *words: str | Path, **options: Any) -> subprocess.Popen[bytes]:
         """Start a program on the cluster's network, and do not wait for it."""
         process = subprocess.Popen([SCRIPT, "exec", *words], env=self._environment, **options)
