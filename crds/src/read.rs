@@ -56,9 +56,9 @@ fn in_plain_words(message: String) -> String {
     };
     let is_out_of_range = found.starts_with("integer");
     let expected = match expected {
-        "u32" if is_out_of_range => "a whole number from 0 to 4294967295",
+        "u32" | "u64" if found.starts_with("integer `-") => "a whole number of 0 or more",
+        "u32" if is_out_of_range => "a whole number up to 4294967295",
         "i32" if is_out_of_range => "a whole number from -2147483648 to 2147483647",
-        "u64" if is_out_of_range => "a whole number of 0 or more",
         "u8" | "u16" | "u32" | "u64" | "usize" | "i32" | "i64" => "a whole number",
         "f32" | "f64" => "a number",
         "a boolean" => "true or false",
@@ -109,9 +109,10 @@ mod tests {
         for (fields, expected) in [
             (json!({"parallelism": "4"}), r#"parallelism: must be a whole number, not the string "4""#),
             (json!({"parallelism": 1.5}), "parallelism: must be a whole number, not 1.5"),
-            (json!({"parallelism": -1}), "parallelism: must be a whole number from 0 to 4294967295, not -1"),
+            (json!({"parallelism": -1}), "parallelism: must be a whole number of 0 or more, not -1"),
             (json!({"replay": "yes"}), r#"replay: must be true or false, not the string "yes""#),
             (json!({"dependsOn": {}}), "dependsOn: must be a list, not a mapping"),
+            (json!({"timeout": 30}), "timeout: must be a duration with its unit, such as 30s, not 30"),
             (json!({"retry": 3}), "retry: must be a mapping, not 3"),
             (json!({"task": [true]}), "task: must be a string, not a list"),
         ] {

@@ -2,12 +2,32 @@ use std::{borrow::Cow, fmt, ops::Add, time};
 
 use k8s_openapi::jiff;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de};
 
 /// A length of time as the user wrote it, such as `1h30m`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(transparent)]
 pub struct Duration(pub String);
+
+/// Written out, so that `timeout: 30` is told that it lacks a unit.
+impl<'de> Deserialize<'de> for Duration {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Text;
+
+        impl de::Visitor<'_> for Text {
+            type Value = Duration;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a duration with its unit, such as 30s")
+            }
+
+            fn visit_str<E>(self, text: &str) -> Result<Duration, E> {
+                Ok(Duration(text.into()))
+            }
+        }
+        deserializer.deserialize_str(Text)
+    }
+}
 
 impl Duration {
     pub fn parse(&self) -> Result<time::Duration, String> {

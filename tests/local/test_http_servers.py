@@ -101,3 +101,13 @@ def test_a_header_whose_variable_is_missing_is_named(local):
     local.start(keyed_pool({}), workflow(request("ask")))
     local.wait_for_text("the header Authorization needs the variable API_KEY, which is not set")
     local.interrupt()
+
+
+def test_a_server_that_says_it_is_loading_is_asked_again_although_it_is_ready(local):
+    local.run(server_pool(), workflow(request("ask", "/lazy")))
+    assert len(local.notes("request")) == 3
+
+
+def test_a_stream_that_ends_in_half_a_value_fails(local):
+    result = local.run(server_pool(), workflow(streamed("ask", LINES, '{"n": 1}\n{"n"')), code=1)
+    assert result.message().endswith("the answer ends in the middle of a value")

@@ -22,6 +22,14 @@ def test_the_working_directory_and_the_event_loop_outlive_any_task(local, slots)
     assert len(local.notes("setup")) == 1
 
 
+def test_a_failed_task_leaves_no_alarm_and_no_broken_stream(local):
+    steps = []
+    for what, seconds in ("alarm", 1.2), ("closed", 0), ("replaced", 0):
+        steps += [doomed(what, "leave_behind", {"what": what}), task(f"after-{what}", "speak", {"after": seconds})]
+    assert local.run(pool_of(HANDLER), workflow(*chain(*steps))).stderr.count("can print") == 3
+    assert len(local.notes("setup")) == 1
+
+
 def write_package(local, middle):
     (local.folder / "package").mkdir()
     (local.folder / "package/part.py").write_text("VALUE = 7")

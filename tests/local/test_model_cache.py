@@ -1,5 +1,7 @@
 """`ctx.cached` with several tasks at once. The models count themselves."""
 
+import pytest
+
 from manifests import chain, doomed, pool_of, task, workflow
 
 
@@ -74,6 +76,22 @@ def test_async_loaders_and_unloaders_serve_async_and_plain_tasks(local):
     assert [result.output(step["name"]) for step in steps] == [["a"] * 3, "a", "b", ["c", "d"]]
     assert sorted(loads(local)) == [["a"], ["b"], ["c"], ["d"]]
     assert len(local.notes("unload")) == 3
+
+
+def test_an_async_unloader_and_a_plain_loader_of_its_key_do_not_deadlock_the_loop(local):
+    evicting = chain(*(task(key, "use_with_slow_unloader", {"key": key}) for key in "ab"))
+    other = workflow(task("again", "use_at_once", {"key": "a", "after": "unloading"}, timeout="30s"), name="other")
+    assert local.run(cache_pool(), workflow(*evicting), other).output("again", "other") == "a"
+
+
+@pytest.mark.parametrize(("how", "count"), [("to_thread", 2), ("executor", 1)])
+def test_a_load_on_a_thread_that_times_out_leaves_one_copy_and_a_usable_key(local, how, count):
+    load = task("load", "load_on_thread", {"how": how}, timeout="2s", retry={"limit": 3, "backoff": "1ms"})
+    local.start(cache_pool(), workflow(load))
+    local.wait_for_note(attempt=2)
+    local.mark("go")
+    assert local.finish().output("load") == "a"
+    assert loads(local) == [["a"]] * count
 
 
 def test_a_loader_or_unloader_that_fails_blocks_no_later_task(local):

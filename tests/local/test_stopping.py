@@ -2,13 +2,15 @@
 
 import pytest
 
-from manifests import pool_of, task, workflow
+from manifests import chain, doomed, pool_of, task, workflow
 
 HANDLER = "unruly_handler.py"
 WAYS = {
     "sleep": 1,
     "queue": 1,
     "shell": 1,
+    "system": 1,
+    "own-loop": 1,
     "fork-pool": 2,
     "spawn-pool": 2,
     "forkserver-pool": 2,
@@ -48,15 +50,39 @@ def test_a_task_is_stopped_wherever_it_waits_and_its_processes_end_with_it(local
     assert len(local.notes(step="neighbour")) == slots - 1
 
 
-@pytest.mark.parametrize(("keeper", "setups"), [("cache", 1), ("global", 2)])
-def test_a_pool_that_the_handler_keeps_still_works_after_a_stop(local, keeper, setups):
-    first = workflow(task("first", "use_pool", {"keeper": keeper, "seconds": 80}))
-    local.start(pool_of(HANDLER), first, paused("next", "use_pool", {"keeper": keeper, "seconds": 0}))
-    local.wait_for_note("napping")
-    local.tell("cancel", "run")
-    local.tell("resume", "next")
-    assert local.finish(code=1).ending("next") == ("Succeeded", None)
+@pytest.mark.parametrize(("keeper", "seconds", "setups"), [("cache", 1, 1), ("global", 1, 1), ("cache", 80, 2)])
+def test_a_pool_that_the_handler_keeps_is_free_for_the_next_task(local, keeper, seconds, setups):
+    first = task("first", "use_pool", {"keeper": keeper, "seconds": seconds}, timeout="700ms", continueOnError=True)
+    local.run(pool_of(HANDLER), workflow(*chain(first, task("next", "use_pool", {"keeper": keeper, "seconds": 0}))))
     assert len(local.notes("setup")) == setups
+
+
+def test_a_stop_does_not_break_an_executor_that_a_neighbour_shares(local):
+    stopped = workflow(task("stopped", "use_executor", {"mark": "done"}))
+    local.start(pool_of(HANDLER, slots=2), stopped, paused("neighbour", "use_executor", {"mark": "done"}))
+    local.wait_for_note("napping")
+    local.tell("resume", "neighbour")
+    local.wait_for_notes(2, "napping")
+    local.tell("cancel", "run")
+    local.wait_for_text("because step stopped would not stop")
+    local.mark("done")
+    assert local.finish(code=1).ending("neighbour") == ("Succeeded", None)
+    assert len(local.notes(step="neighbour")) == 1
+
+
+@pytest.mark.parametrize("then", ["fail", "hang"])
+def test_an_async_tasks_threads_and_subtasks_end_with_it(local, then):
+    steps = chain(doomed("first", "branch_out", {"then": then}, timeout="2s"), task("next", "speak", {"after": 0.3}))
+    local.run(pool_of(HANDLER), workflow(*steps))
+    assert local.notes("tick")[-1].time < local.notes(step="next")[0].time
+    assert len(local.notes("setup")) == 1
+
+
+def test_a_stop_does_not_leave_loggings_lock_taken(local):
+    stopped = doomed("stopped", "log_much", {"seconds": 80}, timeout="200ms", forEach=list(range(8)), parallelism=2)
+    neighbour = workflow(task("neighbour", "log_much", {"seconds": 3}, timeout="30s"), name="other")
+    local.run(pool_of(HANDLER, slots=3), workflow(stopped), neighbour)
+    assert len(local.notes("setup")) == 1
 
 
 def start_stuck_task(local):

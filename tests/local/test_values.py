@@ -45,6 +45,7 @@ def test_annotated_arguments_are_converted_on_request(local):
         'input.segments[0].start must be a number, not "soon"': {"segments": [{"start": "soon"}]},
         "input.segments[0].size is not a valid Size": {"segments": [{"start": 1, "size": "huge"}]},
         "input.box is not a valid Box": {"box": {"Label": "cat"}},
+        "unexpected keyword argument 'colour'": {"colour": "red"},
         "input.at is not a valid datetime": {"at": "yesterday"},
     }
     refused = [doomed(f"wrong-{n}", "take", {**GIVEN, **it}, retry=RETRIES) for n, it in enumerate(wrong.values())]

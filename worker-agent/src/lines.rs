@@ -2,12 +2,12 @@
 //!
 //! A progress bar redraws its line many times. Only its last state becomes a line, so that it cannot fill a log.
 
-use std::mem::take;
+use std::{collections::VecDeque, mem::take};
 
 const MAX_LINE_BYTES: usize = 16 * 1024;
+const MAX_BARS: usize = 64;
 const BACKSPACE: u8 = 8;
-/// Nested bars move down a row with a newline, draw, and come back with this.
-const CURSOR_UP: &[u8] = b"\x1b[A";
+const SEQUENCE_START: &[u8] = b"\x1b[";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -21,15 +21,24 @@ pub struct LineBuffer {
     text: Vec<u8>,
     /// The cursor is back at the start, so the next text replaces this one.
     has_returned: bool,
-    /// So many newlines only lead back down to a bar.
-    rows_up: usize,
+    /// The text has replaced another, or follows a carriage return, as a bar's does.
+    is_redrawn: bool,
+    /// Rows that the cursor has left, and may come back to. Several bars are drawn by moving down and up again.
+    rows_above: VecDeque<Vec<u8>>,
+    /// How far the cursor stands above the lowest row, and the most that this has been.
+    rows_below: usize,
+    height: usize,
+    /// What was last drawn on another row.
+    drawn_elsewhere: Vec<u8>,
 }
 
 impl LineBuffer {
     /// Returns the lines that these bytes finish.
     pub fn write(&mut self, bytes: &[u8]) -> Vec<String> {
         let mut lines = Vec::new();
-        for piece in bytes.split_inclusive(|byte| matches!(*byte, b'\n' | b'\r' | BACKSPACE)) {
+        for piece in
+            bytes.split_inclusive(|byte| matches!(*byte, b'\n' | b'\r' | BACKSPACE | b'A' | b'F' | b'G' | b'K'))
+        {
             match piece {
                 [text @ .., b'\n'] => {
                     self.add(text, &mut lines);
@@ -43,35 +52,44 @@ impl LineBuffer {
                     self.add(text, &mut lines);
                     self.text.truncate(start_of_character(&self.text, self.text.len().saturating_sub(1)));
                 }
-                text => self.add(text, &mut lines),
+                text => {
+                    self.add(text, &mut lines);
+                    self.obey_escape_sequence();
+                }
             }
         }
         lines
     }
 
-    /// The line that is being written, unless it is blank.
+    /// The line that is being written, or else the bar that was drawn last, unless it is blank.
     pub fn unfinished(&self) -> Option<String> {
-        Some(as_text(&self.text)).filter(|text| !text.is_empty())
+        let latest = if self.drawn_elsewhere.is_empty() { &self.text } else { &self.drawn_elsewhere };
+        Some(as_text(latest)).filter(|text| !text.is_empty())
     }
 
-    /// Ends the line that is being written.
-    pub fn finish(&mut self) -> Option<String> {
-        take(self).unfinished()
+    /// Ends the lines that are being written.
+    pub fn finish(&mut self) -> Vec<String> {
+        let Self { mut rows_above, text, drawn_elsewhere, rows_below, .. } = take(self);
+        rows_above.push_back(text);
+        if rows_below > 0 {
+            rows_above.push_back(drawn_elsewhere);
+        }
+        let mut lines: Vec<_> = rows_above.iter().map(|row| as_text(row)).filter(|line| !line.is_empty()).collect();
+        lines.dedup();
+        lines
     }
 
     fn add(&mut self, text: &[u8], lines: &mut Vec<String>) {
         if text.is_empty() {
             return;
         }
-        let is_only_movement = text.chunks(CURSOR_UP.len()).all(|chunk| chunk == CURSOR_UP);
-        if self.has_returned && !is_only_movement {
-            *self = Self::default();
+        if take(&mut self.has_returned) {
+            self.text.clear();
+            self.is_redrawn = true;
         }
         self.text.extend_from_slice(text);
-        while self.text.ends_with(CURSOR_UP) {
-            self.text.truncate(self.text.len() - CURSOR_UP.len());
-            self.rows_up += 1;
-            self.has_returned = true;
+        if !is_one_escape_sequence(&self.text) {
+            self.drawn_elsewhere.clear();
         }
         while self.text.len() > MAX_LINE_BYTES {
             let rest = self.text.split_off(start_of_character(&self.text, MAX_LINE_BYTES));
@@ -80,13 +98,53 @@ impl LineBuffer {
         }
     }
 
-    fn end_line(&mut self, lines: &mut Vec<String>) {
-        if self.rows_up > 0 {
-            self.rows_up -= 1;
-        } else {
-            lines.push(as_text(&take(self).text));
+    /// Acts on a sequence at the end of the text that moves the cursor or erases. Colours stay in the text.
+    fn obey_escape_sequence(&mut self) {
+        let Some((&command, before)) = self.text.split_last() else { return };
+        let digits = before.iter().rev().take(3).take_while(|byte| byte.is_ascii_digit()).count();
+        let (before, digits) = before.split_at(before.len() - digits);
+        let Some(text) = before.strip_suffix(SEQUENCE_START).filter(|_| b"AFGK".contains(&command)) else { return };
+        let number = digits.iter().fold(0, |number, digit| number * 10 + usize::from(digit - b'0'));
+        self.text.truncate(text.len());
+        match command {
+            b'A' | b'F' => self.move_up(number.clamp(1, MAX_BARS)),
+            b'G' if number <= 1 => self.has_returned = true,
+            b'K' if number == 2 => self.text.clear(),
+            _ => {}
         }
     }
+
+    fn move_up(&mut self, rows: usize) {
+        if !self.text.is_empty() {
+            self.drawn_elsewhere = take(&mut self.text);
+        }
+        for _ in 0..rows {
+            self.text = self.rows_above.pop_back().unwrap_or_default();
+        }
+        self.rows_below = MAX_BARS.min(self.rows_below + rows);
+        self.height = self.height.max(self.rows_below);
+        self.has_returned = true;
+    }
+
+    fn end_line(&mut self, lines: &mut Vec<String>) {
+        let may_come_back = take(&mut self.is_redrawn) || self.rows_below > 0 || self.text.is_empty();
+        let kept_rows = if may_come_back { self.height } else { 0 };
+        if kept_rows == 0 {
+            self.drawn_elsewhere.clear();
+        } else if !self.text.is_empty() && !self.has_returned {
+            self.drawn_elsewhere.clone_from(&self.text);
+        }
+        self.rows_above.push_back(take(&mut self.text));
+        self.rows_below = self.rows_below.saturating_sub(1);
+        self.has_returned = false;
+        let finished = self.rows_above.len().saturating_sub(kept_rows);
+        lines.extend(self.rows_above.drain(..finished).map(|row| as_text(&row)));
+    }
+}
+
+/// Whether the text is no more than one short sequence, such as a move of the cursor, or the start of one.
+fn is_one_escape_sequence(text: &[u8]) -> bool {
+    text.first() == SEQUENCE_START.first() && text.len() <= SEQUENCE_START.len() + 4
 }
 
 fn as_text(bytes: &[u8]) -> String {
@@ -109,7 +167,7 @@ mod tests {
         let lines = whole.write(printed.as_bytes());
         assert_eq!(printed.bytes().flat_map(|byte| bytewise.write(&[byte])).collect::<Vec<_>>(), lines);
         assert_eq!(bytewise.unfinished(), whole.unfinished());
-        (lines, whole.finish())
+        (lines, whole.unfinished())
     }
 
     #[test]
@@ -122,8 +180,24 @@ mod tests {
             ("wait ▏\x08▌\x08█", vec![], Some("wait █")),
             ("\repoch 0\n\rbatch 1\x1b[A\n\rbatch 2\x1b[A\n\rbatch 3\x1b[A", vec!["epoch 0"], Some("batch 3")),
             ("\n\rbatch 1\x1b[A\repoch 1\nloss 0.3\n", vec!["", "epoch 1", "loss 0.3"], None),
+            ("\x1b[1Gpull 1%\x1b[K\x1b[1GA pull 2%\x1b[K", vec![], Some("A pull 2%")),
+            ("\x1b[32mOK\x1b[0m\n", vec!["\x1b[32mOK\x1b[0m"], None),
         ] {
             assert_eq!(shown(printed), (lines.into_iter().map(Into::into).collect(), unfinished.map(Into::into)));
+        }
+    }
+
+    #[test]
+    fn several_bars_leave_few_lines_and_hide_no_message_between_them() {
+        let like_tqdm = |at| format!("\ra {at}\n\rb {at}\x1b[A\n\n\rc {at}\x1b[A\x1b[A");
+        let like_rich = |at| format!("\r\x1b[2K\x1b[1A\x1b[2Ka {at}\nc {at}");
+        let like_print = |at| format!("\x1b[2Aa {at}\nc {at}\n");
+        for redraw in [&like_tqdm as &dyn Fn(u32) -> String, &like_rich, &like_print] {
+            let half: String = (0..100).map(redraw).collect();
+            let (lines, unfinished) = shown(&format!("{half} a warning\n{half}"));
+            assert!(lines.len() < 10, "{lines:?}");
+            assert!(lines.iter().any(|line| line.ends_with("a warning")), "{lines:?}");
+            assert_eq!(unfinished.as_deref(), Some("c 99"));
         }
     }
 

@@ -5,6 +5,7 @@ use std::{
     time::Duration,
 };
 
+use futures::FutureExt;
 use tokio::{
     io::{AsyncRead, AsyncReadExt},
     sync::{mpsc, oneshot},
@@ -17,8 +18,10 @@ use crate::{lines::Stream, lock, printer::Printer, process::Tree, transcript::Tr
 /// The agent has one thread, which a flood of short lines must share with the other slots.
 const BYTES_PER_TURN: usize = 4096;
 const MAX_QUOTED_CHARS: usize = 400;
-/// A tree that never stops printing is not waited for.
-const MAX_CATCH_UP: Duration = Duration::from_millis(200);
+/// Twice what a pipe holds. A tree that never stops printing is not waited for.
+const MAX_CATCH_UP_BYTES: usize = 128 << 10;
+/// Reached only if nobody reads the agent's own output. A busy machine must not cost a step its last lines.
+const MAX_CATCH_UP: Duration = Duration::from_secs(30);
 
 type CatchUp = oneshot::Sender<()>;
 
@@ -71,7 +74,9 @@ impl LastWords {
 impl Tap {
     /// From now on, what the tree prints goes to the transcript too.
     pub async fn begin_step(&self, transcript: Option<&Arc<Transcript>>) {
-        self.catch_up().await;
+        if transcript.is_some() {
+            self.catch_up().await;
+        }
         let mut audience = lock(&self.audience);
         audience.steps += 1;
         audience.transcript = transcript.cloned();
@@ -79,7 +84,10 @@ impl Tap {
     }
 
     pub async fn end_step(&self) {
-        self.catch_up().await;
+        // While another step runs, no line is taken for the tree's own anyway.
+        if lock(&self.audience).steps == 1 {
+            self.catch_up().await;
+        }
         let mut audience = lock(&self.audience);
         audience.steps -= 1;
         audience.transcript = None;
@@ -113,7 +121,7 @@ impl Logs {
 
     /// Adds the tree's own last words to the account of its end. Call it once the tree is dead.
     pub async fn explain(self, end: String) -> String {
-        let _ = timeout(MAX_CATCH_UP * 10, futures::future::join_all(self.copies)).await;
+        let _ = timeout(MAX_CATCH_UP, futures::future::join_all(self.copies)).await;
         lock(&self.tap.audience).own_words.explain(end)
     }
 }
@@ -133,21 +141,28 @@ impl Copy {
             tokio::select! {
                 biased;
                 () = self.printer.unfinished_is_due() => self.printer.show_unfinished().await,
-                // Unconstrained, so that a read which is not ready means a pipe that is empty.
-                read = unconstrained(source.read(&mut chunk)) => match read {
+                Some(_answered_by_drop) = asked.recv() => self.catch_up(&mut source, &mut chunk).await,
+                read = source.read(&mut chunk) => match read {
                     Ok(count @ 1..) => self.pass_on(&chunk[..count]).await,
                     _ => break,
                 },
-                Some(_answered_by_drop) = asked.recv() => {
-                    // With another step running, the line may be that one's, and not yet whole.
-                    if lock(&self.audience).steps <= 1 {
-                        self.end_line().await;
-                    }
-                }
             }
         }
         self.end_line().await;
         self.printer.flush().await;
+    }
+
+    /// Copies what is in the pipe now, and ends its last line.
+    async fn catch_up(&mut self, source: &mut (impl AsyncRead + Unpin), chunk: &mut [u8]) {
+        let mut copied = 0;
+        // Unconstrained, so that a read which is not ready means a pipe that is empty.
+        while copied < MAX_CATCH_UP_BYTES
+            && let Some(Ok(count @ 1..)) = unconstrained(source.read(chunk)).now_or_never()
+        {
+            self.pass_on(&chunk[..count]).await;
+            copied += count;
+        }
+        self.end_line().await;
     }
 
     async fn pass_on(&mut self, bytes: &[u8]) {
@@ -162,8 +177,8 @@ impl Copy {
     }
 
     async fn end_line(&mut self) {
-        let line = self.printer.end_line().await;
-        self.note(line.as_slice());
+        let lines = self.printer.end_line().await;
+        self.note(&lines);
     }
 
     fn note(&self, lines: &[String]) {

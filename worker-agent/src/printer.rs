@@ -54,15 +54,15 @@ impl Printer {
         lines
     }
 
-    /// Prints the unfinished line as a whole one, and returns it.
-    pub async fn end_line(&mut self) -> Option<String> {
-        let line = self.buffer.finish();
-        self.print_lines(line.as_slice()).await;
+    /// Prints the unfinished lines as whole ones, and returns them.
+    pub async fn end_line(&mut self) -> Vec<String> {
+        let lines = self.buffer.finish();
+        self.print_lines(&lines).await;
         if self.shown.is_some() {
             // The line was wiped, and a live view must learn that.
             self.show_unfinished().await;
         }
-        line
+        lines
     }
 
     /// Resolves when it is time for [`Self::show_unfinished`].

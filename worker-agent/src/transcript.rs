@@ -88,8 +88,8 @@ impl Transcript {
     pub fn end_lines(&self) {
         let mut state = lock(&self.state);
         for stream in [Stream::Stdout, Stream::Stderr] {
-            let line = state.buffer(stream).finish();
-            state.add_printed(stream, line.into_iter().collect());
+            let lines = state.buffer(stream).finish();
+            state.add_printed(stream, lines);
         }
     }
 

@@ -98,7 +98,7 @@ fn expression_in_script(step: &Value) -> Option<String> {
     let sets_item = script.contains("item=") || script.contains(" item ") || !step["env"]["item"].is_null();
     let means_our_item = !step["forEach"].is_null() && !sets_item;
     script.split("${").skip(1).find_map(|rest| {
-        let source = rest.split_once('}')?.0;
+        let source = rest.split_once('}')?.0.trim();
         let is_ours = ["params.", "params[", "steps.", "steps[", "workflow."].iter().any(|it| source.starts_with(it));
         let is_item = means_our_item && starts_with_word(source, "item");
         (is_ours || is_item).then(|| format!("${{{source}}} is not expanded in a script; pass it through env"))

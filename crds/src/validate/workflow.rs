@@ -111,7 +111,7 @@ mod tests {
             ("steps: [{name: a, task: t, dependOn: [b]}]", "spec.steps[0].dependOn: unknown field"),
             (
                 "steps: [{name: a, task: t, retry: {limit: -1}}]",
-                "spec.steps[0].retry.limit: must be a whole number from 0",
+                "spec.steps[0].retry.limit: must be a whole number of 0",
             ),
         ] {
             let problem = validate(yaml).unwrap_err();

@@ -53,7 +53,7 @@ async def load_later(key):
 
 
 async def unload_later(model):
-    await asyncio.sleep(0)
+    await asyncio.sleep(0.3)
     unload(model)
 
 
@@ -67,6 +67,33 @@ async def use_later(ctx, key):
 @noted_task
 def use_async_loader(ctx, key):
     return ctx.cached(key, lambda: load_later(key), unload=unload_later).name
+
+
+@noted_task
+async def use_at_once(ctx, key, after):
+    """A plain loader, on the event loop."""
+    while not journal.is_marked(after):
+        await asyncio.sleep(0.01)
+    return ctx.cached(key, lambda: Model(key)).name
+
+
+@noted_task
+def use_with_slow_unloader(ctx, key):
+    async def unload_slowly(_):
+        journal.mark("unloading")
+        await asyncio.sleep(0.5)
+
+    ctx.cached(key, lambda: Model(key), unload=unload_slowly)
+
+
+@noted_task
+async def load_on_thread(ctx, how):
+    def load():
+        return Model("a", after="go" if how == "executor" or ctx.attempt == 1 else None)
+
+    if how == "executor":
+        return (await ctx.cached("a", lambda: asyncio.get_running_loop().run_in_executor(None, load))).name
+    return (await ctx.cached("a", lambda: asyncio.to_thread(load))).name
 
 
 @noted_task

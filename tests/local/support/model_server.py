@@ -36,7 +36,9 @@ class Server(BaseHTTPRequestHandler):
             journal.mark("crashed")
             os._exit(1)
         if "SETUP_AWAITS" in os.environ and not journal.is_marked(os.environ["SETUP_AWAITS"]):
-            self.answer(503, b"Loading model")
+            self.answer(503, b"")
+        elif self.path == "/lazy" and requests[self.path] < 3:
+            self.answer(503, b'{"error": {"message": "Loading model"}}')
         elif self.path == "/busy":
             journal.mark("busy")
             journal.await_mark("done")

@@ -4,6 +4,7 @@ import asyncio
 import concurrent.futures
 import contextlib
 import importlib
+import logging
 import multiprocessing
 import os
 import queue
@@ -189,7 +190,7 @@ def block_in_shell():
 
 
 def block_in(wait):
-    journal.note("napping")
+    threading.Timer(0.3, journal.note, ["napping"]).start()
     wait()
 
 
@@ -205,6 +206,8 @@ BLOCKS = {
     "executor": block_in_executor,
     "join": block_in_join,
     "shell": block_in_shell,
+    "system": lambda: block_in(lambda: os.system(f"sleep {FOR_EVER}; true")),
+    "own-loop": lambda: block_in(lambda: asyncio.run(asyncio.sleep(FOR_EVER))),
 }
 
 
@@ -222,6 +225,64 @@ def use_pool(ctx, keeper, seconds):
         kept["pool"] = start_pool()
     pool = kept["pool"] if keeper == "global" else ctx.cached("pool", start_pool)
     pool.map(nap, [seconds])
+
+
+@noted_task
+def use_executor(ctx, mark):
+    """It starts its workers on first use, and so after its loader."""
+    executor = ctx.cached("executor", lambda: concurrent.futures.ProcessPoolExecutor(2))
+    executor.submit(await_in_worker, mark).result()
+
+
+def await_in_worker(mark):
+    journal.note("napping")
+    journal.await_mark(mark)
+
+
+def tick():
+    while True:
+        journal.note("tick")
+        time.sleep(0.02)
+
+
+@noted_task
+async def branch_out(ctx, then):
+    async def tick_later():
+        while True:
+            journal.note("tick")
+            await asyncio.sleep(0.02)
+
+    async def end():
+        await asyncio.sleep(0.2 if then == "fail" else FOR_EVER)
+        raise ValueError("one branch is bad")
+
+    await asyncio.gather(asyncio.to_thread(tick), tick_later(), end())
+
+
+@noted_task
+def log_much(ctx, seconds):
+    logging.basicConfig(level=logging.INFO, filename=os.devnull)
+    end = time.monotonic() + seconds
+    while time.monotonic() < end:
+        logging.info("step done")
+
+
+@noted_task
+def leave_behind(ctx, what):
+    if what == "alarm":
+        signal.alarm(1)
+    elif what == "closed":
+        sys.stdout.close()
+    else:
+        with open(os.devnull, "w") as sys.stdout:
+            pass
+    raise ValueError("before the clean-up")
+
+
+@noted_task
+def speak(ctx, after):
+    time.sleep(after)
+    print(f"{ctx.step} can print")
 
 
 @noted_task

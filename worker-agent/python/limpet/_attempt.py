@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 from . import _damage, _loop, _output, _processes, _registry
 from ._cache import Cache
 from ._channel import Channel
+from ._children import Children
 from ._context import Context, limit_from
 from ._errors import Cancelled, Fatal, RetryAfter, chain_of, describe, frames_of, print_traceback
 from ._interrupts import Interrupter
@@ -33,6 +34,7 @@ class Attempt:
         self._task: str = request["task"]
         self._input = request["input"]
         self._channel = channel
+        self._cache = cache
         self._lease = Lease(cache, self._send)
         self._context = Context(**request["context"])
         self._context._state, self._context._lease, self._context._send = state, self._lease, self._send
@@ -40,17 +42,20 @@ class Attempt:
 
         self._began = _processes.now()
         self._on_slot = Interrupter()
-        self._on_loop = Interrupter()
+        self._slot: threading.Thread | None = None
+        self._on_loop = _loop.Handle()
         self._tidying = Interrupter()
         self._has_ended = False
         self._stopper: threading.Thread | None = None
-        self._children: _processes.Children | None = None
+        self._children: Children | None = None
         self._failure: dict[str, Any] | None = None
         self._output = b"null"
         self._damage: str | None = None
 
     def run(self) -> None:
         """Run the task on this thread, and tidy up after it."""
+        self._slot = threading.current_thread()
+        streams = sys.stdout, sys.stderr
         with _output.sent_with(self._send):
             errors: list[BaseException] = []
             try:
@@ -59,14 +64,16 @@ class Attempt:
                 errors.append(error)
             if self._channel.is_in_child:
                 _exit_child(errors[0] if errors else SystemExit())
+            _damage.restore_streams(*streams, has_failed=bool(errors))
             # Never interrupted, but watched: freeing a DataLoader waits for its workers.
             self._tidying.run(self._tidy_up, errors)
         self._has_ended = True
 
-    def answer(self, other_slots: list[threading.Thread]) -> None:
+    def answer(self) -> None:
         """Tell the agent how the task ended, which frees its slot."""
         if self._children is not None:
-            self._send({"type": "keep", "pids": _processes.of_the_handler(other_slots)})
+            kept = self._children.of_the_handler(_processes.Table())
+            self._send({"type": "keep", "pids": [process.pid for process in kept]})
         if self._damage is not None:
             self._send({"type": "restart", "reason": self._damage})
         if self._failure is not None:
@@ -77,9 +84,14 @@ class Attempt:
 
     def cancel(self) -> None:
         if self._stopper is None:
-            self._children = _processes.Children(self._began)
+            self._children = Children(self._began, self._slot, self._lasting_values())
             self._stopper = threading.Thread(target=self._stop, args=(self._children,), name="limpet-stop", daemon=True)
             self._stopper.start()
+
+    def _lasting_values(self) -> list[object]:
+        main_globals = vars(sys.modules["__main__"])
+        task_globals = getattr(_registry.tasks.get(self._task), "__globals__", {})
+        return [*self._cache.values(), self._context.state, *main_globals.values(), *task_globals.values()]
 
     def _send(self, message: dict[str, Any], **encoded: bytes) -> None:
         self._channel.send({**message, "id": self._id}, **encoded)
@@ -100,6 +112,7 @@ class Attempt:
         return self._context._encode("output", output, limit_from("LIMPET_MAX_OUTPUT_BYTES"))
 
     def _fail(self, error: BaseException) -> None:
+        _damage.cancel_alarm()
         self._failure = failure_message(error)
         if not isinstance(error, (Cancelled, RetryAfter)):
             # The task may have closed the stream.
@@ -119,14 +132,14 @@ class Attempt:
             self._fail(errors.pop())
         if self._children is not None:
             self._children.end()
-        if self._failure is not None and self._failure["retry_after"] is None:
-            # This also ends the workers of a DataLoader.
+            self._children.wait_for_jobs()
+        if self._failure is not None:
             free_memory()
         if self._children is not None and self._holds_ended_processes(self._children):
             self._damage = "was stopped while it used processes that the handler keeps"
         self._lease.end()
 
-    def _holds_ended_processes(self, children: _processes.Children) -> bool:
+    def _holds_ended_processes(self, children: Children) -> bool:
         for _ in range(3):
             if not children.is_any_still_referenced():
                 return False
@@ -138,7 +151,7 @@ class Attempt:
     def _frames(self) -> list[FrameType]:
         return self._on_slot.frames() + self._on_loop.frames() + self._tidying.frames()
 
-    def _stop(self, children: _processes.Children) -> None:
+    def _stop(self, children: Children) -> None:
         """Interrupt the task. If it does not end, end the processes that it may be waiting for."""
         # First, since a shell that the task kills on its way out leaves its own children with no parent.
         children.find(self._frames())
@@ -146,7 +159,7 @@ class Attempt:
         while not self._has_ended:
             self._on_slot.interrupt()
             if time.monotonic() > patient_until:
-                self._on_loop.interrupt()
+                self._on_loop.interrupter.interrupt()
                 children.find(self._frames())
                 children.end()
             time.sleep(_POLL_SECONDS)

@@ -32,6 +32,7 @@ class Entry:
         self.value: Any = None
         self.unload: Callable[[Any], object] | None = None
         self.is_async = False
+        self.is_unloading_on_loop = False
         self.users: dict[object, int] = {}
         """The tasks that use or load it, each with the ticket of its first request."""
 
@@ -74,7 +75,8 @@ class Cache:
         with self.changed:
             self._waiting.discard(request)
             entry = self._entries.get(request.key)
-            if entry is None:
+            # A request that blocks the loop cannot wait for an unloader that needs it.
+            if entry is None or (entry.is_unloading_on_loop and not request.can_wait):
                 turn, entry = self._make_room(request)
             elif entry.state is State.LOADED and not self._would_starve_another(request, entry):
                 turn = Turn.USE
@@ -88,6 +90,10 @@ class Cache:
     def withdraw(self, request: Request) -> None:
         with self.changed:
             self._waiting.discard(request)
+
+    def values(self) -> list[object]:
+        with self.changed:
+            return [entry.value for entry in self._entries.values()]
 
     def is_async(self, key: str) -> bool:
         """Whether the key is here, and came from an async loader."""
@@ -110,6 +116,8 @@ class Cache:
         with self.changed:
             if self._entries.get(entry.key) is entry:
                 del self._entries[entry.key]
+                if entry.state is State.LOADED:
+                    self._announce_keys()
             self.changed.notify_all()
 
     def release(self, user: object) -> None:
@@ -123,8 +131,7 @@ class Cache:
     def take_surplus(self, keep: int | None = None) -> Entry | None:
         """Return an entry to unload, if the cache holds more than its capacity, or than ``keep``."""
         with self.changed:
-            staying = [entry for entry in self._entries.values() if entry.state is not State.UNLOADING]
-            if len(staying) <= (self._capacity if keep is None else keep):
+            if self._count_staying() <= (self._capacity if keep is None else keep):
                 return None
             return self._take_unused()
 
@@ -141,7 +148,7 @@ class Cache:
         entry = Entry(request.key)
         if len(self._entries) >= self._capacity:
             # Before the load: the GPU may not have room for one more.
-            unused = self._take_unused(request.user)
+            unused = self._take_unused(request.user) if self._count_staying() >= self._capacity else None
             if unused is not None:
                 return Turn.EVICT, unused
             if request.can_wait and not self._would_deadlock(request):
@@ -149,6 +156,9 @@ class Cache:
         entry.users[request.user] = request.ticket
         self._entries[request.key] = entry
         return Turn.LOAD, entry
+
+    def _count_staying(self) -> int:
+        return sum(entry.state is not State.UNLOADING for entry in self._entries.values())
 
     def _take_unused(self, asker: object = None) -> Entry | None:
         for entry in self._entries.values():

@@ -34,7 +34,12 @@ _NAMES = {
 
 def convert_arguments(function: Callable[..., object], positional: list[Any], keywords: dict[str, Any]) -> None:
     """Convert, in place, the arguments that follow the context."""
-    parameters = list(inspect.signature(function).parameters.values())[1:]
+    signature = inspect.signature(function)
+    try:
+        signature.bind(None, *positional, **keywords)
+    except TypeError as error:
+        raise Fatal(f"the input does not fit the task: {error}") from None
+    parameters = list(signature.parameters.values())[1:]
     if positional and parameters:
         positional[0] = _convert(positional[0], _annotation(function, parameters[0]), "input")
     named = {parameter.name: parameter for parameter in parameters}
@@ -57,13 +62,20 @@ def _annotation(function: Callable[..., object], parameter: inspect.Parameter) -
 
 
 def _convert(value: Any, hint: Any, path: str) -> Any:
+    if hasattr(hint, "__supertype__"):  # NewType
+        return _convert(value, hint.__supertype__, path)
+    if type(hint).__name__ == "TypeAliasType":
+        return _convert(value, hint.__value__, path)
     origin, arguments = typing.get_origin(hint) or hint, typing.get_args(hint)
     if origin in _UNIONS:
         return _convert_union(value, arguments, path)
     if origin is typing.Literal:
-        if value not in arguments:
-            raise _mismatch(path, f"one of {', '.join(map(repr, arguments))}", value)
-        return value
+        for choice in arguments:
+            if value == (choice.value if isinstance(choice, enum.Enum) else choice):
+                return choice
+        raise _mismatch(path, f"one of {', '.join(map(repr, arguments))}", value)
+    if origin is collections.abc.Set:
+        origin = frozenset
     if origin in (*_LISTS, set, frozenset, tuple):
         return _convert_list(value, origin, arguments, path)
     if origin in _DICTS:
@@ -132,8 +144,16 @@ def _convert_class(value: Any, kind: Any, path: str) -> Any:
         return kind.model_validate_json(json.dumps(value))
     if hasattr(kind, "parse_obj"):  # Pydantic 1
         return kind.parse_obj(value)
-    if dataclasses.is_dataclass(kind):
-        return _convert_dataclass(value, kind, path)
+    if (
+        issubclass(kind, tuple)
+        and hasattr(kind, "_fields")
+        and isinstance(value, list)
+        and len(value) <= len(kind._fields)
+    ):
+        return _convert_fields(dict(zip(kind._fields, value)), kind, path)
+    # A TypedDict has `__total__`.
+    if dataclasses.is_dataclass(kind) or hasattr(kind, "_fields") or hasattr(kind, "__total__"):
+        return _convert_fields(value, kind, path)
     if issubclass(kind, (datetime.date, datetime.time)):
         _require(value, str, path)
         return kind.fromisoformat(_in_old_iso_format(value))
@@ -143,14 +163,14 @@ def _convert_class(value: Any, kind: Any, path: str) -> Any:
     return value
 
 
-def _convert_dataclass(value: Any, kind: Any, path: str) -> Any:
+def _convert_fields(value: Any, kind: Any, path: str) -> Any:
     _require(value, dict, path)
     try:
         hints = typing.get_type_hints(kind)
     except NameError as error:
         raise Fatal(f"the annotations of {kind.__name__} cannot be read: {error}") from None
     # A result holds these too, and the class sets them itself.
-    computed = {field.name for field in dataclasses.fields(kind) if not field.init}
+    computed = {name for name, field in getattr(kind, "__dataclass_fields__", {}).items() if not field.init}
     fields = {}
     for name, item in value.items():
         if name not in computed:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import os
 import re
+import signal
 import sys
 import threading
 from collections.abc import Iterator
 from importlib.machinery import EXTENSION_SUFFIXES
+from typing import TextIO
 
 from ._errors import Cancelled, chain_of, frames_of, text_of
 
@@ -63,6 +66,28 @@ def _forget_submodules(package: str) -> bool:
     for name in submodules:
         sys.modules.pop(name, None)
     return True
+
+
+def cancel_alarm() -> None:
+    """A task that has failed never reaches its ``signal.alarm(0)``, and the alarm would hit the next one."""
+    _, interval = signal.getitimer(signal.ITIMER_REAL)
+    if not interval and threading.current_thread() is threading.main_thread():
+        signal.alarm(0)
+
+
+def restore_streams(stdout: TextIO, stderr: TextIO, has_failed: bool) -> None:
+    """Give later tasks somewhere to print. A task that succeeded may have wrapped a stream on purpose."""
+    for name, descriptor, before in ("stdout", 1, stdout), ("stderr", 2, stderr):
+        if not has_failed and not getattr(getattr(sys, name), "closed", False):
+            continue
+        if not getattr(before, "closed", False):
+            setattr(sys, name, before)
+        elif not getattr(original := getattr(sys, f"__{name}__"), "closed", True):
+            setattr(sys, name, original)
+        else:
+            with contextlib.suppress(OSError):
+                file = io.FileIO(descriptor, "w", closefd=False)
+                setattr(sys, name, io.TextIOWrapper(file, "utf-8", "backslashreplace", write_through=True))
 
 
 class WorkingDirectory:

@@ -8,18 +8,17 @@ import os
 import signal
 import sys
 import threading
-import time
 from contextlib import AbstractContextManager
 from types import FrameType
 from typing import Callable, TypeVar
 
+from . import _waits
 from ._errors import Cancelled
 
 _T = TypeVar("_T")
 
 _SIGNAL = signal.SIGUSR2
-_SLEEP_SLICE_SECONDS = 0.1
-_LOCK_METHODS = "acquire", "release", "__enter__", "__exit__"
+_LOCK_METHODS = "acquire", "release", "__enter__", "__exit__", "_acquireLock", "_releaseLock"
 
 _by_thread: dict[int, Interrupter] = {}
 os.register_at_fork(after_in_child=_by_thread.clear)
@@ -71,7 +70,7 @@ class Interrupter:
             if self._may_raise(frames):
                 self._is_raised = True
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(self._thread), ctypes.py_object(Cancelled))
-                _end_wait(frames)
+                _waits.wake(frames[0])
 
     def raise_if_wanted(self, frame: FrameType | None) -> None:
         if self._may_raise(_frames_of_call(frame)):
@@ -133,48 +132,10 @@ def _must_finish(frame: FrameType) -> bool:
 
 def _is_taking_lock(innermost: FrameType) -> bool:
     """Whether a lock may be held that no ``with`` or ``finally`` is yet in place to release."""
-    is_lock_code = innermost.f_globals.get("__name__") in ("threading", "multiprocessing.synchronize")
+    is_lock_code = innermost.f_globals.get("__name__") in ("threading", "logging", "multiprocessing.synchronize")
     return is_lock_code and innermost.f_code.co_name in _LOCK_METHODS
 
 
-def _end_wait(frames: list[FrameType]) -> None:
-    """Wake a thread from `Condition.wait`, on which events, queues, futures and process pools all wait.
-
-    A thread other than the main one sees its exception only when it next runs Python code.
-    """
-    if frames[0].f_code is not threading.Condition.wait.__code__:
-        return
-    variables = frames[0].f_locals
-    # What `notify` does, for this waiter alone. The errors mean that it has just been notified.
-    with contextlib.suppress(AttributeError, KeyError, ValueError, RuntimeError):
-        variables["self"]._waiters.remove(variables["waiter"])
-        variables["waiter"].release()
-
-
-class _SlicedSleep:
-    """Stands in for `time.sleep`, which nothing can end on a thread other than the main one.
-
-    It is an object, so that, like the original, it does not turn into a method when a class holds it.
-    """
-
-    __module__ = "time"
-    __name__ = "sleep"
-
-    def __init__(self, sleep: Callable[[float], None]) -> None:
-        self._sleep = sleep
-
-    def __call__(self, seconds: float) -> None:
-        if threading.get_ident() in _by_thread:
-            end = time.monotonic() + seconds
-            while seconds > _SLEEP_SLICE_SECONDS:
-                self._sleep(_SLEEP_SLICE_SECONDS)
-                seconds = max(0.0, end - time.monotonic())
-        self._sleep(seconds)
-
-    def __reduce__(self) -> str:
-        return self.__name__
-
-
-def make_sleep_interruptible() -> None:
-    if not isinstance(time.sleep, _SlicedSleep):
-        time.sleep = _SlicedSleep(time.sleep)  # type: ignore[assignment]
+def make_waits_interruptible() -> None:
+    """For tasks that run off the main thread, where no signal can end a wait."""
+    _waits.slice_waits(is_in_task=lambda: threading.get_ident() in _by_thread)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
+import sys
+import threading
 import time
 from collections import Counter
 from collections.abc import Coroutine, Iterator
@@ -146,16 +148,23 @@ class Lease:
             with shield():
                 _loading_here.reset(outer_keys)
                 if entry.state is State.LOADING:
-                    self._cache.remove(entry)
+                    # A loader's thread can outlast its cancellation, and the key must not load twice.
+                    _loop.after_abandoned_calls(lambda: self._cache.remove(entry))
                 else:
                     self.usage["load_ms"] += round((time.monotonic() - began) * 1000)
                     _processes.started_by_loaders.update(_processes.descendants() - processes_before)
 
-    def _fill(self, entry: Entry, value: object, unload: Unload | None) -> Any:
+    def _fill(self, entry: Entry, value: Any, unload: Unload | None) -> Any:
         with shield():
             self._cache.fill(entry, value, unload)
             self.usage["misses"] += 1
+            if _is_future(value):
+                value.add_done_callback(lambda future: self._drop_if_failed(entry, future))
         return self._hand_over(entry)
+
+    def _drop_if_failed(self, entry: Entry, future: Any) -> None:
+        if future.cancelled() or future.exception() is not None:
+            self._cache.remove(entry)
 
     def _use(self, entry: Entry) -> Any:
         self.usage["hits"] += 1
@@ -166,20 +175,41 @@ class Lease:
         if self._has_ended:
             # A thread has outlived its task, and nothing would release the value later.
             self._cache.release(self)
+        if _is_future(value) and _loop.is_running_here():
+            # As from `run_in_executor`. All its users share it, so one that is stopped must not cancel it.
+            return sys.modules["asyncio"].shield(value)
         return value
 
     def _evict(self, entry: Entry) -> None:
-        try:
-            if entry.unload is not None:
-                _finish_unload(entry.unload(entry.value))
-        except (Exception, SystemExit) as error:
-            # The task that needs the room is not at fault.
-            print_traceback(error)
-        finally:
-            entry.value = entry.unload = None
-        free_memory()
-        self._cache.remove(entry)
         self.usage["evictions"] += 1
+        unloading = None
+        with _reporting_errors():
+            unloading = None if entry.unload is None else entry.unload(entry.value)
+        if not isinstance(unloading, Coroutine):
+            unloading = None
+        entry.value = entry.unload = None
+        entry.is_unloading_on_loop = unloading is not None
+
+        def finish_eviction() -> None:
+            with _reporting_errors():
+                _loop.finish(unloading)
+            free_memory()
+            self._cache.remove(entry)
+
+        if entry.is_unloading_on_loop and _loop.is_running_here():
+            # The caller blocks the loop, and so cannot wait for this.
+            threading.Thread(target=finish_eviction, daemon=True).start()
+        else:
+            finish_eviction()
+
+
+@contextlib.contextmanager
+def _reporting_errors() -> Iterator[None]:
+    """For an unloader. The task that needs the room is not at fault."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        print_traceback(error)
 
 
 def _is_async(load: Load) -> bool:
@@ -188,16 +218,5 @@ def _is_async(load: Load) -> bool:
     return inspect.iscoroutinefunction(load)
 
 
-_unloads_under_way: set[object] = set()
-
-
-def _finish_unload(result: object) -> None:
-    if isinstance(result, Coroutine) and _loop.is_running_here():
-        import asyncio
-
-        # The caller did not await, so this can only go on beside it. The loop keeps no reference to a task.
-        task = asyncio.ensure_future(result)
-        _unloads_under_way.add(task)
-        task.add_done_callback(_unloads_under_way.discard)
-    else:
-        _loop.finish(result)
+def _is_future(value: object) -> bool:
+    return issubclass(type(value), getattr(sys.modules.get("asyncio"), "Future", ()))

@@ -8,13 +8,15 @@ import sys
 import threading
 import types
 from collections.abc import Coroutine, Generator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Callable
 
 from ._errors import Cancelled
-from ._interrupts import Interrupter, make_sleep_interruptible, shield
+from ._interrupts import Interrupter, make_waits_interruptible, shield
 
 if TYPE_CHECKING:
     import asyncio
+
+    from ._offshoots import Offshoots
 
 _lock = threading.Lock()
 _loop: asyncio.AbstractEventLoop | None = None
@@ -27,35 +29,69 @@ def is_running_here() -> bool:
     return find_loop is not None and find_loop() is not None
 
 
-def finish(result: object, on_loop: Interrupter | None = None) -> Any:
+class Handle:
+    """Reaches the parts of one task that run on the loop, or on its threads."""
+
+    def __init__(self) -> None:
+        self.interrupter = Interrupter()
+        """For a coroutine that blocks the loop, and so never reaches an ``await``."""
+        self.offshoots: Offshoots | None = None
+
+    def frames(self) -> list[types.FrameType]:
+        return self.interrupter.frames() + (self.offshoots.frames() if self.offshoots else [])
+
+
+def finish(result: object, handle: Handle | None = None) -> Any:
     """Return the result. If it is a coroutine, first run it to its end on the loop.
 
-    `Cancelled` in the waiting thread cancels the coroutine, and is raised once that has really ended. ``on_loop`` can
-    interrupt a coroutine that blocks the loop, and so never reaches an ``await``.
+    `Cancelled` in the waiting thread cancels the coroutine, and is raised once that has really ended.
     """
     if not isinstance(result, Coroutine):
         return result
-    job = _Job(result, on_loop or Interrupter())
+    job = _Job(result, handle or Handle())
     try:
         with shield():
             job.start()
         job.ended.wait()
     except Cancelled as cancelled:
         job.cancel()
+        job.offshoots.stop_calls()
         raise cancelled from job.error
     if job.error is not None:
+        job.offshoots.stop_calls()
         raise job.error
     return job.value
+
+
+def after_abandoned_calls(action: Callable[[], None]) -> None:
+    """Act now, or once the threads have ended that the current coroutine has just stopped waiting for."""
+    offshoots = None
+    if is_running_here():
+        from . import _offshoots
+
+        offshoots = _offshoots.current.get()
+    if offshoots is None or not offshoots.is_any_call_running():
+        action()
+        return
+
+    def wait_and_act() -> None:
+        offshoots.stop_calls()
+        action()
+
+    threading.Thread(target=wait_and_act, daemon=True).start()
 
 
 class _Job:
     """One coroutine on the loop."""
 
-    def __init__(self, coroutine: Coroutine[Any, Any, object], interrupter: Interrupter) -> None:
+    def __init__(self, coroutine: Coroutine[Any, Any, object], handle: Handle) -> None:
+        from . import _offshoots
+
         self._coroutine = coroutine
-        self._interrupter = interrupter
+        self._interrupter = handle.interrupter
         self._task: asyncio.Task[None] | None = None
         self._is_started = False
+        self.offshoots = handle.offshoots = _offshoots.Offshoots()
         self.ended = threading.Event()
         self.value: object = None
         self.error: BaseException | None = None
@@ -79,11 +115,15 @@ class _Job:
             self._task.cancel()
 
     async def _run(self) -> None:
+        from . import _offshoots
+
+        _offshoots.current.set(self.offshoots)
         try:
             self.value = await self._step_through()
         except BaseException as error:
             # SystemExit too, which asyncio would let end the loop.
             self.error = error
+            await self.offshoots.cancel_gathered()
 
     @types.coroutine
     def _step_through(self) -> Generator[Any, Any, object]:
@@ -107,9 +147,12 @@ def _shared_loop() -> asyncio.AbstractEventLoop:
         if _loop is None:
             import asyncio
 
+            from . import _offshoots
+
             _loop = asyncio.new_event_loop()
+            _offshoots.track_on(_loop)
             threading.Thread(target=_run_for_ever, args=(_loop,), name="limpet-loop", daemon=True).start()
-            make_sleep_interruptible()
+            make_waits_interruptible()
         return _loop
 
 

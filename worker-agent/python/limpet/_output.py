@@ -50,6 +50,9 @@ class _Tee:
             self._stream.write(text)
         self._stream.flush()
 
+    def close(self) -> None:
+        """Stay open: the other tasks still print."""
+
     def _drop_parents_text(self) -> None:
         self.line_starts = dict.fromkeys(self.line_starts, "")
 

@@ -17,6 +17,7 @@ from ._channel import Channel
 from ._damage import WorkingDirectory
 from ._errors import print_traceback
 from ._lease import Lease
+from ._processes import SLOT_PREFIX
 
 _PROTOCOL = 1
 # Holds the socket that is taken, for the handler's children to see.
@@ -49,7 +50,6 @@ class _Server:
     def __init__(self, path: str) -> None:
         self._channel = Channel(path)
         self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
-        self._busy_slots: set[threading.Thread] = set()
         self._attempts: dict[int, Attempt] = {}
         self._states: dict[str, dict[Any, Any]] = {}
         self._folder = WorkingDirectory()
@@ -66,9 +66,9 @@ class _Server:
         slots = int(os.environ["LIMPET_SLOTS"])
         if slots == 1:
             _or_exit(self._work)
-        _interrupts.make_sleep_interruptible()
+        _interrupts.make_waits_interruptible()
         for slot in range(slots):
-            _start_thread(f"limpet-slot-{slot}", self._work)
+            _start_thread(f"{SLOT_PREFIX}{slot}", self._work)
         _idle()
 
     def _announce(self, keys: list[str]) -> None:
@@ -99,16 +99,14 @@ class _Server:
             self._jobs.get()()
 
     def _run(self, call_id: int) -> None:
-        attempt, slot = self._attempts[call_id], threading.current_thread()
-        if slot is threading.main_thread():
+        attempt = self._attempts[call_id]
+        if threading.current_thread() is threading.main_thread():
             # Each time, since the last task may have taken the signal for itself.
             _interrupts.listen_for_signal()
-        self._busy_slots.add(slot)
         with self._folder.restored_after(attempt.workspace):
             attempt.run()
-        self._busy_slots.remove(slot)
         del self._attempts[call_id]
-        attempt.answer(other_slots=list(self._busy_slots))
+        attempt.answer()
 
     def _answer(self, call_id: int, work: Callable[[], None]) -> None:
         try:

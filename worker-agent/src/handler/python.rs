@@ -13,6 +13,7 @@ const FILES: &[(&str, &str)] = &files![
     "_attempt.py",
     "_cache.py",
     "_channel.py",
+    "_children.py",
     "_context.py",
     "_convert.py",
     "_damage.py",
@@ -21,11 +22,13 @@ const FILES: &[(&str, &str)] = &files![
     "_lease.py",
     "_loop.py",
     "_memory.py",
+    "_offshoots.py",
     "_output.py",
     "_processes.py",
     "_registry.py",
     "_server.py",
     "_values.py",
+    "_waits.py",
 ];
 
 /// Writes the package `limpet` into the folder. A file that is intact is left, so that its bytecode stays valid.

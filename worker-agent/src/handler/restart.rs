@@ -6,18 +6,19 @@ use limpet_protocol::StatePolicy;
 use tokio::time::timeout;
 
 use super::{Departure, PATIENCE, connection::Connection, wire::ToHandler};
-use crate::{agent::Agent, process::Moment};
+use crate::{agent::Agent, attempt::Attempt, process::Moment};
 
 /// How long the steps in the other slots have to finish, once the handler must be restarted.
 const NEIGHBOUR_GRACE: Duration = Duration::from_secs(30);
 
-/// Lets no new step in, waits for the others, and restarts the handler. Returns what to tell the steps that it cost.
+/// Lets no new step in, waits for the others, and restarts the handler.
 ///
 /// If this is dropped while it waits, the handler goes on as before.
-pub async fn after_neighbours(agent: &Agent, connection: &Connection, cause: &str) -> String {
-    let _hold = Hold::new(agent, connection, cause);
+pub async fn after_neighbours(attempt: &Attempt<'_>, connection: &Connection, cause: &str) {
+    let _hold = Hold::new(attempt.agent, connection, cause);
+    attempt.notify([format!("[limpet] the handler must be restarted, because {cause}")]).await;
     let _ = timeout(NEIGHBOUR_GRACE, connection.steps_have_ended()).await;
-    connection.dismiss(Departure::planned(format!("was restarted, because {cause}"))).await
+    connection.dismiss(Departure::planned(format!("was restarted, because {cause}"))).await;
 }
 
 /// Keeps new steps out of the handler while it lasts.
@@ -47,29 +48,30 @@ impl Drop for Hold<'_> {
 }
 
 /// Applies the pool's `state` and `restartAfter`, once a step has ended.
-pub async fn after_step(agent: &Agent, connection: &Connection, began: Moment) {
+pub async fn after_step(attempt: &Attempt<'_>, connection: &Connection, began: Moment) {
+    let agent = attempt.agent;
     wipe(agent.config.state, connection, began).await;
     let served = connection.count_served();
     let Some(limits) = agent.config.handler.as_ref().and_then(|handler| handler.restart_after) else { return };
     let cause = if limits.tasks.is_some_and(|limit| served >= limit) {
         format!("it has served {served} tasks")
     } else if let Some(limit) = limits.memory_bytes
-        && let resident = connection.tree.resident_bytes()
-        && resident >= limit
+        && let Some(resident) = connection.tree.resident_bytes_from(limit)
     {
         format!("it uses {} MiB of memory", resident >> 20)
     } else {
         return;
     };
+    let notice = format!("[limpet] the handler is due to restart, because {cause} (restartAfter)");
     if connection.worn_out.set(cause).is_ok() {
         agent.beat_now();
+        attempt.notify([notice]).await;
     }
 }
 
 /// The engine has allowed the restart that is due.
 pub fn when_allowed(connection: &Connection) {
     if let Some(cause) = connection.worn_out.get() {
-        tracing::info!("restarting the handler, because {cause} (restartAfter)");
         let _ = connection.dismissal.set(Departure::planned(format!("was restarted, because {cause}")));
     }
 }

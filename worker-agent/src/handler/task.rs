@@ -71,7 +71,7 @@ pub async fn call(attempt: &Attempt<'_>, name: &str) -> Outcome {
         }
     };
     let outcome = connection.end_step(attempt, outcome).await;
-    restart::after_step(agent, &connection, began).await;
+    restart::after_step(attempt, &connection, began).await;
     outcome
 }
 
@@ -178,8 +178,7 @@ impl Exchange<'_> {
         let has_failed = matches!(outcome, Outcome::Failed { .. });
         match connection.damage.get() {
             Some(cause) if has_damaged_handler => {
-                attempt.notify([format!("[limpet] the handler will be restarted, because {cause}")]).await;
-                restart::after_neighbours(attempt.agent, connection, cause).await;
+                restart::after_neighbours(attempt, connection, cause).await;
                 outcome
             }
             Some(_) if has_failed => Outcome::Lost(connection.death.wait().await.account.clone()),
@@ -196,14 +195,15 @@ impl Exchange<'_> {
 
     /// Returns when nothing of the task is alive. Asking first keeps the model warm.
     async fn stop(mut self, began: Moment) {
-        let (agent, connection, step) = (self.attempt.agent, self.connection, &self.attempt.task.step);
+        let Self { attempt, connection, .. } = self;
+        let step = &attempt.task.step;
         connection.send(&ToHandler::Cancel { id: self.call.id });
         if timeout(GRACE, self.drain()).await.is_err() {
             let cause = format!("step {step} would not stop");
             tokio::select! {
                 // It may yet end by itself, and then no restart is needed.
                 () = self.drain() => {}
-                _ = restart::after_neighbours(agent, connection, &cause) => {}
+                () = restart::after_neighbours(attempt, connection, &cause) => {}
             }
         }
         let Self { call, kept_processes, has_damaged_handler, .. } = self;
@@ -211,10 +211,10 @@ impl Exchange<'_> {
         if connection.dismissal.get().is_some() {
             connection.death.wait().await;
         } else if let Some(cause) = connection.damage.get().filter(|_| has_damaged_handler) {
-            restart::after_neighbours(agent, connection, cause).await;
+            restart::after_neighbours(attempt, connection, cause).await;
         } else if has_left_processes(connection, began, &kept_processes).await {
             // They may hold the GPU, and killing them alone could break what the handler keeps.
-            restart::after_neighbours(agent, connection, &format!("step {step} left processes behind")).await;
+            restart::after_neighbours(attempt, connection, &format!("step {step} left processes behind")).await;
         }
     }
 

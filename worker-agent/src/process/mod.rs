@@ -172,9 +172,16 @@ impl Watch {
         self.0.into_iter().flat_map(table::descendants).filter(|it| it.started >= moment).map(|it| it.pid).collect()
     }
 
-    /// The resident memory of all its processes. A page that they share counts for each.
-    pub fn resident_bytes(self) -> u64 {
+    /// The resident memory of all its processes, if that has reached the limit. A page that they share counts once.
+    pub fn resident_bytes_from(self, limit: u64) -> Option<u64> {
         let page_bytes = sysconf(SysconfVar::PAGE_SIZE).ok().flatten().map_or(4096, |size| size.unsigned_abs());
-        self.0.into_iter().flat_map(table::descendants).map(|process| process.resident_pages * page_bytes).sum()
+        let processes = table::descendants(self.0?);
+        let with_shared = |process: &table::Process| process.resident_pages * page_bytes;
+        // This upper bound is cheap, while the exact figure takes the kernel a walk through every page.
+        if processes.iter().map(with_shared).sum::<u64>() < limit {
+            return None;
+        }
+        let exact = processes.iter().map(|it| table::proportional_bytes(it.pid).unwrap_or_else(|| with_shared(it)));
+        Some(exact.sum()).filter(|bytes| *bytes >= limit)
     }
 }

@@ -58,6 +58,13 @@ fn parse_stat(stat: &str) -> Option<Process> {
     })
 }
 
+/// A process's resident memory, with each page divided among the processes that share it.
+pub fn proportional_bytes(pid: i32) -> Option<u64> {
+    let totals = fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).ok()?;
+    let size = totals.lines().find_map(|line| line.strip_prefix("Pss:"))?;
+    size.trim().strip_suffix(" kB")?.parse::<u64>().ok().map(|kibibytes| kibibytes << 10)
+}
+
 /// How many processes of this container the kernel has killed for memory, under cgroup v2 or v1.
 pub fn oom_kills() -> u64 {
     let files = ["/sys/fs/cgroup/memory.events", "/sys/fs/cgroup/memory/memory.oom_control"];

@@ -118,7 +118,7 @@ pub fn is_failure(value: &Value) -> bool {
         Value::Null | Value::Bool(false) => false,
         error => error != "",
     };
-    has_error || value["object"] == "error" || value["type"] == "error"
+    has_error || value["object"] == "error" || value["type"] == "error" || value["type"] == "response.failed"
 }
 
 #[cfg(test)]

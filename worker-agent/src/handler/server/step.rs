@@ -1,6 +1,6 @@
 //! An `http` step: one request to the server.
 
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use http::{Request, StatusCode, header};
 use limpet_protocol::{Outcome, Retry, encode};
@@ -36,7 +36,7 @@ enum Verdict {
 pub async fn call(attempt: &Attempt<'_>, method: &str, path: &str, stream: bool) -> Outcome {
     let Some(connection) = attempt.agent.handler.borrow().connection.clone() else { return Outcome::Declined };
     let Some(client) = &connection.client else { return Outcome::Declined };
-    let step = Step { attempt, connection: &connection, client, method, path, stream };
+    let step = Step { attempt, connection: &connection, client, method, path, stream, first_sent: Instant::now() };
 
     let began = Moment::now();
     connection.begin_step(attempt).await;
@@ -47,7 +47,7 @@ pub async fn call(attempt: &Attempt<'_>, method: &str, path: &str, stream: bool)
         death = connection.death.wait() => Outcome::Lost(death.account.clone()),
     };
     let outcome = connection.end_step(attempt, outcome).await;
-    restart::after_step(attempt.agent, &connection, began).await;
+    restart::after_step(attempt, &connection, began).await;
     outcome
 }
 
@@ -58,6 +58,7 @@ struct Step<'a> {
     method: &'a str,
     path: &'a str,
     stream: bool,
+    first_sent: Instant,
 }
 
 impl Step<'_> {
@@ -94,11 +95,7 @@ impl Step<'_> {
         }
         let mut answer = self.client.send(request, body).await?;
 
-        let status = answer.head.status;
-        if status == StatusCode::SERVICE_UNAVAILABLE && self.may_be_loading() {
-            return Ok(Verdict::TooEarly(retry_after(&answer).unwrap_or_default().clamp(LOADING_POLL, PATIENCE)));
-        }
-        if !status.is_success() {
+        if !answer.head.status.is_success() {
             return self.read_refusal(&mut answer).await;
         }
         // Already set by an earlier step, as a rule.
@@ -106,18 +103,24 @@ impl Step<'_> {
         if self.stream { self.read_stream(&mut answer).await } else { self.read_output(&mut answer).await }
     }
 
-    /// With no `ready` path, a worker is Ready as soon as the port is open, and some servers open it first.
-    fn may_be_loading(&self) -> bool {
+    /// Whether a 503 with these words means that the server is not done loading.
+    fn is_loading(&self, words: &str) -> bool {
         let setup_timeout = self.attempt.agent.config.handler.as_ref().map_or(0, |handler| handler.setup_timeout_ms);
-        self.client.ready_path.is_none()
-            && self.connection.has_loaded.get().is_none()
-            && self.connection.opened_at.elapsed() < Duration::from_millis(setup_timeout)
+        let is_in_time = |since: Instant| since.elapsed() < Duration::from_millis(setup_timeout);
+        let says_so = words.split(|c: char| !c.is_alphabetic()).any(|word| word.eq_ignore_ascii_case("loading"));
+        // With no `ready` path, a worker is Ready as soon as the port is open, and some servers open it first.
+        let is_untried = self.client.ready_path.is_none() && self.connection.has_loaded.get().is_none();
+        (says_so && is_in_time(self.first_sent)) || (is_untried && is_in_time(self.connection.opened_at))
     }
 
     async fn read_refusal(&self, answer: &mut Answer) -> anyhow::Result<Verdict> {
         let status = answer.head.status;
         let body = answer.read_to_end().await?;
-        let message = self.quote(format!("the server answered {status}"), &String::from_utf8_lossy(&body));
+        let words = String::from_utf8_lossy(&body);
+        if status == StatusCode::SERVICE_UNAVAILABLE && self.is_loading(&words) {
+            return Ok(Verdict::TooEarly(retry_after(answer).unwrap_or_default().clamp(LOADING_POLL, PATIENCE)));
+        }
+        let message = self.quote(format!("the server answered {status}"), &words);
         let is_passing = [StatusCode::REQUEST_TIMEOUT, StatusCode::TOO_MANY_REQUESTS].contains(&status);
         if !status.is_server_error() && !is_passing {
             return Ok(Verdict::Final(Outcome::failed_for_good(message)));
@@ -147,7 +150,13 @@ impl Step<'_> {
                 return Ok(failure);
             }
         }
-        if let Err(failure) = self.pass_on(reader.finish(), &mut values).await {
+        let last_events = reader.finish();
+        let is_half_an_object = |event: &Event| event.data.starts_with('{') && Lenient::parse(&event.data).is_err();
+        anyhow::ensure!(
+            !last_events.iter().flatten().any(is_half_an_object),
+            "the answer ends in the middle of a value"
+        );
+        if let Err(failure) = self.pass_on(last_events, &mut values).await {
             return Ok(failure);
         }
         let success = self.attempt.success(Value::Array(values), None);
@@ -159,7 +168,11 @@ impl Step<'_> {
     async fn pass_on(&self, events: Result<Vec<Event>, String>, values: &mut Vec<Value>) -> Result<(), Verdict> {
         let refuse = |problem| Verdict::Final(Outcome::failed_for_good(problem));
         for Event { data, is_error } in events.map_err(refuse)? {
-            let value = self.json_or_text(data.clone(), &format!("output[{}]", values.len())).await;
+            let mut value = self.json_or_text(data.clone(), &format!("output[{}]", values.len())).await;
+            // A bare token such as `3.10` is text, which a number would change.
+            if value.as_number().is_some_and(|number| number.to_string() != data) {
+                value = data.as_str().into();
+            }
             if is_error || is_failure(&value) {
                 let message = self.quote("the server failed in the middle of its answer".into(), &data);
                 return Err(Verdict::UnlessDying(Outcome::failed(message), DYING_TIME));
@@ -182,7 +195,12 @@ impl Step<'_> {
         sleep(within).await;
         match timeout(PATIENCE, check_health(self.client, self.connection)).await {
             Ok(Err(departure)) => Outcome::Lost(self.connection.dismiss(departure).await),
-            _ => outcome,
+            Ok(Ok(())) => outcome,
+            // It has passed no check, and only other open requests have kept it alive.
+            Err(_) => match outcome {
+                Outcome::Failed { message, .. } => Outcome::Lost(format!("the server fails its checks: {message}")),
+                other => other,
+            },
         }
     }
 
