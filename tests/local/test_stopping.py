@@ -82,7 +82,7 @@ def test_a_stop_does_not_leave_loggings_lock_taken(local):
     stopped = doomed("stopped", "log_much", {"seconds": 80}, timeout="200ms", forEach=list(range(8)), parallelism=2)
     neighbour = workflow(task("neighbour", "log_much", {"seconds": 3}, timeout="30s"), name="other")
     local.run(pool_of(HANDLER, slots=3), workflow(stopped), neighbour)
-    assert len(local.notes("setup")) == 1
+    assert len(local.notes(step="neighbour")) == 1
 
 
 def start_stuck_task(local):
