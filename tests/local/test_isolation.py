@@ -64,6 +64,11 @@ def test_an_exception_holds_no_tensor(local, function):
     assert result.output("check") is False
 
 
+def test_the_state_of_a_step_that_is_not_sticky_is_freed_with_no_collection(local):
+    steps = chain(task("keep", "keep_in_state"), task("check", "is_tensor_alive"))
+    assert local.run(pool_of(HANDLER), workflow(*steps)).output("check") is False
+
+
 @pytest.mark.parametrize(("error", "setups"), [(STICKY_ERROR, 2), ("CUDA out of memory. Tried to allocate 2 GiB", 1)])
 def test_only_a_gpu_error_that_lasts_restarts_the_handler(local, error, setups):
     steps = chain(doomed("bad", "use_gpu", {"error": error}), task("next", "use_gpu"))

@@ -110,6 +110,8 @@ def wide_run():
 
 
 def test_the_status_of_a_wide_fan_out_stays_small(local):
+    # A debug build needs half a minute of CPU for this, and shares the cores with other tests.
+    local.wait_limit = 240
     result = local.run(handler_pool(slots=4), wide_run())
     assert len(local.notes(step="each")) == 1500
     assert result.output("count") == 1350

@@ -140,6 +140,8 @@ def test_the_limit_on_the_outputs_of_a_steps_items(local):
 
 def test_the_limit_on_the_outputs_of_a_run(local):
     """Sixteen outputs fit, and the next is the last."""
+    # A debug build needs half a minute of CPU for this, and shares the cores with other tests.
+    local.wait_limit = 240
     result = local.run(handler_pool(), workflow(*(make(4 * MIB - KIB, f"make-{n}") for n in range(500))), code=1)
     assert f"limit of {64 * MIB} bytes" in result.message()
     assert len(local.executed()) == 17

@@ -110,7 +110,8 @@ impl<'de> Visitor<'de> for Outline {
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
         while let Some(item) = items.next_element::<Spanned<Self>>()? {
-            let (line, column) = (item.referenced.line(), item.referenced.column());
+            let line = item.referenced.line();
+            let column = item.referenced.column();
             self.0.push(Child { name: format!("[{}]", self.0.len()), line, column, outline: item.value });
         }
         Ok(self)
@@ -118,7 +119,8 @@ impl<'de> Visitor<'de> for Outline {
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut fields: A) -> Result<Self, A::Error> {
         while let Some((key, value)) = fields.next_entry::<Spanned<String>, Self>()? {
-            let (line, column) = (key.referenced.line(), key.referenced.column());
+            let line = key.referenced.line();
+            let column = key.referenced.column();
             self.0.push(Child { name: format!(".{}", key.value), line, column, outline: value });
         }
         Ok(self)

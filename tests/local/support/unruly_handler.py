@@ -3,6 +3,7 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import gc
 import importlib
 import logging
 import multiprocessing
@@ -95,6 +96,13 @@ def hold_tensor(ctx):
 @noted_task
 async def hold_tensor_later(ctx):
     run_out_of_memory()
+
+
+@noted_task
+def keep_in_state(ctx):
+    gc.disable()
+    ctx.state["tensor"] = Tensor()
+    del ctx.state["tensor"].itself
 
 
 @noted_task

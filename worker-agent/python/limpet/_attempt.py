@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 import traceback
+from functools import partial
 from types import FrameType
 from typing import Any, NoReturn
 
@@ -30,14 +31,17 @@ _MAIN_THREAD_ADVICE = "; only a plain task in a pool with one slot, or a @limpet
 
 class Attempt:
     def __init__(self, request: dict[str, Any], channel: Channel, cache: Cache, state: dict[Any, Any]) -> None:
-        self._id: int = request["id"]
         self._task: str = request["task"]
         self._input = request["input"]
         self._channel = channel
-        self._cache = cache
+        # These do not refer to `self`, since a cycle would keep the task's state until the next collection.
+        self._send = partial(_send_for, channel, request["id"])
+        self._lasting_values = partial(_lasting_values, cache, state, self._task)
         self._lease = Lease(cache, self._send)
         self._context = Context(**request["context"])
-        self._context._state, self._context._lease, self._context._send = state, self._lease, self._send
+        self._context._state = state
+        self._context._lease = self._lease
+        self._context._send = self._send
         self.workspace: str = request["context"]["workspace"]
 
         self._began = _processes.now()
@@ -80,21 +84,13 @@ class Attempt:
             self._send(self._failure)
         else:
             result = {"type": "result", "has_state": bool(self._context.state)}
-            self._send(result, output=self._output, usage=dumps(self._lease.usage))
+            self._send(result, output=self._output, usage=dumps(self._lease.usage) if self._lease.usage else b"{}")
 
     def cancel(self) -> None:
         if self._stopper is None:
-            self._children = Children(self._began, self._slot, self._lasting_values())
+            self._children = Children(self._began, self._slot, self._lasting_values)
             self._stopper = threading.Thread(target=self._stop, args=(self._children,), name="limpet-stop", daemon=True)
             self._stopper.start()
-
-    def _lasting_values(self) -> list[object]:
-        main_globals = vars(sys.modules["__main__"])
-        task_globals = getattr(_registry.tasks.get(self._task), "__globals__", {})
-        return [*self._cache.values(), self._context.state, *main_globals.values(), *task_globals.values()]
-
-    def _send(self, message: dict[str, Any], **encoded: bytes) -> None:
-        self._channel.send({**message, "id": self._id}, **encoded)
 
     def _call(self) -> bytes:
         if self._children is not None:
@@ -163,6 +159,16 @@ class Attempt:
                 children.find(self._frames())
                 children.end()
             time.sleep(_POLL_SECONDS)
+
+
+def _send_for(channel: Channel, call_id: int, message: dict[str, Any], **encoded: bytes) -> None:
+    channel.send({**message, "id": call_id}, **encoded)
+
+
+def _lasting_values(cache: Cache, state: dict[Any, Any], task: str) -> list[object]:
+    main_globals = vars(sys.modules["__main__"])
+    task_globals = getattr(_registry.tasks.get(task), "__globals__", {})
+    return [*cache.values(), state, *main_globals.values(), *task_globals.values()]
 
 
 def failure_message(error: BaseException) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import weakref
 from collections.abc import Iterable
 from itertools import islice
 from types import FrameType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, Callable
 
 from . import _processes
 from ._processes import Process, Table
@@ -37,9 +37,9 @@ _POLL_SECONDS = 0.01
 
 
 class Children:
-    """``lasting`` are the values that outlive the task, such as the cache's. Their processes are never ended."""
+    """``lasting`` gives the values that outlive the task, such as the cache's. Their processes are never ended."""
 
-    def __init__(self, began: int, slot: threading.Thread | None, lasting: list[object]) -> None:
+    def __init__(self, began: int, slot: threading.Thread | None, lasting: Callable[[], list[object]]) -> None:
         self._began = began
         self._stopped = _processes.now()
         self._slot = slot
@@ -71,7 +71,7 @@ class Children:
 
     def of_the_handler(self, table: Table) -> set[Process]:
         """Return the processes that are certainly not the task's."""
-        owners = _of_types(_within(self._lasting, depth=3), _OWNER_TYPES)
+        owners = _of_types(_within(self._lasting(), depth=3), _OWNER_TYPES)
         lasting = table.trees(pid for owner in owners for pid in _pids_of(owner))
         return lasting | table.of_loaders() | table.of_other_slots(self._slot) | table.services()
 

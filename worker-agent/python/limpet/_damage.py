@@ -9,7 +9,6 @@ import re
 import signal
 import sys
 import threading
-from collections.abc import Iterator
 from importlib.machinery import EXTENSION_SUFFIXES
 from typing import TextIO
 
@@ -98,20 +97,19 @@ class WorkingDirectory:
         self._lock = threading.Lock()
         self._workspaces_in_use: list[str] = []
 
-    @contextlib.contextmanager
-    def restored_after(self, workspace: str) -> Iterator[None]:
+    def begin_task(self, workspace: str) -> str | None:
+        """Return the folder that the task begins in."""
         with self._lock:
             self._workspaces_in_use.append(workspace)
-            before = _current_folder()
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._workspaces_in_use.remove(workspace)
-                after = _current_folder()
-                if self._home is not None and after != self._home and not self._is_a_neighbours(before, after):
-                    with contextlib.suppress(OSError):
-                        os.chdir(self._home)
+            return _current_folder() if len(self._workspaces_in_use) > 1 else self._home
+
+    def end_task(self, workspace: str, before: str | None) -> None:
+        with self._lock:
+            self._workspaces_in_use.remove(workspace)
+            after = _current_folder()
+            if self._home is not None and after != self._home and not self._is_a_neighbours(before, after):
+                with contextlib.suppress(OSError):
+                    os.chdir(self._home)
 
     def _is_a_neighbours(self, before: str | None, after: str | None) -> bool:
         """Whether a task in another slot seems to have entered the folder, and to need it still."""

@@ -101,7 +101,8 @@ def shield() -> AbstractContextManager[None]:
 
 def listen_for_signal() -> None:
     """Let tasks on the main thread be interrupted."""
-    signal.signal(_SIGNAL, _on_signal)
+    # It runs for every task, and the wrapper in `signal` takes many times as long as the call.
+    sys.modules["_signal"].signal(_SIGNAL, _on_signal)
 
 
 def _on_signal(_number: int, frame: FrameType | None) -> None:

@@ -7,7 +7,7 @@ import contextvars
 import sys
 import threading
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Coroutine, Iterator
 from typing import Any, Callable
 
@@ -34,7 +34,7 @@ class Lease:
         self._awaited_keys: list[str] = []
         self._loads: list[Entry] = []
         self._has_ended = False
-        self.usage: Counter[str] = Counter()
+        self.usage: defaultdict[str, int] = defaultdict(int)
 
     def get(self, key: str, load: Load, unload: Unload | None) -> Any:
         """Return the value. On an event loop, with an async loader, return an awaitable of it."""

@@ -103,8 +103,9 @@ class _Server:
         if threading.current_thread() is threading.main_thread():
             # Each time, since the last task may have taken the signal for itself.
             _interrupts.listen_for_signal()
-        with self._folder.restored_after(attempt.workspace):
-            attempt.run()
+        folder_before = self._folder.begin_task(attempt.workspace)
+        attempt.run()
+        self._folder.end_task(attempt.workspace, folder_before)
         del self._attempts[call_id]
         attempt.answer()
 
