@@ -1,5 +1,7 @@
 """A full workspace volume is named as the cause."""
 
+import pytest
+
 from cluster_support.manifests import pool, step, workflow
 from cluster_support.namespace import Namespace
 
@@ -14,6 +16,8 @@ def test_a_write_that_fails_in_silence_is_explained(namespace: Namespace) -> Non
     assert message == "step write failed: the workspace volume is full (8 MiB): exited with code 1"
 
 
+# The agent has the kubelet's 2 s to give its report.
+@pytest.mark.usefixtures("high_priority")
 def test_an_eviction_for_a_size_limit_is_explained(namespace: Namespace) -> None:
     namespace.start_pools(pool("small", workspace={"emptyDir": {"sizeLimit": "8Mi"}}))
     namespace.apply(workflow("fill", "soft", step("write", FILL, gated=True)))

@@ -23,6 +23,7 @@ def test_a_bar_shows_while_it_moves_and_only_its_last_state_is_kept(shared: Name
     # Far more than a log may hold.
     bar = r"""printf '%0100d\n' $(seq 60000) | tr '\n' '\r' >&2; wait_at_gate; printf 'all done\n' >&2; echo saved"""
     shared.apply(workflow("bar", "none", step("draw", bar)))
+    shared.wait_for_step("bar", "draw", "Running")
     wait_for("the bar", lambda: user.lines("logs", "bar", "draw") == [f"{60000:0100}"])
     terminal = user.in_terminal("logs", "-f", "bar", "draw", columns=120)
     terminal.wait_for_row("0+60000")

@@ -21,6 +21,8 @@ cgroupsPerQOS: false
 enforceNodeAllocatable: []
 makeIPTablesUtilChains: false
 oomScoreAdj: 0
+# How soon a volume that has passed its sizeLimit is noticed. The default is up to two minutes.
+volumeStatsAggPeriod: 10s
 evictionHard: {memory.available: 10Mi, nodefs.available: 10Mi}
 # An image that was collected could never be pulled again.
 imageGCHighThresholdPercent: 100
