@@ -18,6 +18,9 @@ impl Lenient {
             Ok(value) => return Ok(Self { value, replaced: Vec::new() }),
             Err(refusal) => refusal,
         };
+        if !stopped_at_non_finite(text, &refusal) {
+            return Err(refusal);
+        }
         // The mark tells these strings from ones that were written as "NaN".
         let mark = uuid::Uuid::new_v4().to_string();
         let Some(marked) = quote_non_finite(text, &mark) else { return Err(refusal) };
@@ -36,6 +39,14 @@ impl Lenient {
         };
         self.replaced.iter().map(notice).collect()
     }
+}
+
+/// Whether the parser gave up at one of the words. Asking first spares megabytes of plain text a second reading.
+fn stopped_at_non_finite(text: &str, refusal: &serde_json::Error) -> bool {
+    let line = text.lines().nth(refusal.line().saturating_sub(1));
+    let rest = line.and_then(|line| line.get(refusal.column().saturating_sub(1)..));
+    // In `-Infinity`, it gives up after the sign.
+    rest.is_some_and(|rest| NON_FINITE.iter().any(|word| rest.starts_with(word)))
 }
 
 /// Returns nothing if the text has none of the words outside its strings.
@@ -105,6 +116,16 @@ mod tests {
         assert_eq!(read.value, json!({"a": [1, "-Infinity"], "b": "NaN", "c": "NaN \" NaN \\", "d": "Infinity"}));
         let fields: Vec<_> = read.notices("output").iter().map(|it| it.split(' ').nth(1).unwrap().to_owned()).collect();
         assert_eq!(fields, ["output.a[1]", "output.b", "output.d"]);
+    }
+
+    #[test]
+    fn each_word_is_found_wherever_it_stands() {
+        for word in NON_FINITE {
+            assert_eq!(Lenient::parse(word).unwrap().value, json!(word));
+            for text in [format!("{{\"é\":{word}}}"), format!("\n{{\r\n\t\"é\":\n{word}\n}}\n")] {
+                assert_eq!(Lenient::parse(&text).unwrap().value, json!({"é": word}), "{text}");
+            }
+        }
     }
 
     #[test]
