@@ -17,7 +17,8 @@ spec:
       env: {SOURCE: "${params.source}", SAY: "${params.say}"}
       script: |
         if [ -n "$SOURCE" ]; then exec cp "$SOURCE" recording; fi
-        echo "$SAY" | espeak-ng -v en-us -s 150 -w recording
+        # espeak-ng would otherwise look for a sound server, and leave a folder behind
+        echo "$SAY" | PULSE_SERVER=unix:/dev/null espeak-ng -v en-us -s 150 -w recording
       replay: true
     - name: decode # to what Whisper takes: one channel, at 16 kHz
       dependsOn: [fetch]

@@ -96,6 +96,8 @@ def test_the_search_takes_a_model_from_a_folder_and_a_file_of_several_batches(lo
 
 
 def test_whisper_writes_subtitles_for_speech(local):
+    # As on a new machine, where programs set themselves up on first use.
+    local.env["HOME"] = str(local.folder)
     target = local.folder / "subtitles.vtt"
     result = run(local, "transcribe", target=target)
     text = result.output("transcribe", "subtitles")
