@@ -93,6 +93,11 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// The first `chars` characters of a text. Every printed line comes here, and most are too short to need counting.
+fn clip(text: &str, chars: usize) -> String {
+    if text.len() <= chars { text.into() } else { text.chars().take(chars).collect() }
+}
+
 /// Init containers run again after a node's restart, so this replaces the file in one step.
 fn install(path: &Path) -> anyhow::Result<()> {
     let partial = path.with_extension("partial");

@@ -10,6 +10,7 @@ use tokio::{
 };
 
 use crate::{
+    clip,
     lines::{LineBuffer, Stream},
     link::Link,
     lock,
@@ -167,7 +168,7 @@ impl State {
         if self.last_lines.len() == LAST_LINES {
             self.last_lines.pop_front();
         }
-        self.last_lines.push_back(line.chars().take(LAST_LINE_CHARS).collect());
+        self.last_lines.push_back(clip(&line, LAST_LINE_CHARS));
         self.add(Line::Log(line));
     }
 

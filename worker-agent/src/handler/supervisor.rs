@@ -24,7 +24,7 @@ use super::{
 };
 use crate::{
     agent::Agent,
-    lock,
+    clip, lock,
     logs::Logs,
     process::{Launch, Program, Tree},
 };
@@ -212,5 +212,5 @@ async fn read(lines: &mut Lines, fault: &'static str) -> Result<FromHandler, Dep
 }
 
 fn bounded(names: Vec<String>) -> Vec<String> {
-    names.into_iter().take(MAX_NAMES).map(|name| name.chars().take(MAX_NAME_CHARS).collect()).collect()
+    names.into_iter().take(MAX_NAMES).map(|name| clip(&name, MAX_NAME_CHARS)).collect()
 }

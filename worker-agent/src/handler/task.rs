@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     attempt::Attempt,
-    lock,
+    clip, lock,
     process::{GRACE, Moment},
 };
 
@@ -226,10 +226,6 @@ impl Exchange<'_> {
 
 fn unsent(cause: &str) -> String {
     format!("an event was not sent: {cause}")
-}
-
-fn clip(text: &str, chars: usize) -> String {
-    text.chars().take(chars).collect()
 }
 
 /// A process may be that of a task in another slot, so it counts only once it has outlived those too.
