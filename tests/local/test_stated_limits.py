@@ -218,6 +218,8 @@ def test_the_limit_on_the_params_that_a_trigger_makes(local):
     ids=["lines", "one-line", "task"],
 )
 def test_a_step_that_floods_its_log_stops_no_other(local, flood):
+    # A debug build needs a quarter of a minute of CPU to pass the flood on, and other tests share the cores.
+    local.wait_limit = 180
     quiet = workflow(*chain(script("begin", "await run.flood"), echo("each", forEach=list(range(20)))), name="quiet")
     local.start(handler_pool(slots=2), workflow(flood), quiet)
     local.wait_for_notes(20, step="each")
