@@ -13,7 +13,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{lines::Stream, lock, printer::Printer, process::Tree, transcript::Transcript};
+use crate::{clip, lines::Stream, lock, printer::Printer, process::Tree, transcript::Transcript};
 
 /// The agent has one thread, which a flood of short lines must share with the other slots.
 const BYTES_PER_TURN: usize = 4096;
@@ -55,7 +55,7 @@ pub struct LastWords {
 impl LastWords {
     pub fn note(&mut self, stream: Stream, lines: &[String]) {
         let Some(line) = lines.iter().rfind(|line| !line.is_empty()) else { return };
-        let quoted = Some(line.trim().chars().take(MAX_QUOTED_CHARS).collect());
+        let quoted = Some(clip(line.trim(), MAX_QUOTED_CHARS));
         match stream {
             Stream::Stdout => self.stdout = quoted,
             Stream::Stderr => self.stderr = quoted,

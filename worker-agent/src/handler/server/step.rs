@@ -14,6 +14,7 @@ use super::{
 };
 use crate::{
     attempt::Attempt,
+    clip,
     handler::{PATIENCE, connection::Connection, restart},
     json::Lenient,
     process::Moment,
@@ -205,7 +206,7 @@ impl Step<'_> {
     }
 
     fn quote(&self, message: String, words: &str) -> String {
-        let quoted: String = self.client.redact(words.trim()).chars().take(MAX_QUOTED_CHARS).collect();
+        let quoted = clip(&self.client.redact(words.trim()), MAX_QUOTED_CHARS);
         if quoted.is_empty() { message } else { format!("{message}: {quoted}") }
     }
 }
