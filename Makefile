@@ -46,7 +46,17 @@ test: ## Run the linters and every test, and print how long each part took
 	  case $$result in *passed) ;; *) status=1 ;; esac; \
 	done; \
 	printf '  %-16s %s\n' total "$(ELAPSED)"; \
+	for part in $(PARTS); do \
+	  if grep -qs FAILED $(LOGS)/$$part.result; then \
+	    printf 'What failed in %s:\n' $$part; \
+	    grep -aE '$(FAILURE_LINE)' $(LOGS)/$$part.log | tail -n 10 | cut -c 1-300 | sed 's/^/  /'; \
+	  fi; \
+	done; \
 	exit $$status
+
+# The lines in which pytest, cargo or make say what failed, and where. They are repeated at the end of the output,
+# because the parts that follow a failure print thousands more.
+FAILURE_LINE := ^(FAILED|ERROR) |^tests/[^ ]+\.py:[0-9]+: |^test .* FAILED$$|^error|^make.*\*\*\*
 
 # The order of the parts. The tools are installed during the build. The clusters then share the machine only with
 # linters and compilers, which do not mind waiting for the CPU. The other tests do, so they come last.
