@@ -1,6 +1,7 @@
 """The cluster of tests/cluster, and the faults that a test can cause in it."""
 
 import ctypes
+import fcntl
 import http.client
 import json
 import os
@@ -11,14 +12,15 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-from .waiting import PATIENCE
+from .waiting import PATIENCE, wait_for
 
 SCRIPT = Path(__file__).resolve().parents[2] / "cluster" / "cluster.sh"
 TOOLS = SCRIPT.parents[2] / ".tools" / "bin"
 API_SERVER = ("10.200.0.1", 6443)
 CLONE_NEWNET = 0x40000000
+PRIORITY_LOCK = Path("/var/tmp/limpet-priority.lock")
 
 Object = dict[str, Any]
 Result = subprocess.CompletedProcess[str]
@@ -112,11 +114,14 @@ class Cluster:
 
     @contextmanager
     def high_priority(self) -> Iterator[None]:
-        self.control("priority", "high")
-        try:
-            yield
-        finally:
-            self.control("priority", "normal")
+        """Give this cluster most of the CPU. The machine's clusters take turns, since two cannot both have that."""
+        with PRIORITY_LOCK.open("a") as lock:
+            wait_for("another cluster to give up its high priority", lambda: _try_lock(lock), limit=900)
+            self.control("priority", "high")
+            try:
+                yield
+            finally:
+                self.control("priority", "normal")
 
     def power_off(self, node: str) -> None:
         self.afterwards(lambda: self.control("power-on", node))
@@ -163,6 +168,14 @@ class Cluster:
     def repair(self) -> None:
         while self._repairs:
             self._repairs.pop()()
+
+
+def _try_lock(file: IO[str]) -> bool:
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
 
 
 def _run(command: list[str | Path], environment: dict[str, str], stdin: str, check: bool, limit: float) -> Result:
