@@ -11,6 +11,8 @@ from cluster_support.witness import Witness
 # Each mode has a run whose step ends during the outage, and one whose step lasts through it.
 RUNS = {f"{sticky}-{fate}": sticky for sticky in ("none", "soft", "hard") for fate in ("ends", "lasts")}
 LONGEST_SILENCE = 15
+# NATS has to stop within this time, on a busy machine too.
+SPEAKER_TIMEOUT = 35
 
 
 def start_runs(namespace: Namespace) -> None:
@@ -49,13 +51,14 @@ def test_a_nats_outage_loses_no_worker_and_repeats_no_step(
 ) -> None:
     start_runs(namespace)
     # This task ends in time, but its event cannot be stored before its timeout.
-    speak = {**task("tell", "announce", event="done", data=1, gated=True), "timeout": f"{LONGEST_SILENCE}s"}
+    speak = {**task("tell", "announce", event="done", data=1, gated=True), "timeout": f"{SPEAKER_TIMEOUT}s"}
     namespace.apply(pool("handler", handler=HANDLER, allowCommands=False), workflow("speaker", "none", speak))
     wait_for("the speaker", lambda: witness.lines("announcers"))
+    speaker_deadline = time.monotonic() + SPEAKER_TIMEOUT
     release.stop_nats()
     witness.open_gate("speaker", "tell")
     end_steps(witness, "ends")
-    time.sleep(LONGEST_SILENCE + 1)
+    time.sleep(max(LONGEST_SILENCE, speaker_deadline - time.monotonic()) + 1)
     release.start_nats()
 
     namespace.wait_for_success("speaker")
