@@ -33,7 +33,7 @@ def test_a_wide_fan_out_keeps_a_small_status_and_all_its_outputs(shared: Namespa
     shared.apply(fan_out("wide"))
 
     def has_finished() -> bool:
-        status = shared.status("workflow", "wide")
+        status = shared.poll_status("workflow", "wide")
         assert len(json.dumps(status)) < LARGEST_STATUS
         return "finishedAt" in status
 

@@ -76,10 +76,7 @@ def start_pool(namespace: Namespace, example: str, **spec: Any) -> None:
     container.setdefault("env", []).extend({"name": name, "value": value} for name, value in variables.items())
 
     namespace.apply(pool, witnessed=False)
-    name, replicas = pool["metadata"]["name"], pool["spec"]["replicas"]
-    wait_for(
-        f"{name} to be ready", lambda: namespace.status("workerpool", name).get("readyReplicas") == replicas, LIMIT
-    )
+    namespace.wait_until("workerpool", pool["metadata"]["name"], LIMIT, readyReplicas=pool["spec"]["replicas"])
 
 
 def printed_by_workers(namespace: Namespace) -> str:
@@ -88,8 +85,7 @@ def printed_by_workers(namespace: Namespace) -> str:
 
 
 def wait_for_outputs(namespace: Namespace, run: str) -> Object:
-    wait_for(f"{run} to end", lambda: "finishedAt" in namespace.status("workflow", run), LIMIT)
-    return {step["name"]: step.get("output") for step in namespace.wait_for_success(run)["steps"]}
+    return {step["name"]: step.get("output") for step in namespace.wait_for_success(run, LIMIT)["steps"]}
 
 
 def test_five_hard_runs_on_two_workers_find_the_right_lines_with_one_load(namespace: Namespace) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from .cluster import Cluster, Object, Result
 from .release import NAMESPACE
-from .waiting import wait_for
+from .waiting import PATIENCE, wait_for
 from .witness import Entry, Witness
 
 FINAL_PHASES = ("Succeeded", "Failed", "Cancelled")
@@ -89,24 +89,29 @@ class Namespace:
         events = wait_for(f"the Event {reason} about {about}", lambda: self._read(CORE_API, path)["items"])
         return min(events, key=lambda event: event["eventTime"])
 
-    def wait_until(self, kind: str, name: str, **wanted: Any) -> Object:
+    def poll_status(self, kind: str, name: str) -> Object:
+        """The status of one of Limpet's objects, cheap enough to ask for in a loop. `kind` is singular."""
+        status: Object = self._read(LIMPET_API, f"{kind}s/{name}").get("status", {})
+        return status
+
+    def wait_until(self, kind: str, name: str, limit: float = PATIENCE, **wanted: Any) -> Object:
         """Return the status of one of Limpet's objects once it has these values. `kind` is singular."""
 
         def look() -> Object | None:
-            status: Object = self._read(LIMPET_API, f"{kind}s/{name}").get("status", {})
+            status = self.poll_status(kind, name)
             if all(status.get(field) == value for field, value in wanted.items()):
                 return status
             if status.get("phase") in FINAL_PHASES:
                 raise AssertionError(f"{kind} {name} was to have {wanted}, but ended as {status}")
             return None
 
-        return wait_for(f"{kind} {name} to have {wanted}", look)
+        return wait_for(f"{kind} {name} to have {wanted}", look, limit)
 
-    def wait_for_success(self, run: str) -> Object:
-        return self.wait_until("workflow", run, phase="Succeeded")
+    def wait_for_success(self, run: str, limit: float = PATIENCE) -> Object:
+        return self.wait_until("workflow", run, limit, phase="Succeeded")
 
     def step_status(self, run: str, step: str) -> Object:
-        return next((it for it in self.status("workflow", run).get("steps", []) if it["name"] == step), {})
+        return next((it for it in self.poll_status("workflow", run).get("steps", []) if it["name"] == step), {})
 
     def wait_for_step(self, run: str, step: str, phase: str) -> Object:
         wait_for(f"{run}/{step} to be {phase}", lambda: self.step_status(run, step).get("phase") == phase)
