@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from cluster_support.cluster import Cluster
+from cluster_support.cluster import Cluster, is_terminating
 from cluster_support.manifests import WORKER_IMAGE, pool, step, workflow, write_then_read
 from cluster_support.namespace import Namespace
 from cluster_support.release import Release
@@ -57,8 +57,8 @@ def test_hard_runs_wait_out_a_power_cut_and_a_soft_run_moves_once(
     assert namespace.table("workers", "own-0")[0]["STATUS"] == "Lost"
 
     # This cluster evicts after 5 s, where others take 300 s.
-    wait_for("Kubernetes to evict", lambda: "deletionTimestamp" in namespace.get("pod", "ordinary")["metadata"])
-    assert "deletionTimestamp" not in namespace.pod_of("own-0")["metadata"]
+    wait_for("Kubernetes to evict", lambda: is_terminating(namespace.get("pod", "ordinary")))
+    assert not is_terminating(namespace.pod_of("own-0"))
     cluster.control("power-on", "gpu-a")
 
     assert namespace.wait_for_success("between")["steps"][1]["output"] == "kept"
@@ -132,7 +132,7 @@ def test_a_node_that_was_cut_off_has_its_late_result_dropped_and_its_orphans_sto
         assert witness.wait_for_start(name, "work", times=2).node == "gpu-b"
     for name in hard_runs:
         assert "node gpu-a" in namespace.wait_until("workflow", name, reason="DeadlineExceeded")["message"]
-    assert "deletionTimestamp" in namespace.get("pod", terminating.pod)["metadata"]
+    assert is_terminating(namespace.get("pod", terminating.pod))
     orphans = (orphan, hard, terminating)
     assert all(map(witness.is_alive, orphans))
 

@@ -116,7 +116,7 @@ class Cluster:
     def high_priority(self) -> Iterator[None]:
         """Give this cluster most of the CPU. The machine's clusters take turns, since two cannot both have that."""
         with PRIORITY_LOCK.open("a") as lock:
-            wait_for("another cluster to give up its high priority", lambda: _try_lock(lock), limit=900)
+            wait_for("another cluster to give up its high priority", lambda: try_lock(lock), limit=900)
             self.control("priority", "high")
             try:
                 yield
@@ -170,7 +170,12 @@ class Cluster:
             self._repairs.pop()()
 
 
-def _try_lock(file: IO[str]) -> bool:
+def is_terminating(pod: Object) -> bool:
+    return "deletionTimestamp" in pod["metadata"]
+
+
+def try_lock(file: IO[str]) -> bool:
+    """Lock a file until it is closed. False if another holds a lock on it."""
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:

@@ -4,7 +4,7 @@ import json
 import re
 from pathlib import Path
 
-from .cluster import Cluster, Object, Result
+from .cluster import Cluster, Object, Result, is_terminating
 from .waiting import wait_for
 
 NAMESPACE = "limpet-system"
@@ -50,7 +50,7 @@ class Release:
     def wait_for_operator(self) -> None:
         self.kubectl("rollout", "status", "deployment/limpet-operator", "--timeout=120s")
         # A rollout counts as done while the old pod is terminating, and that pod may still lead with the old settings.
-        wait_for("the old operator to go", lambda: not any(map(_is_terminating, self.pods("operator"))))
+        wait_for("the old operator to go", lambda: not any(map(is_terminating, self.pods("operator"))))
 
     def restart_operator(self) -> None:
         self.kubectl("delete", "pod", _selector("operator"), "--timeout=60s")
@@ -83,10 +83,6 @@ class Release:
 
 def _selector(component: str) -> str:
     return f"--selector=app.kubernetes.io/component={component}"
-
-
-def _is_terminating(pod: Object) -> bool:
-    return "deletionTimestamp" in pod["metadata"]
 
 
 def _is_ready(pod: Object) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .cluster import Object
+from .cluster import Object, is_terminating
 from .installer import Installer
 from .nats_client import Refused, Server
 from .waiting import wait_for
@@ -69,7 +69,7 @@ class Replicas:
 
         def are_ready(component: str, count: int) -> bool:
             pods = self.release.pods(component)
-            ready = [it for it in pods if container_of(it).get("ready") and "deletionTimestamp" not in it["metadata"]]
+            ready = [it for it in pods if container_of(it).get("ready") and not is_terminating(it)]
             return len(pods) == len(ready) == count
 
         def are_current() -> bool:

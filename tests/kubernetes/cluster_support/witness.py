@@ -3,12 +3,11 @@
 Every worker mounts one folder of this machine, which it can reach even while its node is cut off.
 """
 
-import fcntl
 import shutil
 from pathlib import Path
 from typing import NamedTuple
 
-from .cluster import Object
+from .cluster import Object, try_lock
 from .waiting import wait_for
 
 
@@ -68,11 +67,7 @@ class Witness:
     def is_alive(self, start: Entry) -> bool:
         """Whether any process of that execution of a gated step is left."""
         with (self.folder / f"life.{start.run}.{start.step}.{start.pod}").open() as life:
-            try:
-                fcntl.flock(life, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                return True
-        return False
+            return not try_lock(life)
 
     def _select(self, moment: str, run: str | None, step: str | None) -> list[Entry]:
         return [
