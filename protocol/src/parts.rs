@@ -17,6 +17,10 @@ pub fn split(payload: &[u8]) -> impl Iterator<Item = (Option<String>, &[u8])> {
     })
 }
 
+pub fn is_last(header: &str) -> bool {
+    header.split_once('/').is_some_and(|(number, count)| number == count)
+}
+
 /// Joins the parts from one sender, which must not mix those of two payloads.
 #[derive(Debug, Default)]
 pub struct Assembly {
@@ -25,10 +29,16 @@ pub struct Assembly {
 }
 
 impl Assembly {
+    /// Whether it holds the first parts of a payload. If not, a sender must start again from the first.
+    pub fn has_begun(&self) -> bool {
+        self.parts > 0
+    }
+
     /// Returns the payload once it is whole.
     pub fn add(&mut self, header: &str, part: &[u8]) -> Option<Vec<u8>> {
         let (number, count) = header.split_once('/')?;
-        let (number, count) = (number.parse::<usize>().ok()?, count.parse::<usize>().ok()?);
+        let number: usize = number.parse().ok()?;
+        let count: usize = count.parse().ok()?;
         if number != self.parts + 1 || count > MAX_PARTS || number > count {
             *self = Self::default();
         }

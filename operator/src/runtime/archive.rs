@@ -1,25 +1,25 @@
-//! Storage work that no decision waits for. It is done in order, so nothing is saved after it was erased.
+//! Storage work that no decision waits for. A step waits for its checkpoint, so purges have a queue of their own.
 
 use async_nats::Subject;
 use limpet_protocol::{Checkpoint, Receipt, RunId, encode};
 use tokio::{sync::mpsc, time::sleep};
 
 use super::{
-    Storage,
+    Nats, Storage,
     checkpoints::{Bucket, Checkpoints},
     nats::RETRY_DELAY,
 };
 
 pub enum Chore {
-    SaveCheckpoint {
-        key: String,
-        checkpoint: Checkpoint,
-        reply: Subject,
-    },
-    EraseCheckpoints(RunId),
+    SaveCheckpoint { key: String, checkpoint: Checkpoint, reply: Subject },
+    Purge(Purge),
+}
+
+pub enum Purge {
+    Checkpoints(RunId),
     /// Its history and its logs.
-    EraseRun(RunId),
-    PurgeNotes(String),
+    Run(RunId),
+    Notes(String),
 }
 
 pub struct Archive {
@@ -34,20 +34,42 @@ impl Archive {
         (Self { storage: storage.clone(), checkpoints: checkpoints.bucket.clone(), chores }, sender)
     }
 
-    pub async fn serve(mut self) {
-        while let Some(chore) = self.chores.recv().await {
-            let Storage { nats, history, .. } = &self.storage;
-            match chore {
+    pub async fn serve(self) {
+        let Self { storage, checkpoints, chores } = self;
+        let (purges, queued_purges) = mpsc::unbounded_channel();
+        tokio::join!(
+            save_all(&storage.nats, &checkpoints, chores, purges),
+            purge_all(&storage, &checkpoints, queued_purges)
+        );
+    }
+}
+
+/// Each purge is passed on in its turn, so that nothing is saved after it was erased.
+async fn save_all(
+    nats: &Nats,
+    checkpoints: &Bucket,
+    mut chores: mpsc::UnboundedReceiver<Chore>,
+    purges: mpsc::UnboundedSender<Purge>,
+) {
+    while let Some(chore) = chores.recv().await {
+        match chore {
+            Chore::SaveCheckpoint { key, checkpoint, reply } => match checkpoints.save(&key, checkpoint).await {
+                Ok(()) => nats.tell(reply, encode(&Receipt::default())).await,
                 // An agent that gets no answer asks again.
-                Chore::SaveCheckpoint { key, checkpoint, reply } => match self.checkpoints.save(&key, checkpoint).await
-                {
-                    Ok(()) => nats.tell(reply, encode(&Receipt::default())).await,
-                    Err(error) => tracing::warn!(key, "cannot save a checkpoint: {error:#}"),
-                },
-                Chore::EraseCheckpoints(run) => insist(|| self.checkpoints.erase(&run)).await,
-                Chore::EraseRun(run) => insist(|| self.storage.erase(&run)).await,
-                Chore::PurgeNotes(subject) => insist(|| history.purge_notes(&subject)).await,
-            }
+                Err(error) => tracing::warn!(key, "cannot save a checkpoint: {error:#}"),
+            },
+            // The receiver lasts as long as this sender.
+            Chore::Purge(purge) => _ = purges.send(purge),
+        }
+    }
+}
+
+async fn purge_all(storage: &Storage, checkpoints: &Bucket, mut purges: mpsc::UnboundedReceiver<Purge>) {
+    while let Some(purge) = purges.recv().await {
+        match purge {
+            Purge::Checkpoints(run) => insist(|| checkpoints.erase(&run)).await,
+            Purge::Run(run) => insist(|| storage.erase(&run)).await,
+            Purge::Notes(subject) => insist(|| storage.history.purge_notes(&subject)).await,
         }
     }
 }

@@ -6,9 +6,10 @@ use std::{
 };
 
 use async_nats::jetstream::{
-    message::PublishMessage,
+    message::{PublishMessage, StreamMessage},
     stream::{self, Stream},
 };
+use limpet_crds::Timestamp;
 use limpet_engine::{Delivery, Input};
 use limpet_protocol::{check_event, encode, subjects};
 use serde_json::Value;
@@ -16,8 +17,8 @@ use tokio::{sync::watch, time::sleep};
 
 use super::{
     Budget, Handle, Nats,
-    nats::{RETRY_DELAY, patiently},
-    reader::{Reader, Stored},
+    nats::{Patience, RETRY_DELAY},
+    reader::{Consumer, Reader},
 };
 
 /// For each namespace.
@@ -84,23 +85,14 @@ impl EventLog {
 
     /// Gives the runtime the stored events, and returns the task that goes on with new ones.
     pub(super) async fn follow(&self, after: u64, runtime: Handle) -> anyhow::Result<impl Future<Output = ()> + use<>> {
-        let backlog = || async {
-            let (mut reader, mut events) = (self.read(after).await?, Vec::new());
-            while let Some(event) = reader.next_stored().await? {
-                events.push(event);
-            }
-            Ok(events)
-        };
         self.delivered.send_replace(after);
-        for event in patiently("read the events", backlog).await? {
-            self.delivered.send_replace(deliver(&event, &runtime));
-        }
+        self.pass_on_stored(after, &runtime).await?;
         let (log, mut reconnects) = (self.clone(), self.nats.reconnects.clone());
         Ok(async move {
             loop {
                 reconnects.mark_unchanged();
                 tokio::select! {
-                    Err(error) = log.pass_on(&runtime) => tracing::debug!("cannot read the events: {error:#}"),
+                    Err(error) = log.pass_on_new(&runtime) => tracing::debug!("cannot read the events: {error:#}"),
                     _ = reconnects.changed() => {}
                 }
                 sleep(RETRY_DELAY).await;
@@ -108,17 +100,44 @@ impl EventLog {
         })
     }
 
-    async fn read(&self, after: u64) -> anyhow::Result<Reader> {
-        anyhow::ensure!(self.nats.is_connected(), "NATS is not connected");
-        Reader::open(&self.stream, subjects::ALL_EVENTS, after).await
+    async fn pass_on_stored(&self, after: u64, runtime: &Handle) -> anyhow::Result<()> {
+        let mut reader = Reader::new(&self.stream, subjects::ALL_EVENTS, after);
+        let mut patience = Patience::new("read the events");
+        loop {
+            match reader.next().await {
+                Ok(Some(event)) => {
+                    self.deliver(&event, runtime);
+                    patience.renew();
+                }
+                Ok(None) => return Ok(()),
+                Err(error) => patience.wait_after(error).await?,
+            }
+        }
     }
 
-    async fn pass_on(&self, runtime: &Handle) -> anyhow::Result<std::convert::Infallible> {
+    async fn pass_on_new(&self, runtime: &Handle) -> anyhow::Result<std::convert::Infallible> {
+        anyhow::ensure!(self.nats.is_connected(), "NATS is not connected");
         let position = *self.delivered.borrow();
-        let mut reader = self.read(position).await?;
+        let mut consumer = Consumer::open(&self.stream, subjects::ALL_EVENTS, position).await?;
         loop {
-            self.delivered.send_replace(deliver(&reader.next().await?, runtime));
+            self.deliver(&consumer.next().await?, runtime);
         }
+    }
+
+    fn deliver(&self, event: &StreamMessage, runtime: &Handle) {
+        if let Some((namespace, name)) = subjects::parse_event(&event.subject)
+            && let Ok(data) = serde_json::from_slice(&event.payload)
+        {
+            let millis = (event.time.unix_timestamp_nanos() / 1_000_000).try_into().unwrap_or(0);
+            runtime.send(Input::Event(Delivery {
+                sequence: event.sequence,
+                at: Timestamp::from_millis(millis),
+                namespace: namespace.into(),
+                name: name.into(),
+                data,
+            }));
+        }
+        self.delivered.send_replace(event.sequence);
     }
 
     /// Returns once the runtime has been given every event that is stored now.
@@ -127,15 +146,4 @@ impl EventLog {
         self.delivered.subscribe().wait_for(|position| state.messages == 0 || *position >= state.last_sequence).await?;
         Ok(())
     }
-}
-
-/// Returns the event's position.
-fn deliver(Stored { sequence, at, message }: &Stored, runtime: &Handle) -> u64 {
-    if let (Some((namespace, name)), Ok(data)) =
-        (subjects::parse_event(&message.subject), serde_json::from_slice(&message.payload))
-    {
-        let (namespace, name) = (namespace.into(), name.into());
-        runtime.send(Input::Event(Delivery { sequence: *sequence, at: *at, namespace, name, data }));
-    }
-    *sequence
 }

@@ -4,7 +4,7 @@ use limpet_engine::{Engine, Input};
 use limpet_protocol::RunId;
 use tokio::sync::{mpsc, oneshot};
 
-use super::archive::Chore;
+use super::archive::{Chore, Purge};
 
 pub enum Command {
     Input(Input),
@@ -35,8 +35,8 @@ impl Handle {
     /// This does not wait for the loop, which a full store stops until something is deleted.
     pub fn erase(&self, run: RunId) {
         self.send(Input::Forget(run.clone()));
-        self.assign(Chore::EraseCheckpoints(run.clone()));
-        self.assign(Chore::EraseRun(run));
+        self.assign(Chore::Purge(Purge::Checkpoints(run.clone())));
+        self.assign(Chore::Purge(Purge::Run(run)));
     }
 
     /// Waits for as long as the history cannot be written.

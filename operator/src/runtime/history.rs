@@ -2,12 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Context, anyhow};
-use async_nats::{
-    HeaderMap,
-    jetstream::stream::{self, LastRawMessageErrorKind, Stream},
-};
-use futures::{StreamExt, TryStreamExt};
+use anyhow::Context;
+use async_nats::jetstream::stream::{self, Stream};
+use futures::{StreamExt, TryStreamExt, stream::FuturesUnordered};
 use limpet_engine::{Entry, Note};
 use limpet_protocol::{
     RunId,
@@ -17,14 +14,69 @@ use limpet_protocol::{
 
 use super::{
     Nats,
-    reader::{Reader, Stored},
+    nats::Patience,
+    reader::{Reader, last_message},
     records::{Content, unpack},
 };
 use crate::now;
 
-const MAX_LOOKUPS: usize = 16;
-/// Each answer can be a megabyte, and NATS drops a client that has 64 of those waiting.
+/// Each has up to 2 MiB on its way, and NATS drops a client that has 64 MiB waiting for it.
 const READS_AT_ONCE: usize = 16;
+
+/// The records of one filter, as far as they have been read.
+struct Reading {
+    reader: Reader,
+    assembly: Assembly,
+    /// Each with its subject, as [`unpack`] gives it.
+    records: Vec<(String, anyhow::Result<Result<Content, String>>)>,
+}
+
+impl Reading {
+    fn new(stream: &Stream, filter: &str) -> Self {
+        Self { reader: Reader::new(stream, filter, 0), assembly: Assembly::default(), records: Vec::new() }
+    }
+
+    async fn go_on(&mut self) -> anyhow::Result<()> {
+        while let Some(message) = self.reader.next().await? {
+            let record = match message.headers.get(parts::HEADER) {
+                Some(header) => self.assembly.add(header.as_str(), &message.payload).map(|whole| unpack(&whole)),
+                None => Some(unpack(&message.payload)),
+            };
+            if let Some(record) = record {
+                self.records.push((message.subject.to_string(), record));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Brings every reading to its end. It fails only when none of them has got on for a long time.
+async fn read_to_end(readings: &mut [Reading]) -> anyhow::Result<()> {
+    let progress = |readings: &[Reading]| readings.iter().map(|it| it.reader.position()).collect::<Vec<_>>();
+    let mut patience = Patience::new("read the history");
+    let mut at_once = READS_AT_ONCE;
+    loop {
+        let before = progress(readings);
+        let Err(error) = read_side_by_side(readings, at_once).await else { return Ok(()) };
+        if progress(readings) != before {
+            patience.renew();
+        }
+        patience.wait_after(error).await?;
+        // On a slow link, the answers time out behind each other.
+        at_once = at_once.div_ceil(2);
+    }
+}
+
+async fn read_side_by_side(readings: &mut [Reading], at_once: usize) -> anyhow::Result<()> {
+    let mut under_way = FuturesUnordered::new();
+    for reading in readings {
+        if under_way.len() == at_once {
+            under_way.next().await.transpose()?;
+        }
+        under_way.push(reading.go_on());
+    }
+    under_way.try_collect().await
+}
 
 #[derive(Clone)]
 pub struct History(pub(super) Stream);
@@ -44,53 +96,21 @@ impl History {
         nats.ensure_stream(config).await.map(Self)
     }
 
-    /// The records that match the filter, each with its subject.
-    ///
-    /// Most histories are short, and a lookup is far cheaper than a consumer. One consumer for many runs would scan the
-    /// finished ones too.
-    async fn records(&self, filter: &str) -> anyhow::Result<Vec<(String, Result<Content, String>)>> {
-        let (mut records, mut assembly, mut after) = (Vec::new(), Assembly::default(), 0);
-        let mut take = |subject: &str, headers: Option<&HeaderMap>, payload: &[u8]| {
-            let whole = match headers.and_then(|headers| headers.get(parts::HEADER)) {
-                Some(header) => assembly.add(header.as_str(), payload).map(|whole| unpack(&whole)),
-                None => Some(unpack(payload)),
-            };
-            records.extend(whole.transpose().with_context(|| subject.to_string())?.map(|it| (subject.to_string(), it)));
-            anyhow::Ok(())
-        };
-        for _ in 0..MAX_LOOKUPS {
-            let message = match self.0.get_first_raw_message_by_subject(filter, after + 1).await {
-                Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => return Ok(records),
-                found => found.map_err(|error| anyhow!(error))?,
-            };
-            take(&message.subject, Some(&message.headers), &message.payload)?;
-            after = message.sequence;
-        }
-        let mut reader = Reader::open(&self.0, filter, after).await?;
-        while let Some(Stored { message, .. }) = reader.next_stored().await? {
-            take(&message.subject, message.headers.as_ref(), &message.payload)?;
-        }
-        Ok(records)
-    }
-
     /// Runs without a history are left out. One that a later release wrote is an error, and is left untouched.
+    ///
+    /// Each run is read by itself, since one consumer for many would scan the finished ones too.
     pub async fn read(&self, runs: &[RunId]) -> anyhow::Result<BTreeMap<RunId, Result<Vec<Entry>, String>>> {
-        let read_one = |run: RunId| async move { anyhow::Ok((self.records(&subjects::history(&run)).await?, run)) };
-        let mut found = futures::stream::iter(runs.to_vec()).map(read_one).buffer_unordered(READS_AT_ONCE);
-        let mut histories = BTreeMap::new();
-        while let Some((records, run)) = found.try_next().await? {
-            if !records.is_empty() {
-                let contents: Result<Vec<_>, _> = records.into_iter().map(|(_, content)| content).collect();
-                histories.insert(run, contents.map(|all| all.into_iter().flat_map(|it| it.entries).collect()));
-            }
-        }
-        self.confirm_lookups().await?;
-        Ok(histories)
-    }
+        let mut readings: Vec<_> = runs.iter().map(|run| Reading::new(&self.0, &subjects::history(run))).collect();
+        read_to_end(&mut readings).await?;
 
-    /// A server that is shutting down may answer a lookup as if the history had ended.
-    async fn confirm_lookups(&self) -> anyhow::Result<()> {
-        Ok(self.0.get_info().await.map(drop)?)
+        let mut histories = BTreeMap::new();
+        for (run, reading) in runs.iter().zip(readings).filter(|(_, reading)| !reading.records.is_empty()) {
+            let records = reading.records.into_iter().map(|(subject, record)| record.context(subject));
+            let contents: Result<Vec<Content>, String> =
+                records.collect::<anyhow::Result<Vec<_>>>()?.into_iter().collect();
+            histories.insert(run.clone(), contents.map(|all| all.into_iter().flat_map(|it| it.entries).collect()));
+        }
+        Ok(histories)
     }
 
     /// The outer error may pass, and the inner one will not.
@@ -100,14 +120,16 @@ impl History {
     }
 
     pub(super) async fn notes(&self) -> anyhow::Result<Vec<Note>> {
+        let mut reading = Reading::new(&self.0, subjects::ALL_NOTES);
+        read_to_end(std::slice::from_mut(&mut reading)).await?;
+
         let mut notes = Vec::new();
-        for (subject, record) in self.records(subjects::ALL_NOTES).await? {
-            match record {
+        for (subject, record) in reading.records {
+            match record.with_context(|| subject.clone())? {
                 Ok(content) => notes.extend(content.notes),
                 Err(damage) => tracing::error!(subject, "{damage}"),
             }
         }
-        self.confirm_lookups().await?;
         Ok(notes)
     }
 
@@ -126,10 +148,7 @@ impl History {
     ///
     /// It goes by position, so a note that is written meanwhile stays.
     pub(super) async fn purge_notes(&self, subject: &str) -> anyhow::Result<()> {
-        let last = match self.0.get_last_raw_message_by_subject(subject).await {
-            Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => return Ok(()),
-            found => found.map_err(|error| anyhow!(error))?,
-        };
+        let Some(last) = last_message(&self.0, subject).await? else { return Ok(()) };
         if last.headers.get(parts::HEADER).is_some() {
             self.0.purge().filter(subject).keep(parts::MAX_PARTS as u64).await?;
             return Ok(());

@@ -18,6 +18,7 @@ use tokio::time::{sleep, timeout};
 use super::{
     History, Nats, Storage, Vitals,
     nats::{RETRY_DELAY, part_headers},
+    reader::last_message,
     records::{Record, batch_length, pack},
 };
 
@@ -28,6 +29,10 @@ const EPOCH_CHECK_INTERVAL: Duration = Duration::from_secs(2);
 const EPOCH_TRUST: Duration = Duration::from_secs(5);
 /// A lone server makes a temporary store for each atomic batch, which costs as much as about this many synced writes.
 const MAX_CHAIN: usize = 12;
+/// Sent before waiting for an answer. So a time limit covers this much, and pings wait behind no more.
+const MAX_UNCONFIRMED_BYTES: usize = parts::PART_BYTES;
+/// On the last message of an atomic write, so that one whose answer is lost can be found.
+const MARK_HEADER: &str = "Limpet-Write";
 
 type Message = (String, HeaderMap, Vec<u8>);
 
@@ -42,6 +47,8 @@ pub struct Journal {
     confirmed_at: Arc<Mutex<Instant>>,
     /// The stream's last position, unless a write has failed since.
     end: Option<u64>,
+    /// How many batches it has begun.
+    batches: u64,
 }
 
 impl Journal {
@@ -51,7 +58,7 @@ impl Journal {
         let confirmed_at = Arc::new(Mutex::new(Instant::now()));
         let epoch = nats.jetstream.publish(subjects::EPOCH, encode(&crate::now()).into()).await?.await?.sequence;
         history.0.purge().filter(subjects::EPOCH).sequence(epoch).await?;
-        Ok(Self { nats, history, vitals, epoch, confirmed_at, end: Some(epoch) })
+        Ok(Self { nats, history, vitals, epoch, confirmed_at, end: Some(epoch), batches: 0 })
     }
 
     /// Waits out any outage. A write that is repeated does no harm, since each entry carries its index.
@@ -61,16 +68,7 @@ impl Journal {
         while !rest.is_empty() {
             let batch;
             (batch, rest) = rest.split_at(batch_length(rest));
-            let mut failures = 0_u32;
-            while let Err(error) = self.write(batch).await {
-                self.check_epoch().await?;
-                if failures.is_multiple_of(40) {
-                    tracing::warn!("cannot write the history, so no new step starts: {error:#}");
-                }
-                failures += 1;
-                self.vitals.turn(Some(format!("{error:#}")));
-                sleep(RETRY_DELAY).await;
-            }
+            self.commit_batch(batch).await?;
         }
         while self.confirmed_at().elapsed() > EPOCH_TRUST && !self.check_epoch().await? {
             self.vitals.turn(Some("NATS does not answer".into()));
@@ -78,6 +76,43 @@ impl Journal {
         }
         self.vitals.turn(None);
         Ok(())
+    }
+
+    async fn commit_batch(&mut self, batch: &[Record]) -> anyhow::Result<()> {
+        self.batches += 1;
+        let Err(mut cause) = self.write(batch).await else { return Ok(()) };
+        let mut failures = 0_u32;
+        loop {
+            // A slow server may have stored it all the same, and would only fall further behind with each repeat.
+            let is_stored = if self.check_epoch().await? { self.is_stored(batch).await.ok() } else { None };
+            if is_stored == Some(true) {
+                return Ok(());
+            }
+            if failures.is_multiple_of(40) {
+                tracing::warn!("cannot write the history, so no new step starts: {cause:#}");
+            }
+            failures += 1;
+            self.vitals.turn(Some(format!("{cause:#}")));
+            sleep(RETRY_DELAY).await;
+            if is_stored == Some(false) {
+                match self.write(batch).await {
+                    Ok(()) => return Ok(()),
+                    Err(error) => cause = error,
+                }
+            }
+        }
+    }
+
+    /// Whether an atomic write of the present batch has been stored.
+    async fn is_stored(&self, batch: &[Record]) -> anyhow::Result<bool> {
+        let subject = &batch.last().context("there is nothing to write")?.subject;
+        let last = last_message(&self.history.0, subject).await?;
+        Ok(last.is_some_and(|message| message.headers.get(MARK_HEADER).is_some_and(|it| it.as_str() == self.mark())))
+    }
+
+    /// Names the present batch, in every try to write it.
+    fn mark(&self) -> String {
+        format!("{}.{}", self.epoch, self.batches)
     }
 
     async fn write(&mut self, batch: &[Record]) -> anyhow::Result<()> {
@@ -89,8 +124,9 @@ impl Journal {
             .collect();
         // A replicated stream takes only one fenced message at a time.
         let is_alone = self.history.0.cached_info().config.num_replicas == 1;
-        let (can_chain, sent_at) =
-            (is_alone && messages.len() == batch.len() && batch.len() <= MAX_CHAIN, Instant::now());
+        let bytes: usize = batch.iter().map(|record| record.payload.len()).sum();
+        let can_chain = is_alone && batch.len() <= MAX_CHAIN && bytes <= MAX_UNCONFIRMED_BYTES;
+        let sent_at = Instant::now();
         self.end = Some(match self.end.take().filter(|_| can_chain) {
             Some(end) => self.write_chain(end, messages).await?,
             None => self.write_atomically(messages).await?,
@@ -122,11 +158,30 @@ impl Journal {
                 }
             }
         }
-        let last = messages.pop().context("there is nothing to write")?;
+        let (subject, mut headers, payload) = messages.pop().context("there is nothing to write")?;
+        headers.insert(MARK_HEADER, self.mark());
+        self.stage(messages).await?;
+        self.store((subject, headers, payload)).await
+    }
+
+    /// Sends all but the last message of an atomic batch, no faster than the server takes them.
+    async fn stage(&self, messages: Vec<Message>) -> anyhow::Result<()> {
+        let client = &self.nats.client;
+        let mut unconfirmed = 0;
         for (subject, headers, payload) in messages {
-            self.nats.client.publish_with_headers(subject, headers, payload.into()).await?;
+            unconfirmed += payload.len();
+            if unconfirmed < MAX_UNCONFIRMED_BYTES {
+                client.publish_with_headers(subject, headers, payload.into()).await?;
+                continue;
+            }
+            let answer = client.request_with_headers(subject, headers, payload.into()).await?;
+            // The answer is empty, unless the batch is refused.
+            if let Ok(Response::<PublishAck>::Err { error }) = serde_json::from_slice(&answer.payload) {
+                bail!(error);
+            }
+            unconfirmed = 0;
         }
-        self.store(last).await
+        Ok(())
     }
 
     fn fence(&self, headers: &mut HeaderMap) {

@@ -47,14 +47,14 @@ impl Logs {
 
     /// An empty page means that there is no more for now.
     pub async fn page(&self, run: &RunId, after: u64) -> anyhow::Result<LogPage> {
-        let mut reader = Reader::open(&self.stream, &subjects::telemetry(run), after).await?;
+        let mut reader = Reader::new(&self.stream, &subjects::telemetry(run), after);
         let (mut page, mut bytes) = (LogPage { batches: Vec::new(), position: after }, 0);
         while bytes < PAGE_BYTES
-            && let Some(stored) = reader.next_stored().await?
+            && let Some(stored) = reader.next().await?
         {
-            page.batches.extend(serde_json::from_slice(&stored.message.payload).ok());
+            page.batches.extend(serde_json::from_slice(&stored.payload).ok());
             page.position = stored.sequence;
-            bytes += stored.message.payload.len();
+            bytes += stored.payload.len();
         }
         Ok(page)
     }

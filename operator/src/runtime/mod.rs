@@ -18,6 +18,8 @@ mod reader;
 mod records;
 mod requests;
 mod storage;
+#[cfg(test)]
+mod tests;
 mod vitals;
 
 use std::{
@@ -40,7 +42,7 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use self::{
-    archive::{Archive, Chore},
+    archive::{Archive, Chore, Purge},
     checkpoints::Checkpoints,
     handle::Command,
     journal::Journal,
@@ -105,7 +107,7 @@ impl Runtime {
 
         let (mut engine, mut sweeper, mut stored_triggers) =
             (Engine::new(settings), Sweeper::default(), BTreeSet::new());
-        for note in patiently("read the history", || storage.history.notes()).await? {
+        for note in storage.history.notes().await? {
             sweeper.see(&note);
             if let Note::Trigger { id, .. } = &note {
                 stored_triggers.insert(id.clone());
@@ -151,7 +153,7 @@ impl Runtime {
     pub async fn recover(&mut self, runs: &[RunId]) -> anyhow::Result<BTreeMap<RunId, Result<(), String>>> {
         let mut outcomes = BTreeMap::new();
         for some in runs.chunks(History::RUNS_PER_READ) {
-            for (id, entries) in patiently("read the history", || self.storage.history.read(some)).await? {
+            for (id, entries) in self.storage.history.read(some).await? {
                 self.checkpoints.may_exist(&id);
                 outcomes.insert(id, entries.and_then(|entries| self.engine.restore(&entries)));
             }
@@ -245,7 +247,7 @@ impl Runtime {
             Input::Worker(facts) => self.queues.add(&facts.key, &facts.id),
             Input::WorkerRemoved(key) => self.queues.remove(key),
             Input::Forget(run) if self.checkpoints.forget(run) => {
-                self.chores.push(Chore::EraseCheckpoints(run.clone()))
+                self.chores.push(Chore::Purge(Purge::Checkpoints(run.clone())))
             }
             _ => {}
         }

@@ -13,10 +13,10 @@ use async_nats::{
 use limpet_protocol::parts;
 use tokio::{
     sync::watch,
-    time::{Instant, sleep, timeout_at},
+    time::{Instant, sleep, timeout},
 };
 
-const SETUP_LIMIT: Duration = Duration::from_secs(30);
+const PATIENCE: Duration = Duration::from_secs(30);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 pub const RETRY_DELAY: Duration = Duration::from_millis(250);
 /// NATS' default, which the limits on inputs and outputs are made to fit.
@@ -153,23 +153,47 @@ pub fn part_headers(part: Option<String>) -> HeaderMap {
     headers
 }
 
-/// Tries again and again for 30 s, which outlasts an election. `what` completes "cannot …".
+/// A time limit on lack of progress, which outlasts an election.
+pub struct Patience<'a> {
+    /// Completes "cannot …".
+    what: &'a str,
+    deadline: Instant,
+}
+
+impl<'a> Patience<'a> {
+    pub fn new(what: &'a str) -> Self {
+        Self { what, deadline: Instant::now() + PATIENCE }
+    }
+
+    /// Call this when the work has got on.
+    pub fn renew(&mut self) {
+        self.deadline = Instant::now() + PATIENCE;
+    }
+
+    /// Returns when it is time to try again, or with the error if the limit has passed.
+    pub async fn wait_after(&self, error: anyhow::Error) -> anyhow::Result<()> {
+        if Instant::now() + RETRY_DELAY >= self.deadline {
+            return Err(error.context(format!("cannot {} within {PATIENCE:?}", self.what)));
+        }
+        tracing::debug!("cannot {} yet: {error:#}", self.what);
+        sleep(RETRY_DELAY).await;
+        Ok(())
+    }
+}
+
+/// Tries short work again and again for 30 s. `what` completes "cannot …".
 pub async fn patiently<T, F>(what: &str, work: impl Fn() -> F) -> anyhow::Result<T>
 where
     F: Future<Output = anyhow::Result<T>>,
 {
-    let deadline = Instant::now() + SETUP_LIMIT;
-    let mut cause = anyhow!("the server does not answer");
-    while Instant::now() < deadline {
-        match timeout_at(deadline, work()).await {
+    let patience = Patience::new(what);
+    loop {
+        match timeout(PATIENCE, work()).await {
             Ok(Ok(done)) => return Ok(done),
-            Ok(Err(error)) => cause = error,
-            Err(_) => break,
+            Ok(Err(error)) => patience.wait_after(error).await?,
+            Err(_) => patience.wait_after(anyhow!("the server does not answer")).await?,
         }
-        tracing::debug!("cannot {what} yet: {cause:#}");
-        sleep(RETRY_DELAY).await;
     }
-    Err(cause.context(format!("cannot {what} within {SETUP_LIMIT:?}")))
 }
 
 fn trusting(ca: &str) -> anyhow::Result<ClientConfig> {

@@ -9,7 +9,7 @@ use limpet_crds::Timestamp;
 use limpet_engine::Note;
 use limpet_protocol::subjects;
 
-use super::archive::Chore;
+use super::archive::{Chore, Purge};
 
 const MINUTE_MS: i64 = 60_000;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
@@ -48,6 +48,6 @@ impl Sweeper {
         self.next_sweep = now + SWEEP_INTERVAL;
         let mut subjects = std::mem::take(&mut self.replaced);
         subjects.extend(self.lapsing.extract_if(.., |_, at| *at <= now).map(|(subject, _)| subject));
-        subjects.into_iter().map(Chore::PurgeNotes).collect()
+        subjects.into_iter().map(|subject| Chore::Purge(Purge::Notes(subject))).collect()
     }
 }

@@ -1,36 +1,119 @@
-//! Reads part of a stream in order. A message that is lost on the way is an error, never a gap.
+//! Reads the messages of a subject in order, up to the last that the stream's leader has.
+//!
+//! Only the leader knows where a subject ends: a consumer may be placed on a server that is still catching up.
 
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 use async_nats::jetstream::{
-    Message,
     consumer::{AckPolicy, DeliverPolicy, pull},
-    stream::Stream,
+    message::StreamMessage,
+    stream::{LastRawMessageErrorKind, Stream},
 };
 use futures::StreamExt;
-use limpet_crds::Timestamp;
 use tokio::time::timeout;
 
-const BATCH_BYTES: usize = 8 << 20;
-const PATIENCE: Duration = Duration::from_secs(5);
+/// Most subjects have few messages, and a lookup is far cheaper than a consumer.
+const LOOKUPS: usize = 16;
+/// Just above the largest message, since NATS drops a client that has 64 MiB waiting for it.
+const PULL_BYTES: usize = 1280 << 10;
+const MESSAGE_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// After an error, or a call that was dropped, it goes on from the last message that it returned.
 pub struct Reader {
     stream: Stream,
-    name: String,
-    messages: pull::Stream,
-    /// How many messages there were at the start, and how many have been read.
-    backlog: u64,
+    filter: String,
+    /// The sequence of the last message that was returned.
     position: u64,
-}
-
-pub struct Stored {
-    pub sequence: u64,
-    pub at: Timestamp,
-    pub message: Message,
+    /// The sequence of the last message that there is to read, once the leader has told it.
+    end: Option<u64>,
+    lookups_left: usize,
+    consumer: Option<Consumer>,
 }
 
 impl Reader {
+    pub fn new(stream: &Stream, filter: &str, after: u64) -> Self {
+        Self {
+            stream: stream.clone(),
+            filter: filter.into(),
+            position: after,
+            end: None,
+            lookups_left: LOOKUPS,
+            consumer: None,
+        }
+    }
+
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    fn has_ended(&self) -> bool {
+        self.end.is_some_and(|end| self.position >= end)
+    }
+
+    pub async fn next(&mut self) -> anyhow::Result<Option<StreamMessage>> {
+        let result = self.try_next().await;
+        if result.is_err() {
+            // Lookups go to the leader, so they get on even if every consumer should land on a server that lags.
+            self.consumer = None;
+            self.lookups_left = LOOKUPS;
+            // The last message may have been purged.
+            self.end = None;
+        }
+        result
+    }
+
+    async fn try_next(&mut self) -> anyhow::Result<Option<StreamMessage>> {
+        if self.end.is_none() {
+            let last = last_message(&self.stream, &self.filter).await?;
+            self.end = Some(last.map_or(0, |message| message.sequence));
+        }
+        if self.has_ended() {
+            return Ok(None);
+        }
+        let message = if self.lookups_left > 0 { self.look_up().await? } else { self.consume().await? };
+        self.position = message.sequence;
+        Ok(Some(message))
+    }
+
+    async fn look_up(&mut self) -> anyhow::Result<StreamMessage> {
+        let message = self.stream.get_first_raw_message_by_subject(&self.filter, self.position + 1).await?;
+        self.lookups_left -= 1;
+        Ok(message)
+    }
+
+    async fn consume(&mut self) -> anyhow::Result<StreamMessage> {
+        let consumer = match &mut self.consumer {
+            Some(consumer) => consumer,
+            none => none.insert(Consumer::open(&self.stream, &self.filter, self.position).await?),
+        };
+        timeout(MESSAGE_TIMEOUT, consumer.next()).await.context("NATS does not answer")?
+    }
+}
+
+/// The leader's last message of a subject.
+pub async fn last_message(stream: &Stream, filter: &str) -> anyhow::Result<Option<StreamMessage>> {
+    match stream.get_last_raw_message_by_subject(filter).await {
+        Ok(message) => Ok(Some(message)),
+        Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => {
+            // A server that is shutting down says the same, and then fails this.
+            stream.get_info().await?;
+            Ok(None)
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Follows a subject without end. A message that is lost on the way is an error, never a gap.
+pub struct Consumer {
+    stream: Stream,
+    name: String,
+    messages: pull::Stream,
+    after: u64,
+    received: u64,
+}
+
+impl Consumer {
     pub async fn open(stream: &Stream, filter: &str, after: u64) -> anyhow::Result<Self> {
         let config = pull::Config {
             filter_subject: filter.into(),
@@ -42,33 +125,37 @@ impl Reader {
             ..Default::default()
         };
         let consumer = stream.create_consumer(config).await?;
-        let (name, backlog) = (consumer.cached_info().name.clone(), consumer.cached_info().num_pending);
-        let pulls = consumer.stream().max_messages_per_batch(4096).max_bytes_per_batch(BATCH_BYTES);
-        let messages = pulls.expires(PATIENCE * 2).heartbeat(Duration::from_secs(2)).messages().await?;
-        Ok(Self { stream: stream.clone(), name, messages, backlog, position: 0 })
+        let name = consumer.cached_info().name.clone();
+        let pulls = consumer.stream().max_messages_per_batch(4096).max_bytes_per_batch(PULL_BYTES);
+        let messages = pulls.expires(MESSAGE_TIMEOUT * 2).heartbeat(Duration::from_secs(2)).messages().await?;
+        Ok(Self { stream: stream.clone(), name, messages, after, received: 0 })
     }
 
-    /// The next of the messages that were there at the start.
-    pub async fn next_stored(&mut self) -> anyhow::Result<Option<Stored>> {
-        if self.position >= self.backlog {
-            return Ok(None);
+    pub async fn next(&mut self) -> anyhow::Result<StreamMessage> {
+        loop {
+            let delivery = self.messages.next().await.context("the stream ended")??;
+            let info = delivery.info().map_err(|error| anyhow!(error))?;
+            self.received += 1;
+            ensure!(info.consumer_sequence == self.received, "a message was lost on the way");
+            // A server that had not yet reached the start may have moved it back.
+            if info.stream_sequence <= self.after {
+                continue;
+            }
+            return Ok(StreamMessage {
+                sequence: info.stream_sequence,
+                time: info.published,
+                subject: delivery.message.subject,
+                headers: delivery.message.headers.unwrap_or_default(),
+                payload: delivery.message.payload,
+            });
         }
-        timeout(PATIENCE, self.next()).await.context("NATS does not answer")?.map(Some)
-    }
-
-    pub async fn next(&mut self) -> anyhow::Result<Stored> {
-        let message = self.messages.next().await.context("the stream ended")??;
-        let info = message.info().map_err(|error| anyhow!(error))?;
-        self.position += 1;
-        ensure!(info.consumer_sequence == self.position, "a message was lost on the way");
-        let millis = (info.published.unix_timestamp_nanos() / 1_000_000).try_into().unwrap_or(0);
-        Ok(Stored { sequence: info.stream_sequence, at: Timestamp::from_millis(millis), message })
     }
 }
 
-impl Drop for Reader {
+impl Drop for Consumer {
     fn drop(&mut self) {
-        let (stream, name) = (self.stream.clone(), std::mem::take(&mut self.name));
+        let stream = self.stream.clone();
+        let name = std::mem::take(&mut self.name);
         // If this fails, the server removes it in 30 s.
         if let Ok(runtime) = tokio::runtime::Handle::try_current() {
             runtime.spawn(async move { stream.delete_consumer(&name).await });

@@ -15,7 +15,7 @@ use crate::now;
 /// What one worker may send. Beyond it, its messages are dropped unread.
 const BYTES_PER_SECOND: f64 = (32 << 20) as f64;
 const MIN_MESSAGE_COST: usize = 2 << 10;
-/// An agent sends the parts of a report in one go.
+/// The longest pause between two parts of a report.
 const MAX_ASSEMBLY_SECONDS: u64 = 60;
 
 pub struct Senders {
@@ -30,14 +30,18 @@ impl Default for Senders {
 }
 
 impl Senders {
-    fn assemble(&mut self, worker: &WorkerId, header: &str, part: &[u8]) -> Option<Vec<u8>> {
+    /// The whole payload, or else the receipt for this part.
+    fn assemble(&mut self, worker: &WorkerId, header: &str, part: &[u8]) -> Result<Vec<u8>, Receipt> {
         self.assemblies.retain(|_, (touched, _)| touched.elapsed().as_secs() < MAX_ASSEMBLY_SECONDS);
         let mut assembly = self.assemblies.remove(worker).map(|(_, assembly)| assembly).unwrap_or_default();
-        let whole = assembly.add(header, part);
-        if whole.is_none() {
-            self.assemblies.insert(worker.clone(), (Instant::now(), assembly));
+        if let Some(whole) = assembly.add(header, part) {
+            return Ok(whole);
         }
-        whole
+        if !assembly.has_begun() {
+            return Err(Receipt { error: Some("the parts before this one are missing".into()), refused: None });
+        }
+        self.assemblies.insert(worker.clone(), (Instant::now(), assembly));
+        Err(Receipt::default())
     }
 }
 
@@ -53,11 +57,18 @@ impl Runtime {
         if !is_from_worker || !self.senders.budget.spend(&worker, payload.len().max(MIN_MESSAGE_COST) as f64) {
             return;
         }
-        let payload = match part {
+        let assembled = match part {
             Some(header) => self.senders.assemble(&worker, header.as_str(), &payload).map(Into::into),
-            None => Some(payload),
+            None => Ok(payload),
         };
-        let (Some(payload), Some(reply)) = (payload, reply) else { return };
+        // An agent need not ask for a receipt until the last part.
+        let Some(reply) = reply else { return };
+        let payload = match assembled {
+            Ok(payload) => payload,
+            // An agent takes any answer to the last part to mean that the whole is recorded.
+            Err(_) if part.is_some_and(|header| parts::is_last(header.as_str())) => return,
+            Err(receipt) => return self.storage.nats.tell(reply, encode(&receipt)).await,
+        };
         if let Err(error) = self.answer(&worker, request, &payload, reply).await {
             tracing::debug!(%worker, ?request, %error, "cannot read a request");
         }

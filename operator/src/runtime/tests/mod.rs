@@ -1,0 +1,46 @@
+//! The runtime's storage on real NATS servers, over links that are slow or break.
+
+mod link;
+mod reading;
+mod servers;
+mod writing;
+
+use std::time::Duration;
+
+use limpet_engine::Entry;
+use limpet_protocol::RunId;
+use serde_json::json;
+
+use super::{Storage, records::pack};
+
+/// Far more than anything takes, so that a busy machine fails no test.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+fn run_id(number: usize) -> RunId {
+    format!("run-{number}").parse().unwrap()
+}
+
+/// An entry of about `size` bytes.
+fn entry(index: usize, size: usize) -> Entry {
+    let event = json!({"attempt_lost": {"attempt": 1, "cause": "x".repeat(size)}});
+    serde_json::from_value(json!({"index": index, "at": "2030-01-01T00:00:00Z", "event": event})).unwrap()
+}
+
+/// Stores one record for each size.
+async fn write_history(storage: &Storage, run: &RunId, sizes: &[usize]) {
+    for (index, size) in sizes.iter().enumerate() {
+        let record = pack(&[], &[(run.clone(), entry(index, *size))]).remove(0);
+        let publish = || async {
+            // The id makes it safe to send again.
+            let message = async_nats::jetstream::message::PublishMessage::build()
+                .message_id(format!("{run}.{index}"))
+                .payload(record.payload.clone().into());
+            Ok(storage.nats.jetstream.send_publish(record.subject.clone(), message).await?.await?)
+        };
+        super::patiently("store a record", publish).await.unwrap();
+    }
+}
+
+async fn in_time<T>(work: impl Future<Output = T>) -> T {
+    tokio::time::timeout(PATIENCE, work).await.expect("it never ended")
+}

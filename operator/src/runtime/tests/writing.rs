@@ -1,0 +1,77 @@
+//! A write ends, and waits for nothing that it need not.
+
+use std::sync::Arc;
+
+use futures::StreamExt;
+use limpet_protocol::Checkpoint;
+
+use super::{
+    entry, in_time,
+    link::{Faults, Link},
+    run_id,
+    servers::{Server, storage_at},
+    write_history,
+};
+use crate::runtime::{
+    archive::{Archive, Chore, Purge},
+    checkpoints::Checkpoints,
+    journal::Journal,
+};
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_large_commit_gets_through_a_link_of_20_megabits() {
+    let server = Server::start().await;
+    let link = Link::to(server.port, Faults { bytes_per_second: Some(2_500_000), ..Faults::default() }).await;
+    let mut journal = Journal::open(&storage_at(link.port, 1).await, Arc::default()).await.unwrap();
+    let large = entry(0, 15_000_000);
+
+    in_time(journal.commit(&[], &[(run_id(0), large.clone())])).await.unwrap();
+
+    let stored = storage_at(server.port, 1).await.history.of(&run_id(0)).await.unwrap().unwrap();
+    assert!(stored.last() == Some(&large));
+}
+
+/// Before 2.15, a lone server syncs each message of a batch, and so can answer later than any time limit.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_commit_whose_answer_never_comes_in_time_is_not_repeated() {
+    let server = Server::start().await;
+    let link = Link::to(server.port, Faults { loses: Some(r#""batch":"#), ..Faults::default() }).await;
+    let storage = storage_at(link.port, 1).await;
+    let mut journal = Journal::open(&storage, Arc::default()).await.unwrap();
+    let entries: Vec<_> = (0..100).map(|run| (run_id(run), entry(0, 10))).collect();
+
+    in_time(journal.commit(&[], &entries)).await.unwrap();
+
+    assert_eq!(storage.history.of(&run_id(99)).await.unwrap().unwrap().len(), 1);
+}
+
+#[tokio::test]
+async fn a_checkpoint_does_not_wait_for_a_mass_delete_and_is_erased_with_its_run() {
+    let server = Server::start().await;
+    let storage = storage_at(server.port, 1).await;
+    let deleted: Vec<_> = (1..=500).map(run_id).collect();
+    for run in &deleted {
+        write_history(&storage, run, &[10]).await;
+    }
+    let mut checkpoints = Checkpoints::open(&storage.nats).await.unwrap();
+    let (archive, chores) = Archive::new(&storage, &checkpoints);
+    let mut receipts = storage.nats.client.subscribe("receipt").await.unwrap();
+    let run = run_id(0);
+    let key = format!("{run}.1");
+    checkpoints.may_exist(&run);
+
+    for run in deleted {
+        chores.send(Chore::Purge(Purge::Run(run))).unwrap();
+    }
+    let checkpoint = Checkpoint(b"1".into());
+    chores.send(Chore::SaveCheckpoint { key: key.clone(), checkpoint, reply: "receipt".into() }).unwrap();
+    chores.send(Chore::Purge(Purge::Checkpoints(run.clone()))).unwrap();
+    drop(chores);
+    let serving = tokio::spawn(archive.serve());
+
+    in_time(receipts.next()).await;
+    assert!(!storage.history.runs().await.unwrap().is_empty(), "the checkpoint was saved after every purge");
+    in_time(serving).await.unwrap();
+    assert!(storage.history.runs().await.unwrap().is_empty());
+    assert_eq!(checkpoints.load(&run, &key).await.unwrap(), None);
+}
