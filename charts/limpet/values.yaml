@@ -53,10 +53,10 @@ networkPolicies:
   # Peers that may reach NATS to publish events.
   publishersFrom: []
 
-# The operator's requests and limits. The uninstall Job uses them too.
+# The operator's requests and limits. The uninstall Job and the test pod use these values too, down to podAnnotations.
 resources:
   requests: {cpu: 100m, memory: 128Mi}
-# Node labels that the operator and the uninstall Job require.
+# Node labels that their pods require.
 nodeSelector: {}
 # Taints that they tolerate.
 tolerations: []
@@ -64,8 +64,24 @@ tolerations: []
 affinity: {}
 # Their priority class.
 priorityClassName: ""
-# Extra annotations on the operator's pod.
+# The security context of their pods. Set a field to null to leave it out, as OpenShift needs for the three IDs.
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
+  fsGroupChangePolicy: OnRootMismatch
+  seccompProfile: {type: RuntimeDefault}
+# That of their containers.
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
+# Extra annotations on their pods.
 podAnnotations: {}
+# More for the uninstall Job and the test pod only, such as sidecar.istio.io/inject: "false". They cannot end while a
+# mesh's proxy runs beside them.
+hookPodAnnotations: {}
 
 # NATS holds the history of every run.
 nats:
@@ -106,5 +122,18 @@ nats:
   affinity: {}
   # Its priority class.
   priorityClassName: ""
+  # The security context of its pod. Its user must be able to write to the volume.
+  podSecurityContext:
+    runAsNonRoot: true
+    runAsUser: 65532
+    runAsGroup: 65532
+    fsGroup: 65532
+    fsGroupChangePolicy: OnRootMismatch
+    seccompProfile: {type: RuntimeDefault}
+  # That of its container.
+  securityContext:
+    allowPrivilegeEscalation: false
+    readOnlyRootFilesystem: true
+    capabilities: {drop: [ALL]}
   # Extra annotations on its pod.
   podAnnotations: {}

@@ -1,20 +1,20 @@
 //! The connection to a cluster, chosen as kubectl would.
 
-use std::{fmt::Debug, path::PathBuf, time::Duration};
+use std::{fmt::Debug, path::PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
 use kube::{
-    Api, Client, Config, Resource, ResourceExt,
+    Api, Client, Config, Resource,
     api::ListParams,
     config::{KubeConfigOptions, Kubeconfig},
 };
 
 use limpet_crds::{Workflow, labels::is_object_name};
-use limpet_operator::server::TOKEN_HEADER;
 use serde::de::DeserializeOwned;
 
+use crate::proxy;
+
 pub const MANAGER: &str = "kubectl-limpet";
-const READ_LIMIT: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub struct Selection {
@@ -52,6 +52,7 @@ impl Target {
         if let Some(namespace) = &self.namespace {
             config.default_namespace.clone_from(namespace);
         }
+        proxy::follow_kubectl(&mut config);
         // It would try a Service that is down for minutes, and say nothing meanwhile.
         config.default_retry = false;
         Ok(Client::try_from(config)?)
@@ -90,46 +91,6 @@ pub fn check_name(name: &str) -> anyhow::Result<()> {
 pub async fn workflow(client: &Client, name: &str) -> anyhow::Result<Workflow> {
     check_name(name)?;
     Api::default_namespaced(client.clone()).get(name).await.map_err(explain)
-}
-
-/// Asks the operator for what a run's status has no room for.
-pub async fn read<T: DeserializeOwned>(client: &Client, workflow: &Workflow, path: &str) -> anyhow::Result<T> {
-    let access =
-        workflow.status.as_ref().and_then(|status| status.read_service.as_ref().zip(status.read_token.as_ref()));
-    let (service, token) =
-        access.context("the operator has not taken the run up yet; if that lasts, try `kubectl limpet doctor`")?;
-    proxy(client, service, &format!("runs/{}/{path}", workflow.uid().unwrap_or_default()), Some(token)).await
-}
-
-/// `service` is NAMESPACE/NAME:PORT.
-pub async fn proxy<T: DeserializeOwned>(
-    client: &Client,
-    service: &str,
-    path: &str,
-    token: Option<&str>,
-) -> anyhow::Result<T> {
-    let is_plain = |(namespace, name): &(&str, &str)| is_object_name(namespace) && name.split(':').all(is_object_name);
-    let (namespace, name) =
-        service.split_once('/').filter(is_plain).with_context(|| format!("{service:?} names no Service"))?;
-    let request = http::Request::get(format!("/api/v1/namespaces/{namespace}/services/{name}/proxy/v1/{path}"));
-    let request = request.header(TOKEN_HEADER, token.unwrap_or_default()).body(Vec::new().into())?;
-    let exchange = async {
-        let answer = client.send(request).await?;
-        Ok((answer.status(), answer.into_body().collect_bytes().await?))
-    };
-    let (status, body) =
-        tokio::time::timeout(READ_LIMIT, exchange).await.context("the operator does not answer")?.map_err(explain)?;
-    if status.is_success() {
-        return Ok(serde_json::from_slice(&body)?);
-    }
-    // The API server refuses with a Status, and the operator with text.
-    let refusal = serde_json::from_slice::<serde_json::Value>(&body)
-        .ok()
-        .and_then(|it| Some(it["message"].as_str()?.to_string()));
-    Err(refusal.map_or_else(
-        || anyhow!("{}", String::from_utf8_lossy(&body)),
-        |message| anyhow!("cannot reach the operator: {message}"),
-    ))
 }
 
 /// The server's own words, without the client's wrapping.

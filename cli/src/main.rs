@@ -4,6 +4,8 @@ mod cluster;
 mod commands;
 mod local;
 mod manifests;
+mod operator;
+mod proxy;
 mod view;
 
 use std::{io, path::Path, process::ExitCode};
@@ -26,6 +28,11 @@ fn main() -> ExitCode {
     // The local mode starts this same file as its agents.
     if own_path == limpet_agent::NAME {
         return limpet_agent::main();
+    }
+    // SAFETY: no thread has been started yet.
+    #[allow(unsafe_code)]
+    unsafe {
+        proxy::drop_unreadable_exceptions();
     }
     let work = async {
         if is_named(commands::completion::PROGRAM) {

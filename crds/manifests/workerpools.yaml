@@ -210,7 +210,7 @@ spec:
                 - restart
                 type: string
               template:
-                description: "An ordinary pod template. The first container is the worker: the agent replaces its command, and its limits, or else its requests, are the worker's capacity."
+                description: "An ordinary pod template. The first container is the worker: the agent replaces its command. Its limits or the pod's, or else their requests, are the worker's capacity."
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               workspace:
@@ -218,8 +218,8 @@ spec:
                 properties:
                   emptyDir:
                     description: >-
-                      An emptyDir volume, as in a pod. It outlives a restart of the container or the
-                      node, but not the pod.
+                      An emptyDir volume, as in a pod. It outlives a restart of the container, but
+                      not the pod. A pod with GPUs seldom outlives a restart of its node.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
                   hostPath:
@@ -372,7 +372,9 @@ spec:
                               - mig-mixed
                               type: string
                             source:
-                              description: Where these facts come from. Those from nvidia-smi are the worker's own word.
+                              description: >-
+                                The best source of these facts. What it lacks may come from nvidia-smi, which
+                                is the worker's own word.
                               enum:
                               - nvidia-smi
                               - cloud-labels

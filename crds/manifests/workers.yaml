@@ -213,7 +213,9 @@ spec:
                     - mig-mixed
                     type: string
                   source:
-                    description: Where these facts come from. Those from nvidia-smi are the worker's own word.
+                    description: >-
+                      The best source of these facts. What it lacks may come from nvidia-smi, which
+                      is the worker's own word.
                     enum:
                     - nvidia-smi
                     - cloud-labels
@@ -232,7 +234,7 @@ spec:
                 - vendor
                 type: object
               message:
-                description: Why it is not Ready, for people.
+                description: Why it is not Ready, or what else needs attention, for people.
                 type: string
               node:
                 description: The node that its pod is on, or is pinned to.

@@ -79,8 +79,8 @@ pub struct WorkerPoolSpec {
     /// How long a draining worker waits for its runs. Then soft runs move and hard ones fail. The default is 1h.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub drain_timeout: Option<Duration>,
-    /// An ordinary pod template. The first container is the worker: the agent replaces its command, and its limits,
-    /// or else its requests, are the worker's capacity.
+    /// An ordinary pod template. The first container is the worker: the agent replaces its command. Its limits or
+    /// the pod's, or else their requests, are the worker's capacity.
     #[schemars(schema_with = "schema::any_object")]
     pub template: Value,
 }
@@ -189,7 +189,8 @@ impl Default for Cache {
 ).message("give one of emptyDir, hostPath and volumeClaimTemplate"))]
 #[serde(rename_all = "camelCase")]
 pub struct Workspace {
-    /// An emptyDir volume, as in a pod. It outlives a restart of the container or the node, but not the pod.
+    /// An emptyDir volume, as in a pod. It outlives a restart of the container, but not the pod. A pod with GPUs
+    /// seldom outlives a restart of its node.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "schema::any_object")]
     pub empty_dir: Option<Value>,

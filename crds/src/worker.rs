@@ -57,7 +57,7 @@ pub struct WorkerStatus {
     /// Why it is Unhealthy or cannot start, in one word.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
-    /// Why it is not Ready, for people.
+    /// Why it is not Ready, or what else needs attention, for people.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
     /// The phase and its reason, for the STATUS column.
@@ -155,7 +155,7 @@ pub struct Gpu {
     /// How the card is split.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sharing: Option<GpuSharing>,
-    /// Where these facts come from. Those from nvidia-smi are the worker's own word.
+    /// The best source of these facts. What it lacks may come from nvidia-smi, which is the worker's own word.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<GpuSource>,
     /// The count and the model, for the GPU column.

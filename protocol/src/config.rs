@@ -14,6 +14,9 @@ pub mod env {
     pub const NODE: &str = "LIMPET_NODE";
 }
 
+/// The agent's exit code if its user may not write to the workspace volume. It is `EX_NOPERM`.
+pub const EXIT_WORKSPACE_NOT_WRITABLE: u8 = 77;
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct AgentConfig {
     pub nats: NatsAccess,
@@ -22,7 +25,7 @@ pub struct AgentConfig {
     pub slots: u32,
     pub handler: Option<HandlerConfig>,
     pub state: StatePolicy,
-    /// Whether the container was given NVIDIA GPUs, and so may ask `nvidia-smi` about them.
+    /// Whether the container may have been given NVIDIA GPUs, and so asks `nvidia-smi` about them.
     pub probe_gpus: bool,
     /// Holds one workspace for each run, and nothing of another worker.
     pub workspaces: PathBuf,

@@ -63,6 +63,9 @@ pub struct Gpus {
     pub devices: Vec<u32>,
     /// How much of each it takes, of [`WHOLE_GPU`].
     pub share: u32,
+    /// They are shares or slices of cards, so the container may see fewer devices than its worker counts.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub are_parts: bool,
 }
 
 pub const WHOLE_GPU: u32 = 1 << 24;

@@ -27,6 +27,9 @@ pub struct Heartbeat {
     /// What running attempts have told `ctx.progress`.
     pub progress: Vec<(Token, Progress)>,
     pub probe: Option<GpuProbe>,
+    /// How many NVIDIA devices the container sees, if that is known. Its worker's device N is number N modulo this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub visible_gpus: Option<u32>,
     /// The handler has reached a limit of its pool's `restartAfter`.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_restart_due: bool,

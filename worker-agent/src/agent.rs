@@ -9,7 +9,7 @@ use std::{
 };
 
 use anyhow::Context;
-use limpet_protocol::{AgentConfig, GpuProbe, Health, Heartbeat, Incarnation, Order, Outcome, Report, StatePolicy};
+use limpet_protocol::{AgentConfig, Health, Heartbeat, Incarnation, Order, Outcome, Report, StatePolicy};
 use tokio::{
     signal::unix::{SignalKind, signal},
     sync::{Semaphore, watch},
@@ -25,7 +25,7 @@ use crate::{
     printer::Printer,
     process::{Exit, GRACE, Nursery},
     warmth::Warmth,
-    workspaces::{Workspaces, discard},
+    workspaces::{self, Workspaces, discard},
 };
 
 pub struct Agent {
@@ -42,7 +42,8 @@ pub struct Agent {
     pub devices: gpus::Devices,
     pub shutdown: CancellationToken,
     pub warmth: Mutex<Warmth>,
-    probe: OnceLock<GpuProbe>,
+    /// Set before the worker is ready.
+    pub inventory: OnceLock<gpus::Inventory>,
     ledger: Mutex<Ledger>,
     work: TaskTracker,
 }
@@ -58,7 +59,7 @@ pub async fn serve() -> anyhow::Result<()> {
     fs::create_dir_all(config.scratch.join("tmp"))
         .with_context(|| format!("cannot make {}", config.scratch.display()))?;
     let (workspaces, tenancies) = Workspaces::open(&config.workspaces, config.workspace_limit_bytes)
-        .with_context(|| format!("cannot write to the workspace volume at {}", config.workspaces.display()))?;
+        .map_err(|error| workspaces::explain(&config.workspaces, error))?;
     let mut ledger = Ledger::default();
     ledger.tenancies.extend(tenancies);
 
@@ -74,17 +75,14 @@ pub async fn serve() -> anyhow::Result<()> {
         devices: gpus::Devices::default(),
         shutdown: CancellationToken::new(),
         warmth: Mutex::default(),
-        probe: OnceLock::new(),
+        inventory: OnceLock::new(),
         ledger: Mutex::new(ledger),
         work: TaskTracker::new(),
         config,
     });
     tracing::info!(worker = agent.config.worker_name, node = agent.node, "started");
     agent.work.spawn(handler::supervise(Arc::clone(&agent)));
-    if agent.config.probe_gpus {
-        let agent = Arc::clone(&agent);
-        tokio::spawn(async move { gpus::probe().await.map(|probe| agent.probe.set(probe)) });
-    }
+    tokio::spawn(Arc::clone(&agent).take_inventory());
     tokio::spawn(Link::send_heartbeats(Arc::clone(&agent)));
 
     tokio::select! {
@@ -107,6 +105,12 @@ impl Agent {
 
     pub fn incarnation(&self) -> Incarnation {
         Incarnation { session: self.session, restarts: self.handler.borrow().restarts }
+    }
+
+    async fn take_inventory(self: Arc<Self>) {
+        let inventory = if self.config.probe_gpus { gpus::Inventory::take().await } else { gpus::Inventory::default() };
+        self.inventory.get_or_init(|| inventory);
+        self.beat_now();
     }
 
     pub fn obey(self: &Arc<Self>, order: Order) {
@@ -179,14 +183,20 @@ impl Agent {
 
     pub fn heartbeat(&self, beat: u64) -> Heartbeat {
         let (ledger, handler) = (self.ledger(), self.handler.borrow());
-        let leaving =
-            || Health::Unhealthy { reason: "ShuttingDown".into(), message: "its agent is shutting down".into() };
+        let inventory = self.inventory.get();
+        let health = match handler.reported_health() {
+            _ if self.shutdown.is_cancelled() => {
+                Health::Unhealthy { reason: "ShuttingDown".into(), message: "its agent is shutting down".into() }
+            }
+            Health::Ready if inventory.is_none() => Health::Starting,
+            health => health,
+        };
         Heartbeat {
             pod: self.pod.clone(),
             incarnation: Incarnation { session: self.session, restarts: handler.restarts },
             beat,
             disk: self.workspaces.disk.clone(),
-            health: if self.shutdown.is_cancelled() { leaving() } else { handler.reported_health() },
+            health,
             tasks: handler.tasks.clone(),
             running: ledger.running.keys().cloned().collect(),
             finished: ledger.finished.iter().cloned().collect(),
@@ -197,7 +207,8 @@ impl Agent {
                 .iter()
                 .filter_map(|(token, running)| Some((token.clone(), running.progress?)))
                 .collect(),
-            probe: self.probe.get().cloned(),
+            probe: inventory.and_then(|inventory| inventory.probe.clone()),
+            visible_gpus: inventory.and_then(gpus::Inventory::count),
             is_restart_due: handler.is_restart_due(),
             failed_starts: handler.failed_starts,
         }

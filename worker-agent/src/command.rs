@@ -13,7 +13,7 @@ use limpet_protocol::{MAX_CHECKPOINT_BYTES, MAX_OUTPUT_BYTES, Outcome, encode};
 
 use crate::{
     attempt::Attempt,
-    gpus, handler,
+    handler,
     logs::Logs,
     output,
     process::{Exit, Launch, Program},
@@ -57,7 +57,7 @@ async fn execute(attempt: &Attempt<'_>, source: Source<'_>) -> io::Result<Outcom
     // Python holds back what it prints to a pipe, and a kill would lose it.
     env.insert("PYTHONUNBUFFERED".into(), "1".into());
     env.extend(task.env.clone());
-    env.extend(task.gpus.as_ref().and_then(gpus::visibility));
+    env.extend(task.gpus.as_ref().and_then(|gpus| agent.inventory.get()?.visibility(gpus)));
     env.extend(task.traceparent.clone().map(|parent| ("TRACEPARENT".into(), parent)));
     let own = [
         ("LIMPET_RUN", task.run_name.clone()),

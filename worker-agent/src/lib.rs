@@ -22,6 +22,7 @@ mod printer;
 pub mod process;
 mod script;
 mod transcript;
+mod uplink;
 mod warmth;
 mod workspaces;
 
@@ -35,6 +36,7 @@ use std::{
 
 use anyhow::Context;
 use clap::Parser;
+use limpet_protocol::EXIT_WORKSPACE_NOT_WRITABLE;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing_subscriber::EnvFilter;
 
@@ -52,6 +54,8 @@ const MAX_OPEN_FILES: u64 = 1 << 20;
 enum Command {
     /// Copy this binary to a path, for a container with another image to run
     Install { path: PathBuf },
+    /// Let any user write to a folder, such as one of the node that only root may write to
+    OpenFolder { path: PathBuf },
     /// Be a worker container's first process
     Run,
     #[command(hide = true)]
@@ -65,6 +69,10 @@ pub fn main() -> ExitCode {
     let run = async {
         match command {
             Command::Install { path } => install(&path).map(|()| ExitCode::SUCCESS),
+            Command::OpenFolder { path } => {
+                workspaces::open_to_all(&path);
+                Ok(ExitCode::SUCCESS)
+            }
             Command::Run => process::keep_agent().await,
             Command::Keep => process::keep_for_parent().await.map(|()| ExitCode::SUCCESS),
             Command::Serve => {
@@ -85,7 +93,7 @@ pub fn main() -> ExitCode {
     });
     result.unwrap_or_else(|error| {
         eprintln!("{NAME}: {error:#}");
-        ExitCode::FAILURE
+        if error.is::<workspaces::NotWritable>() { EXIT_WORKSPACE_NOT_WRITABLE.into() } else { ExitCode::FAILURE }
     })
 }
 

@@ -1,13 +1,14 @@
 //! The agent's connection to NATS. Nothing here gives up: an outage only delays.
 
 use std::{
-    sync::Arc,
+    pin::pin,
+    sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
 };
 
 use anyhow::Context;
 use async_nats::{
-    Auth, AuthError, ConnectOptions, Event, HeaderMap, Message,
+    Auth, AuthError, ConnectOptions, Event, Message,
     jetstream::{self, consumer::PullConsumer},
 };
 use futures::StreamExt;
@@ -17,18 +18,25 @@ use limpet_protocol::{
     subjects::{self, Request, TASK_STREAM},
 };
 use tokio::{
-    sync::{Mutex, watch},
-    time::{sleep, timeout},
+    sync::watch,
+    time::{error::Elapsed, sleep, timeout},
 };
 
-use crate::agent::Agent;
+use crate::{
+    agent::Agent,
+    uplink::{REQUEST_TIMEOUT, Uplink},
+};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_DELAY: Duration = Duration::from_millis(250);
 /// Short, because a pull that is lost with its connection delays orders for this long.
 const PULL_EXPIRY: Duration = Duration::from_secs(2);
 const PULL_SIZE: usize = 256;
+/// Just above the largest message. Answers to heartbeats wait behind a pull, and NATS drops a client that has 64 MiB
+/// waiting for it.
+const PULL_BYTES: usize = 1 << 20;
+/// Far more than the answers that arrive during one pull.
+const MIN_PROGRESS_BYTES: u64 = 64 << 10;
 /// Well inside the time after which the engine gives a silent worker's steps to another.
 const LEASE: Duration = Duration::from_secs(5);
 
@@ -36,8 +44,7 @@ pub struct Link {
     client: async_nats::Client,
     worker: WorkerId,
     api_prefix: String,
-    /// Keeps the parts of two large messages from mixing.
-    large_sends: Mutex<()>,
+    uplink: Uplink,
     /// When the latest heartbeat that the engine accepted was sent.
     accepted_at: watch::Sender<Option<Instant>>,
 }
@@ -71,11 +78,12 @@ impl Link {
             std::fs::write(&path, ca)?;
             options = options.require_tls(true).add_root_certificates(path);
         }
+        let client = options.connect(&config.nats.servers).await.context("the NATS address is not valid")?;
         Ok(Self {
-            client: options.connect(&config.nats.servers).await.context("the NATS address is not valid")?,
+            uplink: Uplink::new(client.clone(), config.worker_id.clone()),
+            client,
             worker: config.worker_id.clone(),
             api_prefix: config.nats.api_prefix.clone(),
-            large_sends: Mutex::default(),
             accepted_at: watch::Sender::new(None),
         })
     }
@@ -100,9 +108,10 @@ impl Link {
         obey: &impl Fn(Order),
     ) -> Result<(), async_nats::Error> {
         self.wait_for_lease().await;
-        let batch = consumer.batch().max_messages(PULL_SIZE).expires(PULL_EXPIRY).messages().await?;
-        let mut arrivals = batch.ready_chunks(PULL_SIZE);
-        while let Some(arrived) = timeout(PULL_EXPIRY + RETRY_DELAY, arrivals.next()).await? {
+        let pull = consumer.batch().max_messages(PULL_SIZE).max_bytes(PULL_BYTES).expires(PULL_EXPIRY);
+        let mut arrivals = pull.messages().await?.ready_chunks(PULL_SIZE);
+        let mut has_delivered = false;
+        while let Some(arrived) = self.while_receiving(arrivals.next()).await? {
             for message in arrived.iter().flatten() {
                 // A redelivery may come too late to be known for a repeat. If it was none, a heartbeat repairs it.
                 if message.info()?.delivered == 1 {
@@ -113,10 +122,29 @@ impl Link {
             // The steps reach their handler first, and NATS works on the acknowledgements meanwhile.
             tokio::task::yield_now().await;
             for message in arrived {
-                message?.ack().await?;
+                match message {
+                    Ok(message) => message.ack().await?,
+                    // The client takes the end of a pull that has reached its bytes for an error.
+                    Err(_) if has_delivered => return Ok(()),
+                    Err(error) => return Err(error),
+                }
+                has_delivered = true;
             }
         }
         Ok(())
+    }
+
+    /// Waits for a pull's next message, beyond the pull's expiry as long as a large one is coming in.
+    async fn while_receiving<T>(&self, arrival: impl Future<Output = T>) -> Result<T, Elapsed> {
+        let received = || self.client.statistics().in_bytes.load(Ordering::Relaxed);
+        let mut arrival = pin!(arrival);
+        loop {
+            let before = received();
+            match timeout(PULL_EXPIRY + RETRY_DELAY, &mut arrival).await {
+                Err(_) if received() > before + MIN_PROGRESS_BYTES => {}
+                result => return result,
+            }
+        }
     }
 
     /// An agent that has been cut off must first hear which of the tasks in its queue have gone elsewhere.
@@ -133,7 +161,7 @@ impl Link {
             let sent_at = Instant::now();
             handler.mark_unchanged();
             let heartbeat = agent.heartbeat(beat);
-            let answer = link.ask(Request::Heartbeat, &encode(&heartbeat)).await;
+            let answer = link.uplink.ask(Request::Heartbeat, &encode(&heartbeat)).await;
             let reply: HeartbeatReply =
                 answer.and_then(|answer| serde_json::from_slice(&answer).ok()).unwrap_or_default();
             let orders = reply.stop.into_iter().map(Order::Stop).chain(reply.release.into_iter().map(Order::Release));
@@ -177,38 +205,11 @@ impl Link {
     async fn insist(&self, request: Request, payload: &[u8]) -> Receipt {
         loop {
             if let Some(receipt) =
-                self.ask(request, payload).await.and_then(|answer| serde_json::from_slice(&answer).ok())
+                self.uplink.ask(request, payload).await.and_then(|answer| serde_json::from_slice(&answer).ok())
             {
                 return receipt;
             }
             sleep(RETRY_DELAY).await;
-        }
-    }
-
-    async fn ask(&self, request: Request, payload: &[u8]) -> Option<Vec<u8>> {
-        // The client would queue the request, and send a burst of old ones when it is back.
-        if self.client.connection_state() != async_nats::connection::State::Connected {
-            return None;
-        }
-        let (subject, mut parts) = (request.subject(&self.worker), parts::split(payload).peekable());
-        let _turn = if payload.len() > parts::PART_BYTES { Some(self.large_sends.lock().await) } else { None };
-        let mut patience = REQUEST_TIMEOUT;
-        loop {
-            let (header, part) = parts.next()?;
-            let mut headers = HeaderMap::new();
-            header.into_iter().for_each(|header| headers.insert(parts::HEADER, header));
-            if parts.peek().is_some() {
-                self.client.publish_with_headers(subject.clone(), headers, part.to_vec().into()).await.ok()?;
-                patience += REQUEST_TIMEOUT / 2;
-                continue;
-            }
-            let last =
-                async_nats::Request::new().headers(headers).payload(part.to_vec().into()).timeout(Some(patience));
-            let answer = self.client.send_request(subject, last).await;
-            return answer
-                .inspect_err(|error| tracing::debug!(%error, ?request, "no answer"))
-                .ok()
-                .map(|it| it.payload.into());
         }
     }
 }

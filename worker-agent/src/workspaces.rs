@@ -1,6 +1,7 @@
 //! The runs' folders on the workspace volume.
 
 use std::{
+    fmt,
     fs::{self, File},
     io::{self, Write},
     os::unix::fs::{MetadataExt, PermissionsExt},
@@ -8,6 +9,10 @@ use std::{
 };
 
 use limpet_protocol::{Task, Tenancy};
+use rustix::{
+    fs::{Access, access},
+    process::{getegid, geteuid},
+};
 use uuid::Uuid;
 
 const DISK_MARK: &str = "disk-id";
@@ -27,6 +32,8 @@ impl Workspaces {
     /// Also returns the tenancies that an earlier agent left here.
     pub fn open(root: &Path, limit_bytes: Option<u64>) -> io::Result<(Self, Vec<Tenancy>)> {
         fs::create_dir_all(root)?;
+        // The mark may be there already, so writing it would not show that steps can write too.
+        access(root, Access::WRITE_OK)?;
         let mut tenancies = Vec::new();
         for entry in fs::read_dir(root)? {
             let name = entry?.file_name().to_string_lossy().into_owned();
@@ -85,6 +92,31 @@ impl Workspaces {
 
     fn disposable(&self) -> PathBuf {
         self.root.join(format!("{DISPOSABLE}{}", Uuid::new_v4()))
+    }
+}
+
+/// The volume does not let the agent's user write.
+#[derive(Debug)]
+pub struct NotWritable;
+
+impl fmt::Display for NotWritable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "user {} (group {}) may not write to the workspace volume", geteuid().as_raw(), getegid().as_raw())
+    }
+}
+
+/// For an error of [`Workspaces::open`].
+pub fn explain(root: &Path, error: io::Error) -> anyhow::Error {
+    match error.kind() {
+        io::ErrorKind::PermissionDenied => anyhow::Error::msg(NotWritable),
+        _ => anyhow::Error::new(error).context(format!("cannot write to the workspace volume at {}", root.display())),
+    }
+}
+
+/// Lets any user make files in a folder, as in /tmp. Only its owner can, and the agent says so if it was needed.
+pub fn open_to_all(folder: &Path) {
+    if let Err(error) = fs::set_permissions(folder, fs::Permissions::from_mode(0o1777)) {
+        eprintln!("cannot change the mode of {}: {error}", folder.display());
     }
 }
 

@@ -30,13 +30,7 @@ labels:
 {{/* What every pod's spec has in common. Takes (list $ VALUES), where VALUES say where it runs. */}}
 {{- define "limpet.podSettings" -}}
 enableServiceLinks: false
-securityContext:
-  runAsNonRoot: true
-  runAsUser: 65532
-  runAsGroup: 65532
-  fsGroup: 65532
-  fsGroupChangePolicy: OnRootMismatch
-  seccompProfile: {type: RuntimeDefault}
+securityContext: {{- include "limpet.securityContext" (list (last .) "podSecurityContext") | nindent 2 }}
 {{- with (first .).Values.imagePullSecrets }}
 imagePullSecrets: {{- toYaml . | nindent 2 }}
 {{- end }}
@@ -50,13 +44,15 @@ imagePullSecrets: {{- toYaml . | nindent 2 }}
 {{/* What every container has in common. Takes the values that hold its resources. */}}
 {{- define "limpet.containerSettings" -}}
 terminationMessagePolicy: FallbackToLogsOnError
-securityContext:
-  allowPrivilegeEscalation: false
-  readOnlyRootFilesystem: true
-  capabilities: {drop: [ALL]}
+securityContext: {{- include "limpet.securityContext" (list . "securityContext") | nindent 2 }}
 {{- with .resources }}
 resources: {{- toYaml . | nindent 2 }}
 {{- end }}
+{{- end }}
+
+{{/* The annotations of a hook's pod, as a mapping. */}}
+{{- define "limpet.hookPodAnnotations" -}}
+{{ merge (dict) (.Values.hookPodAnnotations | default dict) (.Values.podAnnotations | default dict) | toYaml }}
 {{- end }}
 
 {{/* Keeps a component's replicas on different nodes where it can. Takes (list $ COMPONENT). */}}

@@ -10,7 +10,7 @@ spec:
   policyTypes: [Ingress]
   ingress:
     # The API server's proxy and webhooks come from addresses that the chart cannot know.
-    - ports: [{port: api}]
+    - ports: [{port: api}, {port: api-alternate}]
     {{- with .Values.networkPolicies.metricsFrom }}
     - ports: [{port: metrics}]
       from: {{- toYaml . | nindent 8 }}

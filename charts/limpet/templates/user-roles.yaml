@@ -26,7 +26,7 @@ rules:
     resources: [workers]
     verbs: [update, patch, delete]
 ---
-# Anyone may reach this port through the API server. A read must then show the token in its Workflow's status.
+# Anyone may reach these ports through the API server. A read must then show the token in its Workflow's status.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:
@@ -35,7 +35,7 @@ metadata:
 rules:
   - apiGroups: [""]
     resources: [services/proxy]
-    resourceNames: ["{{ $prefix }}-operator:api"]
+    resourceNames: ["{{ $prefix }}-operator:api", "{{ $prefix }}-operator:api-alternate"]
     verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1

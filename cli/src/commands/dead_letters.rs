@@ -8,6 +8,7 @@ use serde::Serialize;
 
 use crate::{
     cluster::{self, Selection, Target},
+    operator,
     view::{self, Format, Table, print},
 };
 
@@ -40,7 +41,7 @@ pub async fn execute(target: &Target, Arguments { run, selection, output }: Argu
         workflow.status.iter().flat_map(|status| &status.steps).any(|step| step.phase == Phase::Failed)
     });
     let stories =
-        workflows.iter().map(async |workflow| (workflow, cluster::read::<Story>(&client, workflow, "story").await));
+        workflows.iter().map(async |workflow| (workflow, operator::read::<Story>(&client, workflow, "story").await));
     let mut found = Vec::new();
     for (workflow, story) in stream::iter(stories).buffered(4).collect::<Vec<_>>().await {
         let place = |letter| Found { namespace: workflow.namespace(), run: workflow.name_any(), letter };

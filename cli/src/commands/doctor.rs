@@ -1,6 +1,6 @@
 //! `kubectl limpet doctor`
 
-use std::process::ExitCode;
+use std::{process::ExitCode, time::Duration};
 
 use anyhow::{Context, bail, ensure};
 use k8s_openapi::api::{
@@ -13,13 +13,17 @@ use kube::{
 };
 use limpet_crds::{Trigger, WorkerPool, Workflow};
 use limpet_operator::server::Health;
+use tokio::time::{error::Elapsed, timeout};
 
 use crate::{
     cluster::{self, Target, explain},
+    operator::{self, ALTERNATE_PORT, Answer, USUAL_PORT},
     view::{self, print},
 };
 
-const USUAL_SERVICE: &str = "limpet-system/limpet-operator:api";
+const USUAL_SERVICE: &str = "limpet-system/limpet-operator";
+/// The operator answers within 3 s, even if it has no leader to ask.
+const KNOCK_LIMIT: Duration = Duration::from_secs(8);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -82,24 +86,40 @@ async fn rights(client: &Client) -> anyhow::Result<String> {
 
 async fn operator(client: &Client, service: Option<String>) -> anyhow::Result<String> {
     let service = match service {
-        Some(given) => format!("{given}:api"),
+        Some(given) => given,
         None => find_service(client).await.unwrap_or_else(|| USUAL_SERVICE.into()),
     };
-    let (namespace, name) =
-        service.trim_end_matches(":api").split_once('/').context("write --service NAMESPACE/NAME")?;
+    let (namespace, name) = service.split_once('/').context("write --service NAMESPACE/NAME")?;
     let advice = format!("Look at: kubectl -n {namespace} get pods; kubectl -n {namespace} logs deployment/{name}");
-    let health: Health = match cluster::proxy(client, &service, "health", None).await {
-        Ok(health) => health,
-        Err(error) => bail!(
-            "{namespace}/{name} does not answer: {error:#}\n{advice}\nIf it is installed elsewhere, give --service."
+    let (usual, alternate) = tokio::join!(knock(client, &service, USUAL_PORT), knock(client, &service, ALTERNATE_PORT));
+    let (answer, detour) = match (usual, alternate) {
+        (Ok(answer), _) => (answer, ""),
+        (Err(_), Ok(answer)) => (answer, "\nThe API server cannot reach its port 8080, so this plugin uses 9443."),
+        (Err(error), _) if is_blocked(&error) => bail!(
+            "the API server cannot reach the pods of {service}: {error:#}\n\
+             Let the control plane connect to their port 8080 or 9443, in the firewall or the nodes' security group."
         ),
+        (Err(error), _) => {
+            bail!("{service} does not answer: {error:#}\n{advice}\nIf it is installed elsewhere, give --service.")
+        }
     };
+    let health: Health = operator::decode(answer)?;
     if let Some(problem) = health.problem {
         bail!("{problem}\n{advice}");
     }
     let own = env!("CARGO_PKG_VERSION");
     let remark = if health.version == own { String::new() } else { format!("; this plugin is {own}") };
-    Ok(format!("{} leads in {namespace}, and NATS keeps its history{remark}", health.version))
+    Ok(format!("{} leads in {namespace}, and NATS keeps its history{remark}{detour}", health.version))
+}
+
+async fn knock(client: &Client, service: &str, port: &str) -> anyhow::Result<Answer> {
+    let answer = timeout(KNOCK_LIMIT, operator::ask(client, service, port, "health", "")).await;
+    answer.with_context(|| format!("no answer in {KNOCK_LIMIT:?}"))?
+}
+
+/// For a Service with no ready pod, the API server says so at once, and dials nothing.
+fn is_blocked(error: &anyhow::Error) -> bool {
+    error.is::<Elapsed>() || error.to_string().contains("error trying to reach service")
 }
 
 async fn find_service(client: &Client) -> Option<String> {
@@ -107,10 +127,10 @@ async fn find_service(client: &Client) -> Option<String> {
     if let Some(service) =
         Api::<Service>::all(client.clone()).list(&ours).await.ok().and_then(|list| list.items.into_iter().next())
     {
-        return Some(format!("{}/{}:api", service.namespace()?, service.name_any()));
+        return Some(format!("{}/{}", service.namespace()?, service.name_any()));
     }
     let runs = Api::<Workflow>::default_namespaced(client.clone()).list(&ListParams::default().limit(20)).await.ok()?;
-    runs.into_iter().find_map(|run| run.status?.read_service)
+    runs.into_iter().find_map(|run| Some(operator::without_port(&run.status?.read_service?).into()))
 }
 
 async fn pools(client: &Client) -> anyhow::Result<String> {

@@ -6,6 +6,7 @@ use limpet_engine::story::Story;
 
 use crate::{
     cluster::{self, Selection, Target},
+    operator,
     view::{self, Format, Table, print},
 };
 
@@ -30,7 +31,7 @@ pub async fn execute(target: &Target, Arguments { run, selection, output }: Argu
     let status = workflow.status.clone().unwrap_or_default();
     let is_wide = output == Some(Format::Wide);
     // The status alone is worth showing, as when the operator is down or the spec was refused.
-    let story = match cluster::read::<Story>(&client, &workflow, "story").await {
+    let story = match operator::read::<Story>(&client, &workflow, "story").await {
         Err(error) if !status.steps.is_empty() => {
             eprintln!("warning: there is no timeline: {error:#}");
             None

@@ -15,7 +15,7 @@ use tokio::time::sleep;
 
 use crate::{
     cluster::{self, Target},
-    view,
+    operator, view,
 };
 
 const POLL: Duration = Duration::from_millis(400);
@@ -55,7 +55,7 @@ pub async fn execute(target: &Target, arguments: Arguments) -> anyhow::Result<()
             );
         }
         while status.read_token.is_some() || !arguments.follow {
-            let page: LogPage = cluster::read(&client, &workflow, &format!("logs?after={position}")).await?;
+            let page: LogPage = operator::read(&client, &workflow, &format!("logs?after={position}")).await?;
             if page.position == position {
                 break;
             }

@@ -5,6 +5,7 @@ use serde_json::Value;
 
 use crate::{
     cluster::{self, Target},
+    operator,
     view::{Format, print},
 };
 
@@ -22,7 +23,7 @@ pub async fn execute(target: &Target, Arguments { run, step, output }: Arguments
     ensure!(step.as_ref().is_none_or(is_name), "{:?} is not the name of a step", step.unwrap_or_default());
     let client = target.connect().await?;
     let path = step.map_or_else(|| "output".into(), |step| format!("output?step={step}"));
-    let value: Value = cluster::read(&client, &cluster::workflow(&client, &run).await?, &path).await?;
+    let value: Value = operator::read(&client, &cluster::workflow(&client, &run).await?, &path).await?;
     match (output.and_then(|format| format.encode(&value)), value) {
         (Some(text), _) => print(text?),
         (None, Value::String(text)) => print(text),

@@ -10,6 +10,17 @@ use super::run::{Following, on_cluster};
 use crate::cluster::{self, Target};
 
 const SUFFIX: &str = "-retry-";
+/// The starts of the labels by which Argo CD, Flux, Helm, kapp and kubectl know their own objects. They would prune a
+/// retry that carried one, since it is not in their source.
+const TRACKING_LABELS: [&str; 7] = [
+    "app.kubernetes.io/instance",
+    "app.kubernetes.io/managed-by",
+    "applyset.kubernetes.io/",
+    "argocd.argoproj.io/",
+    "helm.toolkit.fluxcd.io/",
+    "kapp.k14s.io/",
+    "kustomize.toolkit.fluxcd.io/",
+];
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -26,7 +37,7 @@ pub async fn execute(target: &Target, Arguments { run, fresh, following }: Argum
     let earlier = cluster::workflow(&client, &run).await?;
     ensure!(earlier.status.as_ref().is_some_and(|status| status.is_finished()), "{run} has not finished");
     let stem = run.split(SUFFIX).next().unwrap_or(&run);
-    let own_labels = earlier.labels().clone().into_iter().filter(|(key, _)| !key.starts_with(labels::PREFIX));
+    let own_labels = earlier.labels().clone().into_iter().filter(|(key, _)| is_inherited(key));
     let metadata = ObjectMeta {
         generate_name: Some(format!("{}{SUFFIX}", stem[..stem.floor_char_boundary(50)].trim_end_matches(['.', '-']))),
         labels: Some(own_labels.collect()),
@@ -45,4 +56,8 @@ pub async fn execute(target: &Target, Arguments { run, fresh, following }: Argum
     };
     let workflows = vec![Workflow { metadata, spec, status: None }];
     following.conclude(on_cluster::run(client, &[], workflows, following.detach).await?)
+}
+
+fn is_inherited(label: &str) -> bool {
+    !label.starts_with(labels::PREFIX) && !TRACKING_LABELS.iter().any(|start| label.starts_with(start))
 }

@@ -5,6 +5,7 @@ use serde_json::json;
 
 use crate::{
     cluster::{self, Target},
+    operator,
     view::{self, Format, print},
 };
 
@@ -20,7 +21,7 @@ pub async fn execute(target: &Target, Arguments { run, output }: Arguments) -> a
     let workflow = cluster::workflow(&client, &run).await?;
     let status = workflow.status.clone().unwrap_or_default();
     let workers: Vec<Candidate> =
-        if status.is_finished() { Vec::new() } else { cluster::read(&client, &workflow, "why").await? };
+        if status.is_finished() { Vec::new() } else { operator::read(&client, &workflow, "why").await? };
     let whole = json!({"phase": status.phase, "reason": status.reason, "message": status.message, "workers": workers});
     if let Some(text) = output.and_then(|format| format.encode(&whole)) {
         return print(text?);

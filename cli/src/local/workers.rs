@@ -1,13 +1,18 @@
 //! Child processes as workers. They get the template's `env`, and start in the folder of their pool's manifest.
 
-use std::{collections::BTreeSet, path::Path, process::Stdio, time::Duration};
+use std::{
+    collections::BTreeSet,
+    path::Path,
+    process::Stdio,
+    time::{Duration, SystemTime},
+};
 
 use anyhow::{Context, ensure};
 use k8s_openapi::api::core::v1::Node;
 use kube::ResourceExt;
-use limpet_agent::process::{Launch, Program, Tree};
+use limpet_agent::process::{Exit, Launch, Program, Tree};
 use limpet_crds::WorkerPoolSpec;
-use limpet_engine::{Input, WorkerFacts, WorkerKey};
+use limpet_engine::{ContainerExit, ExitCause, Input, WorkerFacts, WorkerKey};
 use limpet_operator::{
     projection::{self, gpu},
     runtime::Handle,
@@ -68,7 +73,7 @@ impl Workers {
             let gpu = gpu::of_container(container, &node);
             let facts = WorkerFacts {
                 labels: projection::worker_labels(name, spec, node.labels(), gpu.as_ref()),
-                capacity: projection::capacity(container, &node),
+                capacity: projection::capacity(container, settings.template.spec.as_ref(), &node),
                 gpu,
                 node: node.metadata.name.clone(),
                 pod: Some(id.clone()),
@@ -112,7 +117,7 @@ impl Workers {
 /// Restarts the agent as a kubelet would restart its container.
 async fn keep(
     launch: Launch,
-    facts: WorkerFacts,
+    mut facts: WorkerFacts,
     runtime: Handle,
     live_view: Option<mpsc::Sender<WorkerOutput>>,
     stopping: CancellationToken,
@@ -120,6 +125,8 @@ async fn keep(
     // Standard output is kept for the result.
     let output = || if live_view.is_some() { Stdio::piped() } else { Stdio::from(std::io::stderr()) };
     loop {
+        let started_at = microseconds_now();
+        let mut cause = ExitCause::Other;
         let problem = match Tree::start(&launch, output).await {
             Ok(mut tree) => {
                 if let (Some(view), (Some(stdout), Some(stderr))) = (&live_view, tree.take_output()) {
@@ -127,16 +134,25 @@ async fn keep(
                     tokio::spawn(read_worker_output(stderr, view.clone()));
                 }
                 stopping.run_until_cancelled(tree.wait()).await;
-                format!("its agent {}", tree.stop().await)
+                let exit = tree.stop().await;
+                if exit == Exit::OutOfMemory {
+                    cause = ExitCause::OutOfMemory;
+                }
+                format!("its agent {exit}")
             }
             Err(error) => format!("its agent could not start: {error}"),
         };
+        facts.last_exit = Some(ContainerExit { sessions: started_at..microseconds_now(), cause });
         runtime.send(Input::Worker(Box::new(WorkerFacts { pod_problem: Some(problem), ..facts.clone() })));
         if stopping.run_until_cancelled(tokio::time::sleep(RESTART_DELAY)).await.is_none() {
             return;
         }
         runtime.send(Input::Worker(Box::new(facts.clone())));
     }
+}
+
+fn microseconds_now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros().try_into().unwrap_or(u64::MAX)
 }
 
 fn this_machine() -> anyhow::Result<Node> {

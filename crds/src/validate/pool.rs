@@ -12,6 +12,11 @@ const DEFAULT_DRAIN_TIMEOUT: time::Duration = time::Duration::from_hours(1);
 impl WorkerPoolSpec {
     /// Checks the spec, and reads the parts that the schema leaves open.
     pub fn settings(&self) -> Result<WorkerSettings, FieldError> {
+        self.validate()?;
+        self.stored_settings()
+    }
+
+    fn validate(&self) -> Result<(), FieldError> {
         within(self.replicas, 0..=10_000, "spec.replicas")?;
         within(self.slots, 1..=1024, "spec.slots")?;
         within(self.max_runs.unwrap_or(1), 1..=10_000, "spec.maxRuns")?;
@@ -39,14 +44,22 @@ impl WorkerPoolSpec {
             within(autoscale.max, 1..=10_000, "spec.autoscale.max")?;
             within(autoscale.min, 0..=autoscale.max, "spec.autoscale.min")?;
         }
-        let idle_after = self.autoscale.as_ref().and_then(|autoscale| autoscale.idle_after.clone());
-        let setup_timeout = handler.and_then(|handler| handler.setup_timeout.clone());
+        Duration::limit_at("spec.handler.setupTimeout", &handler.and_then(|handler| handler.setup_timeout.clone()))?;
 
         let workspace = self.workspace.clone().unwrap_or_default();
         let kinds =
             [workspace.empty_dir.is_some(), workspace.host_path.is_some(), workspace.volume_claim_template.is_some()];
         let at_most_one = kinds.iter().filter(|given| **given).count() <= 1;
         require(at_most_one, "spec.workspace", "give one of emptyDir, hostPath and volumeClaimTemplate")?;
+        let has_node = self.template.pointer("/spec/nodeName").is_some_and(|name| !name.is_null());
+        require(!has_node, "spec.template.spec.nodeName", "skips the scheduler; use nodeSelector")
+    }
+
+    /// For the copy in a Worker, which an earlier release may have admitted. Stricter rules must not end its runs.
+    pub fn stored_settings(&self) -> Result<WorkerSettings, FieldError> {
+        let idle_after = self.autoscale.as_ref().and_then(|autoscale| autoscale.idle_after.clone());
+        let setup_timeout = self.handler.as_ref().and_then(|handler| handler.setup_timeout.clone());
+        let workspace = self.workspace.clone().unwrap_or_default();
         let mut workspace_limit = None;
         if let Some(empty_dir) = &workspace.empty_dir {
             let volume: EmptyDirVolumeSource = read("spec.workspace.emptyDir", empty_dir)?;
@@ -56,7 +69,6 @@ impl WorkerPoolSpec {
 
         let template: PodTemplateSpec = read("spec.template", &self.template)?;
         let pod = template.spec.clone().unwrap_or_default();
-        require(pod.node_name.is_none(), "spec.template.spec.nodeName", "skips the scheduler; use nodeSelector")?;
         let container = pod.containers.into_iter().next();
         Ok(WorkerSettings {
             spec: self.clone(),
@@ -66,8 +78,7 @@ impl WorkerPoolSpec {
             claim: claim.transpose()?,
             workspace_limit,
             idle_after: Duration::at("spec.autoscale.idleAfter", &idle_after)?.unwrap_or(DEFAULT_IDLE_AFTER),
-            setup_timeout: Duration::limit_at("spec.handler.setupTimeout", &setup_timeout)?
-                .unwrap_or(DEFAULT_SETUP_TIMEOUT),
+            setup_timeout: Duration::at("spec.handler.setupTimeout", &setup_timeout)?.unwrap_or(DEFAULT_SETUP_TIMEOUT),
             drain_timeout: Duration::at("spec.drainTimeout", &self.drain_timeout)?.unwrap_or(DEFAULT_DRAIN_TIMEOUT),
         })
     }
@@ -136,6 +147,15 @@ mod tests {
             let problem = problem(&format!("handler: {{command: [serve], {fields}}}\n{TEMPLATE}"));
             assert!(problem.contains(expected), "{problem}");
         }
+    }
+
+    #[test]
+    fn a_workers_copy_is_read_although_todays_rules_refuse_it() {
+        let spec =
+            read::<WorkerPoolSpec>("spec", &serde_saphyr::from_str(&format!("slots: 2000\n{TEMPLATE}")).unwrap());
+        let spec = spec.unwrap();
+        assert!(spec.settings().is_err());
+        assert_eq!(spec.stored_settings().unwrap().container.name, "main");
     }
 
     #[test]

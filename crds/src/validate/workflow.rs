@@ -1,4 +1,4 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{check_labels, require, within};
 use crate::{FieldError, Step, WorkflowSpec, did_you_mean};
@@ -14,20 +14,33 @@ impl WorkflowSpec {
         })
     }
 
-    /// Checks the spec's structure, and returns the positions of each step's dependencies among [`Self::all_steps`].
-    pub fn validate(&self) -> Result<Vec<Vec<usize>>, FieldError> {
+    /// Checks the spec's structure.
+    pub fn validate(&self) -> Result<(), FieldError> {
         require((1..=MAX_STEPS).contains(&self.steps.len()), "spec.steps", format!("needs 1 to {MAX_STEPS} steps"))?;
         require(self.finally.len() <= MAX_FINALLY, "spec.finally", format!("may have {MAX_FINALLY} steps"))?;
         check_labels(&self.affinity, "spec.affinity")?;
         within(self.concurrency.as_ref().map_or(1, |it| it.limit), 1..=1_000_000, "spec.concurrency.limit")?;
 
-        let mut positions = BTreeMap::new();
-        for (index, (path, step)) in self.all_steps().enumerate() {
+        let mut names = BTreeSet::new();
+        for (path, step) in self.all_steps() {
             step.validate(&path, self.sticky.unwrap_or_default())?;
-            let is_new = positions.insert(step.name.as_str(), index).is_none();
+            let is_new = names.insert(step.name.as_str());
             require(is_new, format!("{path}.name"), format!("two steps are named {:?}", step.name))?;
         }
 
+        match find_cycle(&self.dependencies()?).as_deref() {
+            Some(cycle @ [first, ..]) => {
+                let names: Vec<_> = cycle.iter().map(|&index| self.steps[index].name.as_str()).collect();
+                let problem = format!("the steps wait for each other: {}", names.join(" -> "));
+                Err(FieldError::new(format!("spec.steps[{first}].dependsOn"), problem))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The positions of each step's dependencies among [`Self::all_steps`].
+    pub fn dependencies(&self) -> Result<Vec<Vec<usize>>, FieldError> {
+        let positions: BTreeMap<_, _> = self.all_steps().map(|(_, step)| step.name.as_str()).zip(0..).collect();
         let mut dependencies = Vec::new();
         for (index, (path, step)) in self.all_steps().enumerate() {
             // Finally steps run in order, after all others.
@@ -42,15 +55,7 @@ impl WorkflowSpec {
             };
             dependencies.push(step.depends_on.iter().enumerate().map(resolve).collect::<Result<Vec<_>, _>>()?);
         }
-
-        match find_cycle(&dependencies).as_deref() {
-            Some(cycle @ [first, ..]) => {
-                let names: Vec<_> = cycle.iter().map(|&index| self.steps[index].name.as_str()).collect();
-                let problem = format!("the steps wait for each other: {}", names.join(" -> "));
-                Err(FieldError::new(format!("spec.steps[{first}].dependsOn"), problem))
-            }
-            _ => Ok(dependencies),
-        }
+        Ok(dependencies)
     }
 }
 
@@ -81,7 +86,7 @@ mod tests {
 
     fn validate(yaml: &str) -> Result<Vec<Vec<usize>>, String> {
         let spec = read::<WorkflowSpec>("spec", &serde_saphyr::from_str(yaml).unwrap());
-        spec.and_then(|spec| spec.validate()).map_err(|error| error.to_string())
+        spec.and_then(|spec| spec.validate().and_then(|()| spec.dependencies())).map_err(|error| error.to_string())
     }
 
     #[test]

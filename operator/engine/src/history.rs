@@ -137,6 +137,9 @@ pub enum Event {
     AttemptLost {
         attempt: u32,
         cause: String,
+        /// Its container was killed, perhaps for memory that this attempt used up.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        is_suspect: bool,
     },
     /// The worker did not start it, so it does not count.
     AttemptDeclined {
@@ -153,6 +156,10 @@ pub enum Event {
 impl Event {
     pub(crate) fn settled(unit: Unit, verdict: Verdict) -> Self {
         Self::Settled { unit, verdict, used: None }
+    }
+
+    pub(crate) fn lost(attempt: u32, cause: String) -> Self {
+        Self::AttemptLost { attempt, cause, is_suspect: false }
     }
 
     pub(crate) fn end_of(frame: usize, ending: Ending) -> Self {
@@ -183,6 +190,18 @@ pub struct Attempt {
     pub permit: Option<Arc<str>>,
     /// Since when it could have started.
     pub ready_at: Timestamp,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub isolation: Option<Isolation>,
+}
+
+/// How a suspect attempt runs. Either way it has its worker to itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Isolation {
+    /// Earlier steps may have left memory in use.
+    UsedContainer,
+    /// Nothing has run in the container but the replays of the attempt's own run.
+    FreshContainer,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

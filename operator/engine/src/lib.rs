@@ -28,7 +28,7 @@ pub use engine::{
     Backlog, Candidate, Census, Changes, Controls, Decisions, Engine, Input, Notice, Observation, Settings, Submission,
     WorkerCensus,
 };
-pub use fleet::{GpuSeconds, SILENT_AFTER_PULSES, WorkerFacts, WorkerKey, WorkerView};
+pub use fleet::{ContainerExit, ExitCause, GpuSeconds, SILENT_AFTER_PULSES, WorkerFacts, WorkerKey, WorkerView};
 pub use history::{Delivery, Departure, Entry, Event, Note};
 pub use legacy::Legacy;
 pub use plan::{Amounts, Needs, Plan, Refusal, RunHeader, Templates};

@@ -47,6 +47,8 @@ pub struct Wish {
     pub run: RunId,
     /// The worker on which it goes ahead of other runs.
     pub owner: Option<WorkerKey>,
+    /// It must run alone on its owner.
+    pub is_suspect: bool,
     /// The workers that it may go to besides.
     pub class: Option<Class>,
     pub lane: Lane,
@@ -128,6 +130,7 @@ pub struct Queue {
     /// By namespace.
     lines: BTreeMap<String, BTreeMap<Class, Line>>,
     by_owner: BTreeMap<WorkerKey, BTreeSet<Ticket>>,
+    suspects: BTreeMap<WorkerKey, BTreeSet<Ticket>>,
     by_gate: BTreeMap<Gate, BTreeSet<Ticket>>,
     /// Not tried since they, or their runs, last changed.
     untried: BTreeSet<Ticket>,
@@ -156,6 +159,10 @@ impl Queue {
 
     pub fn for_owner(&self, worker: &WorkerKey) -> impl Iterator<Item = Ticket> + use<'_> {
         self.by_owner.get(worker).into_iter().flatten().copied()
+    }
+
+    pub fn suspects_of(&self, worker: &WorkerKey) -> impl Iterator<Item = (Ticket, &Wish)> + use<'_> {
+        self.suspects.get(worker).into_iter().flatten().filter_map(|ticket| Some((*ticket, self.get(*ticket)?)))
     }
 
     pub fn at_gate(&self, gate: &Gate) -> impl Iterator<Item = Ticket> + use<'_> {
@@ -204,6 +211,9 @@ impl Queue {
 
     fn index(&mut self, namespace: &str, ticket: Ticket, wish: &Wish, is_added: bool) {
         wish.owner.iter().for_each(|owner| toggle(&mut self.by_owner, owner, ticket, is_added));
+        if let Some(owner) = wish.owner.as_ref().filter(|_| wish.is_suspect) {
+            toggle(&mut self.suspects, owner, ticket, is_added);
+        }
         wish.lane.gates.iter().for_each(|gate| toggle(&mut self.by_gate, gate, ticket, is_added));
         let Some(class) = &wish.class else { return };
         let lines = self.lines.entry(namespace.into()).or_default();

@@ -10,9 +10,9 @@ use kube::{
 };
 use limpet_crds::Emission;
 use limpet_engine::Notice;
-use tokio::time::sleep;
+use tokio::{task::JoinSet, time::sleep};
 
-use super::{api, leader::Shared, scope::watch};
+use super::{api, backoff::Backoff, leader::Shared, scope::watch};
 use crate::runtime::Unsent;
 
 const RETRY: Duration = Duration::from_millis(500);
@@ -21,35 +21,47 @@ const RETRY: Duration = Duration::from_millis(500);
 pub async fn follow(shared: Arc<Shared>) {
     let apis = shared.replica.options.scope.apis::<DeserializeGuard<Emission>>(&shared.client);
     let mut events = watch(apis, watcher::Config::default());
+    let mut retries = JoinSet::new();
     while let Some(event) = events.next().await {
+        while retries.try_join_next().is_some() {}
         if let Event::Apply(DeserializeGuard(Ok(emission))) | Event::InitApply(DeserializeGuard(Ok(emission))) = event
             && emission.metadata.deletion_timestamp.is_none()
         {
-            pass_on(&shared, &emission).await;
+            let is_sent = pass_on(&shared, &emission).await;
+            if is_sent && delete(&shared, &emission).await.is_err() {
+                retries.spawn(delete_later(Arc::clone(&shared), emission));
+            }
         }
     }
 }
 
-async fn pass_on(shared: &Shared, emission: &Emission) {
+/// Returns whether the event was sent.
+async fn pass_on(shared: &Shared, emission: &Emission) -> bool {
     let (namespace, uid) = (emission.namespace().unwrap_or_default(), emission.uid().unwrap_or_default());
     let data = emission.spec.data.clone().unwrap_or_default();
     loop {
         match shared.storage.events.send(&namespace, &emission.spec.event, &data, &uid).await {
-            Ok(()) => break,
+            Ok(()) => return true,
             // It stays, so that its author can see that it was not sent.
             Err(Unsent::Invalid(message)) => {
                 let notice = Notice { is_warning: true, reason: "InvalidSpec".into(), message };
-                return shared.events.post::<Emission>(&emission.metadata, notice);
+                shared.events.post::<Emission>(&emission.metadata, notice);
+                return false;
             }
             Err(Unsent::TooMany | Unsent::Unavailable(_)) => sleep(RETRY).await,
         }
     }
-    let emissions = api::beside::<Emission>(&shared.client, &emission.metadata);
-    while let Err(error) = api::delete(&emissions, &emission.metadata, false).await {
-        tracing::warn!(namespace, "cannot delete an Emission: {}", api::describe(&error));
-        if api::code(&error).is_some_and(|code| code < 429) {
-            return;
-        }
-        sleep(RETRY).await;
+}
+
+async fn delete(shared: &Shared, emission: &Emission) -> kube::Result<()> {
+    api::delete(&api::beside::<Emission>(&shared.client, &emission.metadata), &emission.metadata, false).await
+}
+
+/// An Emission that stayed would be sent again by the next operator.
+async fn delete_later(shared: Arc<Shared>, emission: Emission) {
+    let mut backoff = Backoff::default();
+    while let Err(error) = delete(&shared, &emission).await {
+        tracing::warn!(namespace = emission.namespace(), "cannot delete an Emission: {}", api::describe(&error));
+        sleep(backoff.fail()).await;
     }
 }

@@ -91,7 +91,13 @@ impl Fleet {
             self.told.iter().filter(|(key, place)| wanted(key, place)).map(|(key, _)| key.clone()).collect()
         };
         let affected = match sighting {
-            Sighting::PodOf(key) => [key].into(),
+            Sighting::PodOf(key) => {
+                // Its disruption budget names the busy pods.
+                if let Some(place) = self.told.get(&key) {
+                    self.wake_pool(&key.namespace, &place.pool);
+                }
+                [key].into()
+            }
             Sighting::Worker { key, pool } => {
                 self.wake_pool(&key.namespace, &pool);
                 [key].into()

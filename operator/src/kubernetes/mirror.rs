@@ -4,16 +4,16 @@ use std::{
     collections::HashMap,
     fmt::Debug,
     future::ready,
-    sync::{Mutex, MutexGuard},
+    sync::{Arc, Mutex, MutexGuard},
 };
 
 use futures::{Stream, StreamExt, stream::BoxStream};
-use k8s_openapi::api::core::v1::{Node, Pod};
+use k8s_openapi::api::core::v1::Pod;
 use kube::{
     Api, Client, Resource, ResourceExt,
     core::DeserializeGuard,
     runtime::{
-        reflector::{self, Store},
+        reflector::{self, ObjectRef, Store},
         watcher::{self, Event},
     },
 };
@@ -21,13 +21,18 @@ use limpet_crds::{Worker, WorkerPool, labels};
 use limpet_engine::{WorkerKey, WorkerView};
 use serde::de::DeserializeOwned;
 
-use super::scope::{Scope, watch};
+use super::{
+    api,
+    node_cache::NodeCache,
+    scope::{Scope, watch},
+    workers::pod_name,
+};
 
 pub struct Mirror {
     pub pools: Store<WorkerPool>,
     pub workers: Store<Worker>,
     pub pods: Store<Pod>,
-    pub nodes: Store<Node>,
+    pub nodes: NodeCache,
     views: Mutex<HashMap<WorkerKey, WorkerView>>,
 }
 
@@ -53,17 +58,16 @@ impl Mirror {
     /// Returns once every kind has been listed. The mirror stays current only while the stream is polled.
     pub async fn watch(client: &Client, scope: &Scope) -> (Self, BoxStream<'static, Sighting>) {
         let all = watcher::Config::default;
-        let pools = reflect(scope.apis(client), all(), drop_nothing, |pool| Sighting::Pool(key_of(pool)));
-        let workers = reflect(scope.apis(client), all(), drop_nothing, |worker: &Worker| Sighting::Worker {
+        let pools = reflect(scope.apis(client), all(), |pool| Sighting::Pool(key_of(pool)));
+        let workers = reflect(scope.apis(client), all(), |worker: &Worker| Sighting::Worker {
             key: key_of(worker),
             pool: worker.spec.pool.clone(),
         });
-        let pods = reflect(scope.apis(client), all().labels(labels::WORKER), drop_nothing, |pod: &Pod| {
+        let pods = reflect(scope.apis(client), all().labels(labels::WORKER), |pod: &Pod| {
             let name = pod.labels().get(labels::WORKER).cloned().unwrap_or_default();
             Sighting::PodOf(WorkerKey { name, ..key_of(pod) })
         });
-        let drop_images = |node: &mut Node| node.status.iter_mut().for_each(|status| status.images = None);
-        let nodes = reflect(vec![Api::all(client.clone())], all(), drop_images, |node| Sighting::Node(node.name_any()));
+        let nodes = NodeCache::watch(client);
         let ((pools, pool_events), (workers, worker_events), (pods, pod_events), (nodes, node_events)) =
             tokio::join!(pools, workers, pods, nodes);
 
@@ -75,18 +79,22 @@ impl Mirror {
         crate::lock(&self.views)
     }
 
+    /// An orphan counts too, since it is about to be adopted and its steps must go on.
+    pub fn pod_of(&self, worker: &Worker) -> Option<Arc<Pod>> {
+        let pod = self.pods.get(&ObjectRef::new(&pod_name(worker)).within(worker.metadata.namespace.as_ref()?))?;
+        let is_owned = pod.owner_references().iter().any(|owner| Some(&owner.uid) == worker.metadata.uid.as_ref());
+        (is_owned || api::is_orphan(&pod.metadata)).then_some(pod)
+    }
+
     /// Absent until the engine has been told of this very Worker.
     pub fn view(&self, worker: &Worker) -> Option<WorkerView> {
         self.views().get(&key_of(worker)).filter(|view| Some(view.id.to_string()) == worker.metadata.uid).cloned()
     }
 }
 
-fn drop_nothing<K>(_: &mut K) {}
-
 pub async fn reflect<K>(
     apis: Vec<Api<DeserializeGuard<K>>>,
     config: watcher::Config,
-    trim: fn(&mut K),
     sighting: fn(&K) -> Sighting,
 ) -> (Store<K>, BoxStream<'static, Sighting>)
 where
@@ -95,10 +103,7 @@ where
     let (store, mut writer) = reflector::store();
     let events = readable(watch(apis, config));
     let mut sightings = (events.filter_map(move |event| {
-        let event = event.modify(|object| {
-            object.meta_mut().managed_fields = None;
-            trim(object);
-        });
+        let event = event.modify(|object| object.meta_mut().managed_fields = None);
         writer.apply_watcher_event(&event);
         ready(match event {
             Event::Apply(object) | Event::Delete(object) => Some(sighting(&object)),
@@ -113,7 +118,7 @@ where
 }
 
 /// One object that cannot be read must not hide the others.
-fn readable<K>(events: impl Stream<Item = Event<DeserializeGuard<K>>>) -> impl Stream<Item = Event<K>> {
+pub fn readable<K>(events: impl Stream<Item = Event<DeserializeGuard<K>>>) -> impl Stream<Item = Event<K>> {
     let open = |guard: DeserializeGuard<K>| {
         guard
             .0

@@ -1,6 +1,7 @@
 //! The Kubernetes edge. Watches become inputs of the runtime, and its changes become statuses, pods and Events.
 
-mod api;
+pub(crate) mod api;
+mod backoff;
 mod emissions;
 mod events;
 mod fleet;
@@ -8,6 +9,7 @@ mod identity;
 mod leader;
 mod lease;
 mod mirror;
+mod node_cache;
 mod options;
 mod pools;
 mod scope;
@@ -23,7 +25,7 @@ use kube::{Client, Config};
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::lease::Lease;
-pub(crate) use self::{api::in_time, triggers::webhook_key};
+pub(crate) use self::triggers::webhook_key;
 pub use self::{options::Options, scope::Scope, uninstall::remove_workers};
 use crate::{
     metrics::Metrics,

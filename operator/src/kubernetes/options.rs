@@ -54,6 +54,9 @@ pub struct Options {
     /// For logs, outputs and webhooks
     #[arg(long, default_value = "[::]:8080")]
     pub api_address: SocketAddr,
+    /// For the same, since some clusters let the API server reach only a few ports of a pod
+    #[arg(long, default_value = "[::]:9443")]
+    pub alternate_api_address: SocketAddr,
     /// For metrics and probes
     #[arg(long, default_value = "[::]:8081")]
     pub metrics_address: SocketAddr,

@@ -18,7 +18,7 @@ pub async fn remove_workers(scope: &Scope) -> anyhow::Result<()> {
         let mut living = Vec::new();
         for workers in scope.apis::<Worker>(&client) {
             match workers.list_metadata(&ListParams::default()).await {
-                Err(error) if api::is_not_found(&error) => return Ok(()),
+                Err(error) if api::is_not_served(&error) => return Ok(()),
                 listed => living.extend(listed.context("cannot list the Workers")?.items),
             }
         }

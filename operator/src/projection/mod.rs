@@ -5,7 +5,7 @@ pub mod gpu;
 use std::collections::BTreeMap;
 
 use k8s_openapi::{
-    api::core::v1::{Container, Node},
+    api::core::v1::{Container, Node, PodSpec},
     apimachinery::pkg::api::resource,
 };
 use limpet_crds::{Gpu, Quantity, StatePolicy, WorkerPoolSpec, Workflow, WorkflowSpec, labels};
@@ -14,7 +14,7 @@ use limpet_protocol::{AgentConfig, HandlerConfig, HttpServer, NatsAccess, Worker
 use sha2::{Digest, Sha256};
 
 pub type Labels = BTreeMap<String, String>;
-type Quantities = BTreeMap<String, resource::Quantity>;
+pub type Quantities = BTreeMap<String, resource::Quantity>;
 
 const ALWAYS_PROJECTED: [&str; 5] = [
     "kubernetes.io/arch",
@@ -44,6 +44,7 @@ pub fn bare_facts(key: WorkerKey, id: WorkerId, pool: &str, spec: &WorkerPoolSpe
         node_problem: None,
         pod: None,
         pod_problem: None,
+        last_exit: None,
         drain_deadline: None,
     }
 }
@@ -58,9 +59,8 @@ pub fn agent_config(
     let spec = &settings.spec;
     AgentConfig {
         nats,
-        probe_gpus: resources(&settings.container)
-            .keys()
-            .any(|name| gpu::vendor_of(name, &Labels::new()) == Some("nvidia")),
+        probe_gpus: has_claims(&settings.container)
+            || resources(&settings.container).keys().any(|name| name.starts_with("nvidia.com/")),
         worker_id: facts.id.clone(),
         worker_name: facts.key.name.clone(),
         slots: spec.slots,
@@ -129,14 +129,23 @@ pub fn resources(container: &Container) -> Quantities {
     declared.flatten().flatten().map(|(name, amount)| (name.clone(), amount.clone())).collect()
 }
 
-/// A container that names no cpu or memory may use all that its node has.
-pub fn capacity(container: &Container, node: &Node) -> Amounts {
+/// A container that names no cpu or memory, in a pod that names none, may use all that its node has.
+pub fn capacity(container: &Container, pod: Option<&PodSpec>, node: &Node) -> Amounts {
     let allocatable = node.status.as_ref().and_then(|status| status.allocatable.clone()).unwrap_or_default();
-    capacity_or(container, amounts_or(&allocatable, Amounts::default()))
+    capacity_or(container, pod, amounts_or(&allocatable, Amounts::default()))
 }
 
-pub fn capacity_or(container: &Container, otherwise: Amounts) -> Amounts {
-    amounts_or(&resources(container), otherwise)
+/// A limit counts before a request, and the container's own before its pod's.
+pub fn capacity_or(container: &Container, pod: Option<&PodSpec>, otherwise: Amounts) -> Amounts {
+    let of_pod = pod.and_then(|pod| pod.resources.clone()).unwrap_or_default();
+    let own = container.resources.clone().unwrap_or_default();
+    let declared = [of_pod.requests, own.requests, of_pod.limits, own.limits];
+    amounts_or(&declared.into_iter().flatten().flatten().collect(), otherwise)
+}
+
+/// Whether the container asks for devices through Dynamic Resource Allocation.
+pub fn has_claims(container: &Container) -> bool {
+    container.resources.iter().any(|resources| resources.claims.iter().flatten().next().is_some())
 }
 
 fn amounts_or(named: &Quantities, otherwise: Amounts) -> Amounts {
@@ -196,11 +205,19 @@ mod tests {
     fn capacity_is_the_limit_or_else_the_request_or_else_the_node() {
         let node = parse("status: {allocatable: {cpu: '16', memory: 64Gi}}");
         let amounts = |resources: &str| {
-            let amounts = capacity(&parse(&format!("{{name: a, resources: {resources}}}")), &node);
+            let amounts = capacity(&parse(&format!("{{name: a, resources: {resources}}}")), None, &node);
             (amounts.cpu_millis, amounts.memory >> 30)
         };
         assert_eq!(amounts("{limits: {memory: 8Gi}, requests: {memory: 1Gi, cpu: 500m}}"), (500, 8));
         assert_eq!(amounts("{}"), (16_000, 64));
+    }
+
+    #[test]
+    fn a_pods_own_resources_count_where_its_container_names_none() {
+        let pod = parse("{containers: [], resources: {limits: {cpu: '2', memory: 8Gi}}}");
+        let container = parse("{name: a, resources: {limits: {cpu: '1'}, requests: {memory: 1Gi}}}");
+        let amounts = capacity(&container, Some(&pod), &parse("status: {allocatable: {cpu: '16', memory: 64Gi}}"));
+        assert_eq!(amounts, Amounts { cpu_millis: 1000, memory: 8 << 30 });
     }
 
     #[test]

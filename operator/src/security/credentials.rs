@@ -12,7 +12,10 @@ use ring::hmac;
 
 use super::certificates;
 use crate::{
-    kubernetes::{Options, in_time},
+    kubernetes::{
+        Options,
+        api::{self, in_time},
+    },
     now,
     projection::digest,
     runtime::Login,
@@ -59,6 +62,7 @@ impl Credentials {
     pub async fn ensure(client: &Client, options: &Options) -> anyhow::Result<Self> {
         let (secrets, name) = (Api::<Secret>::namespaced(client.clone(), &options.namespace), &options.name);
         let failed = || format!("cannot set up the Secret {}/{name}", options.namespace);
+        let mut conflicts = 0;
         loop {
             let mut secret = in_time(secrets.get_opt(name)).await.with_context(failed)?.unwrap_or_default();
             let text = |(key, value): (String, ByteString)| (key, String::from_utf8_lossy(&value.0).into_owned());
@@ -73,8 +77,8 @@ impl Credentials {
                 None => in_time(secrets.create(&PostParams::default(), &secret)).await,
             };
             match written {
-                // Another replica was first.
-                Err(kube::Error::Api(status)) if status.code == 409 => {}
+                // Another replica was first, unless admission keeps answering so.
+                Err(error) if api::code(&error) == Some(409) && conflicts < api::MAX_CONFLICTS => conflicts += 1,
                 written => drop(written.with_context(failed)?),
             }
         }

@@ -1,4 +1,4 @@
-//! The operator's two HTTP ports. Every replica serves both, whether or not it leads.
+//! The operator's HTTP ports. Every replica serves them, whether or not it leads.
 
 mod health;
 mod reads;
@@ -24,9 +24,10 @@ type Refusal = (StatusCode, String);
 
 pub(crate) async fn serve(replica: Arc<Replica>) -> anyhow::Result<Infallible> {
     let api = reads::routes(&replica).merge(webhooks::routes(&replica)).merge(health::for_users(&replica));
+    let alternate = axum::serve(listen(replica.options.alternate_api_address).await?, api.clone());
     let api = axum::serve(listen(replica.options.api_address).await?, api);
     let metrics = axum::serve(listen(replica.options.metrics_address).await?, health::for_the_cluster(&replica));
-    tokio::try_join!(api.into_future(), metrics.into_future())?;
+    tokio::try_join!(api.into_future(), alternate.into_future(), metrics.into_future())?;
     anyhow::bail!("the HTTP server has ended")
 }
 

@@ -23,7 +23,7 @@ use tokio::time::timeout;
 use super::{Refusal, storage, unavailable};
 use crate::{
     hex,
-    kubernetes::{Replica, in_time, webhook_key},
+    kubernetes::{Replica, api, webhook_key},
     lock,
     runtime::{Budget, Unsent},
 };
@@ -33,19 +33,29 @@ const SIGNATURE_HEADERS: [&str; 2] = ["x-limpet-signature", "x-hub-signature-256
 const DELIVERY_HEADERS: [&str; 2] = ["x-limpet-delivery", "x-github-delivery"];
 /// How long a Trigger's key is used before it is read again.
 const KEY_TTL: Duration = Duration::from_secs(5);
+/// How long it is still used while the API server is away.
+const MAX_KEY_AGE: Duration = Duration::from_mins(15);
+/// How long a caller waits for the API server, with a key at hand and without.
+const RECHECK_LIMIT: Duration = Duration::from_secs(2);
+const LOOKUP_LIMIT: Duration = Duration::from_secs(15);
 /// Anyone can cause one of these, so they must not become a load on the API server.
 const LOOKUPS_PER_SECOND: f64 = 20.0;
+
+/// A namespace, and the name of a Trigger.
+type Address = (String, String);
 
 #[derive(Clone)]
 struct Hook {
     event: String,
     key: hmac::Key,
     read_at: Instant,
+    /// When the API server was last asked, whether or not it answered.
+    checked_at: Instant,
 }
 
 struct Webhooks {
     replica: Arc<Replica>,
-    known: Mutex<HashMap<(String, String), Hook>>,
+    known: Mutex<HashMap<Address, Hook>>,
     lookups: Mutex<Budget<()>>,
 }
 
@@ -57,7 +67,7 @@ pub(super) fn routes(replica: &Arc<Replica>) -> Router {
 
 async fn receive(
     State(webhooks): State<Arc<Webhooks>>,
-    Path(address): Path<(String, String)>,
+    Path(address): Path<Address>,
     headers: HeaderMap,
     body: Body,
 ) -> Result<StatusCode, Refusal> {
@@ -88,16 +98,22 @@ async fn receive(
 }
 
 impl Webhooks {
-    async fn find(&self, address: &(String, String)) -> Result<Hook, Refusal> {
-        let known = lock(&self.known).get(address).cloned();
-        match known {
-            Some(hook) if hook.read_at.elapsed() < KEY_TTL => return Ok(hook),
+    async fn find(&self, address: &Address) -> Result<Hook, Refusal> {
+        let known = lock(&self.known).get(address).cloned().filter(|hook| hook.read_at.elapsed() < MAX_KEY_AGE);
+        let limit = match &known {
+            Some(hook) if hook.checked_at.elapsed() < KEY_TTL => return Ok(hook.clone()),
             // Strangers who use up the lookups do not shut out a webhook that is in use.
-            Some(_) => {}
-            None if lock(&self.lookups).spend(&(), 1.0) => {}
+            Some(_) => RECHECK_LIMIT,
+            None if lock(&self.lookups).spend(&(), 1.0) => LOOKUP_LIMIT,
             None => return Err((StatusCode::TOO_MANY_REQUESTS, "too many unknown webhooks are being called".into())),
-        }
-        let found = self.look_up(address).await;
+        };
+        let found = match timeout(limit, self.look_up(address)).await {
+            Ok(Ok(answer)) => answer,
+            // Nothing says that the key has changed, and many senders never try again.
+            _ => known
+                .map(|hook| Hook { checked_at: Instant::now(), ..hook })
+                .ok_or_else(|| unavailable("the operator cannot read the Trigger")),
+        };
         match &found {
             Ok(hook) => lock(&self.known).insert(address.clone(), hook.clone()),
             Err(_) => lock(&self.known).remove(address),
@@ -105,20 +121,22 @@ impl Webhooks {
         found
     }
 
-    async fn look_up(&self, (namespace, name): &(String, String)) -> Result<Hook, Refusal> {
-        let unknown = || (StatusCode::NOT_FOUND, "there is no such webhook".to_string());
+    /// The outer error means that the API server has not told.
+    async fn look_up(&self, (namespace, name): &Address) -> kube::Result<Result<Hook, Refusal>> {
+        let unknown = || Ok(Err((StatusCode::NOT_FOUND, "there is no such webhook".to_string())));
         let Replica { client, options, .. } = &*self.replica;
         if !(is_object_name(namespace) && is_object_name(name) && options.scope.contains(namespace)) {
-            return Err(unknown());
+            return unknown();
         }
-        let away = |_| unavailable("the operator cannot read the Trigger");
-        let trigger =
-            in_time(Api::<Trigger>::namespaced(client.clone(), namespace).get_opt(name)).await.map_err(away)?;
-        let trigger = trigger.ok_or_else(unknown)?;
-        let key = webhook_key(client, &trigger).await.map_err(away)?.ok_or_else(unknown)?;
-        let key = key.map_err(|_| unavailable("the webhook's Secret cannot be read; the Trigger's status says why"))?;
-        let event = trigger.spec.event.ok_or_else(unknown)?.name;
-        Ok(Hook { event, key: hmac::Key::new(hmac::HMAC_SHA256, &key), read_at: Instant::now() })
+        let triggers = Api::<Trigger>::namespaced(client.clone(), namespace);
+        let Some(trigger) = api::get(&triggers, name).await? else { return unknown() };
+        let key = webhook_key(client, &trigger).await?;
+        let Some((key, event)) = key.zip(trigger.spec.event) else { return unknown() };
+        let Ok(key) = key else {
+            return Ok(Err(unavailable("the webhook's Secret cannot be read; the Trigger's status says why")));
+        };
+        let key = hmac::Key::new(hmac::HMAC_SHA256, &key);
+        Ok(Ok(Hook { event: event.name, key, read_at: Instant::now(), checked_at: Instant::now() }))
     }
 }
 

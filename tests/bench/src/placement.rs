@@ -51,6 +51,7 @@ fn cost(workers: usize, steps: usize) -> anyhow::Result<f64> {
                 warm,
                 progress,
                 probe,
+                visible_gpus: None,
                 is_restart_due: false,
                 failed_starts: None,
             },

@@ -63,6 +63,7 @@ fn add_busy_worker(engine: &mut Engine, name: &str) -> anyhow::Result<()> {
         warm,
         progress,
         probe,
+        visible_gpus: None,
         is_restart_due: false,
         failed_starts: None,
     };

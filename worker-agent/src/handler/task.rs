@@ -30,12 +30,13 @@ const MAX_LINE_CHARS: usize = 16 << 10;
 pub async fn call(attempt: &Attempt<'_>, name: &str) -> Outcome {
     let Attempt { agent, task, workspace, .. } = attempt;
     let Some(connection) = agent.handler.borrow().connection.clone() else { return Outcome::Declined };
+    let gpus = task.gpus.as_ref().zip(agent.inventory.get()).map(|(gpus, inventory)| inventory.numbers(gpus));
     let context = Context {
         run: &task.run_name,
         step: &task.step,
         attempt: task.attempt,
         round: task.round,
-        gpus: task.gpus.as_ref().map_or(&[], |gpus| &gpus.devices),
+        gpus: gpus.as_deref().unwrap_or_default(),
         traceparent: task.traceparent.as_deref(),
         worker: &agent.config.worker_name,
         node: &agent.node,

@@ -51,6 +51,7 @@ spec:
             {{- end }}
           ports:
             - {name: api, containerPort: 8080}
+            - {name: api-alternate, containerPort: 9443}
             - {name: metrics, containerPort: 8081}
           # Ready means connected to NATS and, for the leader, done recovering its runs.
           readinessProbe:

@@ -31,7 +31,7 @@ rules:
     verbs: [get, list, watch, create, patch, delete]
   - apiGroups: [""]
     resources: [persistentvolumeclaims]
-    verbs: [create]
+    verbs: [get, create]
   - apiGroups: [resource.k8s.io]
     resources: [resourceclaims]
     verbs: [get]

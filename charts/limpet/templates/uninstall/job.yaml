@@ -18,6 +18,9 @@ spec:
   template:
     metadata:
       labels: {{- include "limpet.podLabels" $component | nindent 8 }}
+      {{- with include "limpet.hookPodAnnotations" . | fromYaml }}
+      annotations: {{- toYaml . | nindent 8 }}
+      {{- end }}
     spec:
       restartPolicy: Never
       serviceAccountName: {{ include "limpet.prefix" . }}-remove-workers

@@ -19,7 +19,7 @@ use crate::{
 /// A task that a heartbeat does not list this long after it was sent is taken for lost in the queue.
 const RESEND_AFTER: Duration = Duration::from_secs(1);
 /// Copies of a large task must not pile up behind it, even on a slow path.
-const SLOW_BYTES_PER_SECOND: usize = 1 << 20;
+const SLOW_BYTES_PER_SECOND: f64 = 1e6;
 const MAX_MESSAGE_BYTES: usize = 700;
 const MAX_LAST_LINES: usize = 20;
 /// Well above a worker's slots, and the tasks that its handler may announce.
@@ -101,7 +101,7 @@ impl Engine {
 
     pub(super) fn send_task(&mut self, id: &RunId, attempt: &Attempt, work: Rendered) {
         let (Some(run), Some(worker)) = (self.runs.get(id), self.fleet.by_id(&attempt.worker_id)) else { return };
-        let transit = Duration::from_secs((work.size / SLOW_BYTES_PER_SECOND) as u64);
+        let transit = Duration::from_secs_f64(work.size as f64 / SLOW_BYTES_PER_SECOND);
         worker.receiving_until = worker.receiving_until.max(self.now) + transit;
         self.decisions.orders.push((attempt.worker_id.clone(), Order::Run(Box::new(run.task(attempt, work)))));
     }
@@ -141,8 +141,8 @@ impl Engine {
                 },
                 Outcome::Failed { message, retry } => failed(&message, retry),
                 Outcome::TimedOut => failed(&describe_timeout(timeout.unwrap_or_default(), loading), Retry::Allowed),
-                Outcome::Lost(cause) => Event::AttemptLost { attempt, cause: clip(&cause, MAX_MESSAGE_BYTES) },
-                Outcome::Stopped => Event::AttemptLost { attempt, cause: "its agent stopped it".into() },
+                Outcome::Lost(cause) => Event::lost(attempt, clip(&cause, MAX_MESSAGE_BYTES)),
+                Outcome::Stopped => Event::lost(attempt, "its agent stopped it".into()),
                 Outcome::Declined => {
                     worker.outdated = worker.outdated.max(Some(incarnation));
                     Event::AttemptDeclined { attempt }

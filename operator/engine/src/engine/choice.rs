@@ -16,8 +16,8 @@ use crate::{
 const MAX_OVERTAKES: u32 = 12;
 /// Once one will do, at most this many workers, or lanes, are compared. So a choice costs the same in any fleet.
 pub const MAX_CANDIDATES: usize = 32;
-/// How often a worker that is kept free for a large run checks that the run still wants it.
-const RECHECK: Duration = Duration::from_millis(250);
+/// How often a worker that is kept free for a large run, or for a suspect, checks that it is still wanted.
+pub(super) const RECHECK: Duration = Duration::from_millis(250);
 
 impl Class {
     /// Whether a worker has room for a run that holds nothing of it yet.
@@ -100,7 +100,8 @@ impl Engine {
             return None;
         }
         let (cost, from) = self.cost_of(worker, ticket, wish)?;
-        let from = if self.is_kept_from(worker, ticket, wish) { self.now + RECHECK } else { from };
+        let is_kept = self.is_kept_from(worker, ticket, wish) || self.is_kept_for_suspects(worker, wish);
+        let from = if is_kept { self.now + RECHECK } else { from };
         if from > self.now {
             later.push((worker.facts.key.clone(), from));
         }

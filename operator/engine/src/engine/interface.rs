@@ -8,7 +8,8 @@ use limpet_protocol::{Order, RunId, WorkerId};
 use super::{Notice, Observation};
 use crate::{
     Delivery, Entry, Firing, Legacy, Note, Plan, Refusal, RunHeader, Templates, TriggerPlan, TriggerView, WorkerFacts,
-    WorkerKey, WorkerView, plan::Source,
+    WorkerKey, WorkerView,
+    plan::{Purpose, Source},
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -52,7 +53,7 @@ pub struct Submission {
 impl Submission {
     pub fn compile(header: RunHeader, spec: WorkflowSpec, templates: &Templates) -> Result<Box<Self>, Refusal> {
         let source = Source::merge(spec, templates)?;
-        let plan = Arc::new(Plan::compile(header, &source.spec, &source.templates)?);
+        let plan = Arc::new(Plan::compile(header, &source.spec, &source.templates, Purpose::Admission)?);
         Ok(Box::new(Self { plan, source, controls: Controls::default(), legacy: None }))
     }
 }

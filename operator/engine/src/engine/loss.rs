@@ -3,8 +3,9 @@
 use limpet_crds::{OnStateLoss, Reason, format_duration};
 use limpet_protocol::StateKinds;
 
-use super::Engine;
+use super::{Engine, suspects};
 use crate::{
+    fleet::ExitCause,
     history::{Departure, Ending, Event},
     run::{Flight, Run},
 };
@@ -31,6 +32,15 @@ impl Engine {
             Some(worker) if worker.drain_is_over(self.now) => "reached its pool's drainTimeout",
             Some(_) => return None,
         };
+        if let Some(worker) = worker.filter(|worker| worker.facts.pod.as_ref() == Some(&attempt.pod)) {
+            let exit = worker.exit_of(attempt.incarnation.session);
+            if exit.is_none() && !worker.may_hold(attempt) && self.now < worker.container.exit_news_due() {
+                return None;
+            }
+            if let Some(verdict) = exit.and_then(|exit| suspects::judge(attempt, exit)) {
+                return Some(verdict);
+            }
+        }
         let mut cause = format!("worker {} on node {} {cause}", attempt.place.worker, attempt.place.node);
         // Such as a workspace that has outgrown its volume.
         if let Some(problem) = worker.and_then(|worker| worker.facts.pod_problem.as_ref())
@@ -38,7 +48,7 @@ impl Engine {
         {
             cause = format!("{cause}, which was evicted: {eviction}");
         }
-        Some(Event::AttemptLost { attempt: attempt.number, cause })
+        Some(Event::lost(attempt.number, cause))
     }
 
     /// A soft run may have to give up its worker whether or not another is free.
@@ -69,15 +79,14 @@ impl Engine {
     pub(super) fn hopeless_loss(&self, run: &Run, home: usize) -> Option<Event> {
         let lost = Some(run.frames[home].local.missing_anywhere()).filter(|lost| lost.any())?;
         let is_needed = run.ready_work(self.now).into_iter().any(|unit| run.home_of(unit) == Some(home));
-        Some(run.face_loss(home, lost))
+        Some(self.face_loss(run, home, lost))
             .filter(|event| is_needed && !matches!(event, Event::StateLost { .. } | Event::Restarted { .. }))
     }
-}
 
-impl Run {
     /// What a run does when its next sticky step would not find what the earlier ones left.
-    pub(super) fn face_loss(&self, home: usize, lost: StateKinds) -> Event {
-        let (frame, graph) = (&self.frames[home], self.graph(home));
+    pub(super) fn face_loss(&self, run: &Run, home: usize, lost: StateKinds) -> Event {
+        let frame = &run.frames[home];
+        let graph = run.graph(home);
         let beyond_replay = frame.local.beyond_replay(lost);
         let why_not = match graph.on_state_loss {
             // Nothing is rebuilt just to be cleaned up.
@@ -92,12 +101,14 @@ impl Run {
             Some(OnStateLoss::Restart) => format!("it has already restarted {MAX_RESTARTS} times"),
             Some(OnStateLoss::Fail) => "onStateLoss is fail".into(),
         };
-        self.conclusion(
-            home,
-            Ending::failed(Reason::StateLost, format!("{}; {why_not}", self.describe_loss(home, lost))),
-        )
+        let exit = self.owner(run, home).zip(frame.local.memory_session()).and_then(|(owner, it)| owner.exit_of(it));
+        let cause = exit.and_then(ExitCause::of_memory).map(|cause| format!(", which {cause}")).unwrap_or_default();
+        let message = format!("{}{cause}; {why_not}", run.describe_loss(home, lost));
+        run.conclusion(home, Ending::failed(Reason::StateLost, message))
     }
+}
 
+impl Run {
     pub(super) fn describe_loss(&self, home: usize, lost: StateKinds) -> String {
         match (self.frames[home].local.departure(), self.bindings.get(&home)) {
             (None, Some(binding)) => format!("the run lost its {lost} on worker {}", binding.place.worker),

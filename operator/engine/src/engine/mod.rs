@@ -13,6 +13,7 @@ mod placement;
 mod record;
 mod review;
 mod steps;
+mod suspects;
 mod warmth;
 mod wishes;
 
@@ -270,7 +271,9 @@ impl Engine {
 
     /// A worker has changed in a way that can affect its runs and those that wait.
     fn reconsider(&mut self, key: &WorkerKey) {
-        for id in self.fleet.claims(key).map(|((id, _), _)| id.clone()).collect::<Vec<_>>() {
+        let holders = self.fleet.claims(key).map(|((id, _), _)| id.clone());
+        let suspects = self.queue.suspects_of(key).map(|(_, wish)| wish.run.clone());
+        for id in holders.chain(suspects).collect::<Vec<_>>() {
             self.mark(&id);
         }
         self.refresh_worker(key);

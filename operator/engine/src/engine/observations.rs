@@ -39,7 +39,7 @@ impl Notice {
             Event::AttemptFailed { attempt, message, .. } => {
                 (true, "AttemptFailed".into(), format!("step {}: {message}", step(attempt)?))
             }
-            Event::AttemptLost { attempt, cause } => {
+            Event::AttemptLost { attempt, cause, .. } => {
                 (true, "AttemptLost".into(), format!("step {}: {cause}", step(attempt)?))
             }
             _ => return None,
@@ -119,7 +119,7 @@ impl Engine {
             Event::AttemptFailed { attempt, message, .. } => {
                 (attempt, "failed", Some(message.clone()), Usage::default())
             }
-            Event::AttemptLost { attempt, cause } => (attempt, "lost", Some(cause.clone()), Usage::default()),
+            Event::AttemptLost { attempt, cause, .. } => (attempt, "lost", Some(cause.clone()), Usage::default()),
             _ => return None,
         };
         let flight = run.flights.get(number)?;

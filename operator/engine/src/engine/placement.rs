@@ -3,7 +3,7 @@
 use limpet_crds::Timestamp;
 use limpet_protocol::{Gpus, ReplayMode, RunId, StateKinds};
 
-use super::{Engine, admission::ADMISSION};
+use super::{Engine, admission::ADMISSION, choice::RECHECK};
 use crate::{
     WorkerKey,
     history::{Attempt, Departure, Event, Note, Unit, Verdict},
@@ -89,6 +89,9 @@ impl Engine {
             Action::Spawn
         } else if let Some(home) = run.home_to_bind(ticket.unit) {
             self.sticky_action(run, home, (ticket, wish), asker, later)?
+        } else if let Some(on) = wish.owner.clone().filter(|_| wish.is_suspect) {
+            let gpus = self.fits(run, ticket.unit, self.fleet.get(&on)?).ok()?;
+            Action::Start { on, gpus }
         } else {
             let (on, gpus) = self.best_worker(run, (ticket, wish), asker, later)?;
             Action::Start { on, gpus }
@@ -111,6 +114,10 @@ impl Engine {
             return Some(Action::Bind { home, to, gpus });
         }
         let (owner, gpus) = startable?;
+        if self.is_kept_for_suspects(owner, wish) {
+            later.push((owner.facts.key.clone(), self.now + RECHECK));
+            return None;
+        }
         let agent = owner.agent.as_ref()?;
         match run.frames[home].local.missing(agent.incarnation, &agent.disk) {
             // Steps that are still out may have left state too, so the loss is taken once they are back.
@@ -136,7 +143,7 @@ impl Engine {
                 return self.count_start(&id, unit, &lane.gates);
             }
             Action::FaceLoss { home, lost } => {
-                self.record(&id, run.face_loss(home, lost));
+                self.record(&id, self.face_loss(run, home, lost));
                 home
             }
             Action::Bind { home, to, gpus } => {
@@ -220,7 +227,12 @@ impl Engine {
             gpus,
             permit: run.permit_key(unit),
             ready_at: run.ready_since(unit).min(self.now),
+            isolation: self.isolation(run, unit, worker),
         };
+        let is_replay = run.unit(unit).is_some_and(|state| state.is_replay);
+        if let Some(worker) = self.fleet.get_mut(key) {
+            worker.container.note_start(id, is_replay);
+        }
         self.record(id, Event::AttemptStarted(Box::new(attempt.clone())));
         self.send_task(id, &attempt, work);
     }

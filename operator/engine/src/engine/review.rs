@@ -114,12 +114,9 @@ impl Engine {
             }
         }
         let workers = run.flights.values().filter_map(|flight| self.worker_named(run, &flight.attempt.place.worker));
-        times
-            .into_iter()
-            .chain(workers.map(|worker| worker.facts.drain_deadline))
-            .flatten()
-            .filter(|at| *at > self.now)
-            .min()
+        times.extend(workers.flat_map(|worker| [worker.facts.drain_deadline, Some(worker.container.exit_news_due())]));
+        times.extend(run.suspects.values().map(|suspicion| Some(suspicion.wait_ends())));
+        times.into_iter().flatten().filter(|at| *at > self.now).min()
     }
 }
 

@@ -24,6 +24,7 @@ impl Engine {
         let roomless = |gates| Wish {
             run: run.plan.header.id.clone(),
             owner: None,
+            is_suspect: false,
             class: None,
             lane: Lane { key: None, gates },
             weight: 1,
@@ -53,6 +54,8 @@ impl Engine {
             let bound = |home: &usize| {
                 run.bindings.get(home).map(|it| WorkerKey::new(&run.plan.header.namespace, &it.place.worker))
             };
+            let isolated_on = self.isolated_on(run, unit);
+            wish.is_suspect = isolated_on.is_some();
             let key = match run.home_to_bind(unit) {
                 Some(home) => {
                     wish.owner = bound(&home);
@@ -63,6 +66,10 @@ impl Engine {
                         run.graph(home).binding.clone().filter(|_| may_bind).map(|needs| Class { tenure, needs });
                     wish.weight = homes.insert(home).into();
                     run.frames[home].arguments.sticky_key.as_ref()
+                }
+                None if wish.is_suspect => {
+                    wish.owner = isolated_on.map(|worker| worker.facts.key.clone());
+                    run.sticky_key(unit)
                 }
                 None => {
                     // It may borrow what its hard run has reserved.
@@ -93,12 +100,17 @@ impl Engine {
             // A soft run's worker must still suit all its steps, or the run would stay only to be stuck later.
             graph.binding.iter().filter(|_| !graph.is_hard()).try_for_each(|needs| worker.matches(needs))?;
         }
-        run.step_plan(unit).work().map_or(Ok(None), |work| worker.can_start(&work.needs, seat))
+        let gpus = run.step_plan(unit).work().map_or(Ok(None), |work| worker.can_start(&work.needs, seat))?;
+        if worker.load.slots > 0 && self.isolated_on(run, unit).is_some() {
+            return Err(Obstacle::NotAlone);
+        }
+        Ok(gpus)
     }
 
     /// Why a soft run would leave its worker if another were free. Its running steps keep it there.
     pub(super) fn reason_to_move(&self, run: &Run, home: usize, ticket: Ticket) -> Option<(Departure, String)> {
-        if run.graph(home).is_hard() || run.is_busy_at(home) {
+        let has_suspect = self.isolated_on(run, ticket.unit).or_else(|| self.home_isolated_on(run, home)).is_some();
+        if run.graph(home).is_hard() || run.is_busy_at(home) || has_suspect {
             return None;
         }
         let Some(owner) = self.owner(run, home) else { return Some((Departure::OwnerGone, "it was removed".into())) };

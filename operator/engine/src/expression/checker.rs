@@ -7,6 +7,7 @@ use limpet_crds::did_you_mean;
 use serde_json::Value;
 
 use super::{MAX_DEPTH, Scope, named_field, operands};
+use crate::plan::Purpose;
 
 /// Names that parse as variables but belong to CEL.
 const BUILT_IN: [&str; 13] = [
@@ -34,6 +35,7 @@ pub struct Sight<'a> {
     pub all_steps: &'a [&'a str],
     /// The steps that this one depends on, directly or not.
     pub ancestors: &'a [&'a str],
+    pub purpose: Purpose,
 }
 
 impl Sight<'_> {
@@ -70,8 +72,9 @@ impl<'a> Checker<'a> {
     }
 
     fn visit(&mut self, node: &'a IdedExpr, depth: u16) -> Result<(), String> {
+        let purpose = self.sight.purpose;
         if depth > 2 * MAX_DEPTH {
-            return Err("the expression is nested too deeply".into());
+            purpose.check(|| Err("the expression is nested too deeply"))?;
         }
         match (&node.expr, self.field_of_root(node)) {
             (_, Some(("steps", name))) => self.step(name),

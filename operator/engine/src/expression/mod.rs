@@ -111,7 +111,7 @@ pub struct Expression {
 impl Expression {
     fn compile(source: &str, sight: &Sight<'_>) -> Result<Self, String> {
         if source.len() > MAX_LENGTH {
-            return Err(format!("an expression may be at most {MAX_LENGTH} characters long"));
+            sight.purpose.check(|| Err(format!("an expression may be at most {MAX_LENGTH} characters long")))?;
         }
         let in_context = |problem| in_context(source, problem);
         let tree = contain(|| {
@@ -132,7 +132,7 @@ impl Expression {
         };
         if let Some(known) = sight.known.filter(|known| is_enough(known) && known.follow(&expression.tree).is_none()) {
             // So a missing param is found before any step has used a GPU.
-            expression.evaluate(&known, &mut Allowance::default())?;
+            sight.purpose.check(|| expression.evaluate(&known, &mut Allowance::default()).map(drop))?;
         }
         Ok(expression)
     }

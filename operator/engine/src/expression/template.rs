@@ -19,6 +19,8 @@ pub struct Text {
 enum Part {
     Literal(String),
     Expression(Expression),
+    /// A stored expression that this release cannot compile. It fails only a step that evaluates it.
+    Broken(String),
 }
 
 impl Text {
@@ -28,7 +30,8 @@ impl Text {
             Piece::Expression(source) => Expression::compile(source, sight).map(Part::Expression),
             Piece::Unclosed(_) => Err("a ${ is never closed; write $${ for a literal ${".into()),
         };
-        let parts = split(text).into_iter().map(compile).collect::<Result<_, _>>().map_err(FieldError::at(&path))?;
+        let parts = split(text).into_iter().map(|piece| sight.purpose.or_else(compile(piece), Part::Broken));
+        let parts = parts.collect::<Result<_, String>>().map_err(FieldError::at(&path))?;
         Ok(Self { path, parts })
     }
 
@@ -50,7 +53,9 @@ impl Text {
                 Piece::Expression(source) if reads_a_variable(source, sight) => {
                     let problem =
                         format!("${{{source}}} must be the whole element, or follow --flag=; or pass it through env");
-                    return Err(FieldError::new(path, problem));
+                    sight.purpose.check(|| Err(FieldError::new(&path, problem)))?;
+                    // The release that admitted it took it for text.
+                    literal.extend(["${", source, "}"]);
                 }
                 Piece::Expression(source) => literal.extend(["${", source, "}"]),
                 Piece::Literal(text) | Piece::Unclosed(text) => literal.push_str(text),
@@ -94,6 +99,7 @@ impl Text {
         let mut value = |part: &Part| match part {
             Part::Literal(text) => Ok(Value::from(text.as_str())),
             Part::Expression(expression) => expression.evaluate(scope, allowance).map_err(FieldError::at(&self.path)),
+            Part::Broken(problem) => Err(FieldError::new(&self.path, problem)),
         };
         match self.parts.as_slice() {
             [whole] => value(whole),
@@ -140,10 +146,11 @@ impl Condition {
             other => other.into(),
         };
         let compiled = Text::compile(path, &whole, sight)?;
-        match compiled.parts.as_slice() {
-            [Part::Expression(_)] => Ok(Self(compiled)),
-            _ => Err(FieldError::new(compiled.path, "must be one whole expression, such as ${params.count > 0}")),
+        if !matches!(compiled.parts.as_slice(), [Part::Expression(_)]) {
+            let problem = "must be one whole expression, such as ${params.count > 0}";
+            sight.purpose.check(|| Err(FieldError::new(&compiled.path, problem)))?;
         }
+        Ok(Self(compiled))
     }
 
     pub fn holds(&self, scope: &Scope<'_>) -> Result<bool, FieldError> {

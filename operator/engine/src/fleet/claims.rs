@@ -59,6 +59,8 @@ impl Share {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Claim {
     pub slots: u32,
+    /// Its running step is a suspect, which has the worker to itself.
+    is_isolated: bool,
     /// The sum of its running steps.
     in_use: Share,
     /// What a hard run holds between steps too. Its running steps count against this first.
@@ -89,6 +91,7 @@ impl Claim {
             let home = run.frames[attempt.unit.frame].home.unwrap_or(0);
             let claim = claims.entry((key(&attempt.place.worker), home)).or_default();
             claim.slots += 1;
+            claim.is_isolated |= attempt.isolation.is_some();
             claim.in_use.add(&run.share_of(attempt));
             claim.keys.extend(run.sticky_key(attempt.unit).cloned());
         }
@@ -117,6 +120,8 @@ impl Run {
 pub struct Load {
     pub runs: u32,
     pub slots: u32,
+    /// A suspect step is running, and no other may.
+    pub is_isolating: bool,
     pub held: Share,
     /// The part of that which steps are using.
     pub in_use: Share,
@@ -138,6 +143,7 @@ impl Load {
         for claim in claims {
             load.runs += 1;
             load.slots += claim.slots;
+            load.is_isolating |= claim.is_isolated;
             load.in_use.add(&claim.in_use);
             load.held.add(&claim.spare());
             load.pins += u32::from(claim.pinned_node.is_some());

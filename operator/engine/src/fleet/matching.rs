@@ -35,6 +35,10 @@ pub enum Obstacle<'a> {
         wanted: String,
     },
     NoSlot,
+    /// It runs a suspect step.
+    Isolating,
+    /// The step is a suspect, and the worker is not empty.
+    NotAlone,
     NoPinRoom(u32),
     NoCacheRoom(u32),
     InUse {
@@ -51,6 +55,7 @@ impl Obstacle<'_> {
     /// Whether it passes as soon as other runs get on.
     pub fn is_capacity(&self) -> bool {
         matches!(self, Self::NoSlot | Self::RestartDue | Self::NoPinRoom(_) | Self::NoCacheRoom(_))
+            || matches!(self, Self::Isolating | Self::NotAlone)
             || self.scarce().is_some()
     }
 
@@ -90,6 +95,8 @@ impl fmt::Display for Obstacle<'_> {
             Self::Gpu { fact, has: Some(has), wanted } => write!(f, "has GPU {fact} {has}, needs {wanted}"),
             Self::Gpu { fact, has: None, wanted } => write!(f, "has unknown GPU {fact}, needs {wanted}"),
             Self::NoSlot => f.write_str("has no free slot"),
+            Self::Isolating => f.write_str("runs one step at a time, to find the one that uses up its memory"),
+            Self::NotAlone => f.write_str("must first end its other steps, since this one may have used up its memory"),
             Self::NoPinRoom(limit) => write!(f, "is at its limit of hard runs (maxRuns: {limit})"),
             Self::NoCacheRoom(limit) => write!(f, "is at its limit of soft runs (cache.runs: {limit})"),
             Self::InUse { free, wanted } => {
@@ -122,6 +129,13 @@ impl Worker {
         require(self.facts.node.is_some(), || Obstacle::Absent(self.presence()))?;
         self.facts.is_equipped(needs)?;
         require(self.presence() == Presence::Ready, || Obstacle::Absent(self.presence()))?;
+        // Several shares may be the same card.
+        let seen = self.visible_gpus().unwrap_or(u32::MAX);
+        require(seen >= needs.devices(), || Obstacle::Gpu {
+            fact: "count",
+            has: Some(seen.to_string()),
+            wanted: needs.devices().to_string(),
+        })?;
         let serves = |task| self.agent.as_ref().is_some_and(|agent| agent.tasks.contains(task));
         needs.tasks.iter().try_for_each(|task| require(serves(task), || Obstacle::NoTask(task)))
     }

@@ -1,6 +1,7 @@
 //! The workers, and what the runs hold of them.
 
 mod claims;
+mod container;
 mod matching;
 mod room;
 mod warmth;
@@ -15,6 +16,7 @@ use limpet_protocol::WorkerId;
 
 pub use self::{
     claims::{Claim, Claimant, Load, Share},
+    container::{Container, ContainerExit, ExitCause},
     matching::Obstacle,
     room::{Scarce, Seat},
     warmth::Warmth,

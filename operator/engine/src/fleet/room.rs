@@ -1,6 +1,8 @@
 //! Whether a worker that matches has room right now, and which of its GPUs it would give.
 
-use limpet_crds::Quantity;
+use std::collections::BTreeSet;
+
+use limpet_crds::{GpuSharing, Quantity};
 use limpet_protocol::{Gpus, WHOLE_GPU};
 
 use super::{Claim, Obstacle, Worker, matching::require};
@@ -45,6 +47,7 @@ impl Worker {
         require(!self.is_restart_due() || (is_bound && load.pins > 0), || Obstacle::RestartDue)?;
         require(load.pinned_node.is_none() || load.pinned_node == facts.node, || Obstacle::OffItsNode)?;
         require(load.slots < facts.slots, || Obstacle::NoSlot)?;
+        require(!load.is_isolating, || Obstacle::Isolating)?;
 
         let spare = seat.claim.map(Claim::spare).unwrap_or_default();
         let free_of = |device: u32| {
@@ -54,10 +57,14 @@ impl Worker {
         let (share, wanted) = (self.gpu_share(needs), needs.devices());
         let count = facts.gpu.as_ref().filter(|_| wanted > 0).map_or(0, |gpu| gpu.count);
         let mut devices: Vec<u32> = (0..count).filter(|device| free_of(*device) >= share).collect();
-        require(devices.len() >= wanted as usize, || Obstacle::GpusInUse { free: devices.len(), needs })?;
         // The tightest fit leaves whole devices for those that need them.
         let is_preferred = |device: &u32| seat.preferred.is_some_and(|gpus| gpus.devices.contains(device));
         devices.sort_by_key(|device| (!is_preferred(device), spare.gpu(*device) == 0, free_of(*device)));
+        if let Some(visible) = self.visible_gpus() {
+            let mut cards = BTreeSet::new();
+            devices.retain(|device| cards.insert(device % visible));
+        }
+        require(devices.len() >= wanted as usize, || Obstacle::GpusInUse { free: devices.len(), needs })?;
         devices.truncate(wanted as usize);
         devices.sort_unstable();
 
@@ -65,10 +72,18 @@ impl Worker {
         let free = if seat.is_confined { spare.amounts.min(available) } else { available };
         require(needs.amounts.fits(free), || Obstacle::InUse { free, wanted: needs.amounts })?;
         Ok(match &facts.gpu {
-            Some(gpu) if wanted > 0 => Some(Gpus { vendor: gpu.vendor.clone(), devices, share }),
+            Some(gpu) if wanted > 0 => {
+                let are_parts = gpu.sharing.is_some_and(|sharing| sharing != GpuSharing::None);
+                Some(Gpus { vendor: gpu.vendor.clone(), devices, share, are_parts })
+            }
             // A step that asks for none sees its run's devices, and no other run's.
             _ => seat.preferred.filter(|_| seat.is_confined).map(|gpus| Gpus { share: 0, ..gpus.clone() }),
         })
+    }
+
+    /// How many devices its agent has found in the container.
+    pub(super) fn visible_gpus(&self) -> Option<u32> {
+        self.agent.as_ref()?.visible_gpus.filter(|count| *count > 0)
     }
 
     fn gpu_share(&self, needs: &Needs) -> u32 {

@@ -8,7 +8,7 @@ use std::{
 use limpet_crds::{CacheStatus, Gpu, Timestamp, WorkerPhase};
 use limpet_protocol::{GpuProbe, Health, Heartbeat, Incarnation, Token, WorkerId};
 
-use super::{Load, Share, Warmth, WorkerKey};
+use super::{Container, ContainerExit, ExitCause, Load, Share, Warmth, WorkerKey};
 use crate::{
     Amounts,
     history::{Attempt, Place},
@@ -44,6 +44,7 @@ pub struct WorkerFacts {
     pub pod: Option<String>,
     /// Why the agent's container is not running.
     pub pod_problem: Option<String>,
+    pub last_exit: Option<ContainerExit>,
     /// Set while it drains.
     pub drain_deadline: Option<Timestamp>,
 }
@@ -54,6 +55,7 @@ pub struct Worker {
     /// The latest heartbeat of its present agent.
     pub agent: Option<Heartbeat>,
     pub heard_at: Timestamp,
+    pub container: Container,
     quiet_pulses: u32,
     /// An incarnation that has declined a task, and so is known to be over.
     pub outdated: Option<Incarnation>,
@@ -154,6 +156,7 @@ impl Worker {
             facts,
             agent: None,
             heard_at: Timestamp::default(),
+            container: Container::default(),
             quiet_pulses: 0,
             outdated: None,
             worn_out: None,
@@ -180,13 +183,23 @@ impl Worker {
         if self.facts.pod_problem.is_some() && facts.pod_problem.is_none() && self.is_silent() {
             (self.agent, self.quiet_pulses) = (None, 0);
         }
+        let has_exited = facts.last_exit != self.facts.last_exit;
         self.facts = facts;
+        // The next container may run before its agent is heard. A task for the old agent would be lost too.
+        if has_exited && self.agent.as_ref().is_some_and(|agent| self.exit_of(agent.incarnation.session).is_some()) {
+            self.agent = None;
+        }
     }
 
     /// Whether the agent that was given the attempt is still the one here, as far as is known.
     pub fn may_hold(&self, attempt: &Attempt) -> bool {
         let is_same = |agent: &Heartbeat| agent.incarnation.session == attempt.incarnation.session;
         self.facts.pod.as_ref() == Some(&attempt.pod) && self.agent.as_ref().is_none_or(is_same)
+    }
+
+    /// Why the container of an agent's session ended, if Kubernetes has told that.
+    pub fn exit_of(&self, session: u64) -> Option<ExitCause> {
+        self.facts.last_exit.as_ref().filter(|exit| exit.sessions.contains(&session)).map(|exit| exit.cause)
     }
 
     /// Books the time for which its load has stood. Call it before the load changes.
@@ -237,6 +250,7 @@ impl Worker {
     /// Returns whether its warm keys have changed.
     pub fn hear(&mut self, mut heartbeat: Heartbeat, now: Timestamp) -> bool {
         let session = heartbeat.incarnation.session;
+        self.container.hear(session, now);
         self.stopping.retain(|_, attempt| attempt.session == session);
         if self.agent.as_ref().is_none_or(|last| last.incarnation.session != session) {
             self.warmth.forget();

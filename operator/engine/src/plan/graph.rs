@@ -10,7 +10,7 @@ use limpet_crds::{Duration, FieldError, OnLimit, OnStateLoss, Sticky, WorkflowSp
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::{Kind, Needs, StepPlan, in_template, params, step::Context};
+use super::{Kind, Needs, Purpose, StepPlan, in_template, params, step::Context};
 use crate::expression::{Scope, Sight, Text};
 
 const DEFAULT_STICKY_WAIT: time::Duration = time::Duration::from_secs(5);
@@ -60,14 +60,16 @@ impl Graph {
         spec: &WorkflowSpec,
         known: Option<Scope<'_>>,
         templates: &[&str],
+        purpose: Purpose,
     ) -> Result<Self, FieldError> {
-        let dependencies = spec.validate()?;
+        purpose.check(|| spec.validate())?;
+        let dependencies = spec.dependencies()?;
         if let Some(schema) = spec.params_schema.as_ref().filter(|_| known.is_none()) {
-            params::check_schema(schema)?;
+            purpose.check(|| params::check_schema(schema).map(drop))?;
         }
         let inherited = Needs::read("spec", &spec.pool, &spec.affinity, &spec.resources)?;
         let names: Vec<&str> = spec.all_steps().map(|(_, step)| step.name.as_str()).collect();
-        let of_run = Sight { variables: vec!["params", "workflow"], known, all_steps: &names, ancestors: &[] };
+        let of_run = Sight { variables: vec!["params", "workflow"], known, all_steps: &names, ancestors: &[], purpose };
 
         let mut steps = Vec::with_capacity(names.len());
         for (index, ((path, step), depends_on)) in spec.all_steps().zip(&dependencies).enumerate() {
@@ -95,9 +97,9 @@ impl Graph {
         let key = spec.sticky_key.as_ref().map(|key| Text::compile("spec.stickyKey".into(), key, &of_run));
         Ok(Self {
             sticky: spec.sticky,
-            timeout: Duration::limit_at("spec.timeout", &spec.timeout)?,
+            timeout: purpose.time_limit("spec.timeout", &spec.timeout)?,
             sticky_wait: Duration::at("spec.stickyWait", &spec.sticky_wait)?.unwrap_or(DEFAULT_STICKY_WAIT),
-            sticky_ttl: Duration::limit_at("spec.stickyTTL", &spec.sticky_ttl)?.unwrap_or(DEFAULT_STICKY_TTL),
+            sticky_ttl: purpose.time_limit("spec.stickyTTL", &spec.sticky_ttl)?.unwrap_or(DEFAULT_STICKY_TTL),
             on_state_loss: spec.on_state_loss,
             concurrency: concurrency.transpose()?,
             main: spec.steps.len(),
@@ -137,7 +139,7 @@ impl Graph {
 }
 
 /// Works out what each sticky graph asks of its worker.
-pub(super) fn bind(graphs: &mut [Graph], templates: &[&str]) -> Result<(), FieldError> {
+pub(super) fn bind(graphs: &mut [Graph], templates: &[&str], purpose: Purpose) -> Result<(), FieldError> {
     let place = |graph: usize, error| match graph.checked_sub(1).and_then(|index| templates.get(index)) {
         Some(name) => in_template(name, error),
         None => error,
@@ -159,7 +161,7 @@ pub(super) fn bind(graphs: &mut [Graph], templates: &[&str]) -> Result<(), Field
                         if is_unbounded && child.1 && !graphs[0].is_sticky() && graphs[child.0].is_hard() {
                             let error =
                                 FieldError::new(format!("{}.timeout", step.path), "a hard child needs a timeout");
-                            return Err(place(graph, error));
+                            purpose.check(|| Err(place(graph, error)))?;
                         }
                         if sticks && child.1 && graphs[home].is_sticky() {
                             of_parents = of_parents.and(&graphs[graph].needs, "spec").map_err(|it| place(graph, it))?;

@@ -3,6 +3,7 @@
 mod graph;
 mod needs;
 mod params;
+mod purpose;
 mod step;
 mod work;
 
@@ -20,6 +21,7 @@ use serde_json::{Value, json};
 pub use self::{
     graph::{Arguments, Graph},
     needs::{Amounts, Needs},
+    purpose::Purpose,
     step::{Kind, Loop, StepPlan, Wait},
     work::{Rendered, Work},
 };
@@ -114,43 +116,37 @@ impl Plan {
     /// Checks a template by itself, where its params are not final.
     pub fn check_template(spec: &WorkflowSpec) -> Result<(), FieldError> {
         check_size(spec)?;
-        Graph::compile(spec, None, &[]).map(drop)
+        Graph::compile(spec, None, &[], Purpose::Admission).map(drop)
     }
 
-    /// The last two are the parts of a [`Source`].
-    pub(crate) fn compile(header: RunHeader, spec: &WorkflowSpec, templates: &Templates) -> Result<Self, FieldError> {
-        let is_bounded = spec.sticky != Some(Sticky::Hard) || spec.timeout.is_some();
-        if !is_bounded {
-            return Err(FieldError::new(
-                "spec.timeout",
-                "a hard run needs a timeout, which bounds its wait for a lost node",
-            ));
-        }
-        if templates.len() > MAX_TEMPLATES {
-            return Err(FieldError::new(
-                "spec",
-                format!("its children use more than the limit of {MAX_TEMPLATES} templates"),
-            ));
-        }
-        check_size(spec)?;
-        // Before the expressions, whose errors would only be a symptom.
-        params::check(spec.params_schema.as_ref(), &spec.params)?;
+    /// `spec` and `templates` are the parts of a [`Source`].
+    pub(crate) fn compile(
+        header: RunHeader,
+        spec: &WorkflowSpec,
+        templates: &Templates,
+        purpose: Purpose,
+    ) -> Result<Self, FieldError> {
+        purpose.check(|| check_run(spec, templates))?;
 
         let identity = json!({"name": header.name, "namespace": header.namespace, "uid": header.id, "phase": "Running", "reason": "", "message": ""});
         let known = Scope { params: Some(&spec.params), steps: None, variables: &[("workflow", &identity)] };
         let names: Vec<&str> = templates.keys().map(String::as_str).collect();
-        let mut graphs = vec![Graph::compile(spec, Some(known), &names)?];
+        let mut graphs = vec![Graph::compile(spec, Some(known), &names, purpose)?];
         for (name, template) in templates {
-            let graph = check_size(template).and_then(|()| Graph::compile(template, None, &names));
+            let graph =
+                purpose.check(|| check_size(template)).and_then(|()| Graph::compile(template, None, &names, purpose));
             graphs.push(graph.map_err(|error| in_template(name, error))?);
         }
-        graph::bind(&mut graphs, &names)?;
+        graph::bind(&mut graphs, &names, purpose)?;
 
-        let sight = Sight { variables: vec!["params", "workflow"], ..Sight::default() };
+        let sight = Sight { variables: vec!["params", "workflow"], purpose, ..Sight::default() };
         let key = spec.idempotency_key.as_ref().map(|key| Text::compile("spec.idempotencyKey".into(), key, &sight));
+        let key = purpose.or_else(key.map(|key| key?.render_key(&known)).transpose(), |_| None)?;
+        let without_keys = |_| Arguments { params: spec.params.clone(), sticky_key: None, concurrency_key: None };
+        let arguments = purpose.or_else(graphs[0].arguments(spec.params.clone(), &identity), without_keys)?;
         Ok(Self {
-            idempotency_key: key.map(|key| key?.render_key(&known)).transpose()?.filter(|key| !key.is_empty()),
-            arguments: Arc::new(graphs[0].arguments(spec.params.clone(), &identity)?),
+            idempotency_key: key.filter(|key| !key.is_empty()),
+            arguments: Arc::new(arguments),
             ttl: Duration::at("spec.ttlAfterFinished", &spec.ttl_after_finished)?,
             priority: spec.priority.unwrap_or(0),
             start_at: spec.start_at,
@@ -200,6 +196,20 @@ fn children_of<'a>(
         }
     }
     Ok(found)
+}
+
+fn check_run(spec: &WorkflowSpec, templates: &Templates) -> Result<(), FieldError> {
+    if spec.sticky == Some(Sticky::Hard) && spec.timeout.is_none() {
+        let problem = "a hard run needs a timeout, which bounds its wait for a lost node";
+        return Err(FieldError::new("spec.timeout", problem));
+    }
+    if templates.len() > MAX_TEMPLATES {
+        let problem = format!("its children use more than the limit of {MAX_TEMPLATES} templates");
+        return Err(FieldError::new("spec", problem));
+    }
+    check_size(spec)?;
+    // Before the expressions, whose errors would only be a symptom.
+    params::check(spec.params_schema.as_ref(), &spec.params)
 }
 
 fn check_size(spec: &WorkflowSpec) -> Result<(), FieldError> {

@@ -85,13 +85,13 @@ impl StepPlan {
             ("approval.timeout", step.approval.as_ref().and_then(|approval| approval.timeout.clone())),
             ("timeout", step.timeout.clone()),
         ];
-        let timeouts = own_timeouts.iter().map(|(name, given)| Duration::limit_at(&field(name), given));
+        let timeouts = own_timeouts.iter().map(|(name, given)| sight.purpose.time_limit(&field(name), given));
         let timeout = timeouts.collect::<Result<Vec<_>, _>>()?.into_iter().flatten().min();
         let concurrency = step.concurrency.as_ref().map(|given| {
             Ok::<_, FieldError>((Text::compile(field("concurrency.key"), &given.key, &sight)?, given.limit))
         });
         let rate_limit = step.rate_limit.as_ref().map(|given| {
-            let per = Duration::limit_at(&field("rateLimit.per"), &Some(given.per.clone()))?.unwrap_or_default();
+            let per = sight.purpose.time_limit(&field("rateLimit.per"), &Some(given.per.clone()))?.unwrap_or_default();
             Ok::<_, FieldError>((Text::compile(field("rateLimit.key"), &given.key, &sight)?, given.limit, per))
         });
         let backoff = step.retry.as_ref().and_then(|retry| retry.backoff.clone());
@@ -152,7 +152,7 @@ impl Kind {
         } else if let Some(signal) = wait_for.and_then(|wait| wait.signal.clone()) {
             Wait::Signal(signal)
         } else if let Some(name) = wait_for.and_then(|wait| wait.event.clone()) {
-            check_event_name(&name).map_err(FieldError::at(field("waitFor.event")))?;
+            sight.purpose.check(|| check_event_name(&name)).map_err(FieldError::at(field("waitFor.event")))?;
             let condition = wait_for.and_then(|wait| wait.condition.as_ref());
             let condition =
                 condition.map(|text| Condition::compile(field("waitFor.match"), text, &sight.with(["event"])));
@@ -170,7 +170,7 @@ impl Loop {
             let path = format!("{path}.forEach");
             let items = Template::compile(path.clone(), list, outer)?;
             if !list.is_array() && !list.as_str().is_some_and(|text| text.contains("${")) {
-                items.render_list(&path, &Default::default())?;
+                outer.purpose.check(|| items.render_list(&path, &Default::default()).map(drop))?;
             }
             return Ok(Self::ForEach { items, parallelism: step.parallelism.unwrap_or(DEFAULT_PARALLELISM) });
         }

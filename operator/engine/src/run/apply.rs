@@ -6,7 +6,7 @@ use limpet_crds::{OnStateLoss, Phase, Reason, Timestamp};
 use limpet_protocol::{Retry, StateKinds, encode};
 use serde_json::Value;
 
-use super::{Activity, Binding, Flight, Frame, Run, Stage, StepState, UnitState, local_state::Rebuilder};
+use super::{Activity, Binding, Flight, Frame, Run, Stage, StepState, Suspicion, UnitState, local_state::Rebuilder};
 use crate::{
     history::{Attempt, Ending, Event, StepLegacy, Unit, Used, Verdict},
     plan::Loop,
@@ -107,8 +107,12 @@ impl Run {
                     self.fail(at, flight.attempt.unit, (Reason::StepFailed, message.clone()), *retry);
                 }
             }
-            Event::AttemptLost { attempt, cause } => {
-                let Some(unit) = self.land(at, *attempt).map(|flight| flight.attempt.unit) else { return };
+            Event::AttemptLost { attempt, cause, is_suspect } => {
+                let Some(Flight { attempt, .. }) = self.land(at, *attempt) else { return };
+                let unit = attempt.unit;
+                if *is_suspect {
+                    self.suspects.insert(unit, Suspicion { attempt, since: at });
+                }
                 self.step_mut(unit).message = Some(cause.clone());
                 if let Some(state) = self.unit_mut(unit) {
                     (state.losses, state.problem) = (state.losses + 1, Some((Reason::StepFailed, cause.clone())));
@@ -185,11 +189,15 @@ impl Run {
         if let Some(binding) = flight.home.and_then(|home| self.bindings.get_mut(&home)) {
             binding.last_used = at;
         }
+        if let Some(suspicion) = self.suspects.get_mut(&flight.attempt.unit) {
+            suspicion.since = at;
+        }
         Some(flight)
     }
 
     fn succeed(&mut self, at: Timestamp, flight: &Flight, output: &Arc<Value>, memory: Option<bool>, workspace: bool) {
         let unit = flight.attempt.unit;
+        self.suspects.remove(&unit);
         let Some(&UnitState { is_replay, attempts, .. }) = self.unit(unit) else { return };
         let left = StateKinds { memory: memory == Some(true), workspace };
         if let Some(home) = flight.home {

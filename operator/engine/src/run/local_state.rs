@@ -55,6 +55,11 @@ impl LocalState {
         self.left_behind.as_ref().map(|(kinds, _)| *kinds).unwrap_or_default()
     }
 
+    /// The session of the agent that holds, or held, the run's memory.
+    pub fn memory_session(&self) -> Option<u64> {
+        self.memory.map(|holder| holder.session)
+    }
+
     /// Completes "the run lost its state …", if it left that behind.
     pub fn departure(&self) -> Option<&str> {
         self.left_behind.as_ref().map(|(_, how)| how.as_str())

@@ -27,7 +27,7 @@ pub use self::{
 use crate::{
     Plan,
     history::{Attempt, Delivery, Ending, Entry, Event, Place, Unit, Used},
-    plan::{Graph, Loop, StepPlan},
+    plan::{Graph, Loop, Purpose, StepPlan},
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -44,6 +44,8 @@ pub struct Run {
     pub bindings: BTreeMap<usize, Binding>,
     /// The attempts that are out on workers, by number.
     pub flights: BTreeMap<u32, Flight>,
+    /// The units that were running when a container was killed, and have not succeeded since.
+    pub suspects: BTreeMap<Unit, Suspicion>,
     /// The number of the latest attempt.
     pub attempts: u32,
     /// The number of the latest tenancy.
@@ -87,6 +89,14 @@ pub struct Flight {
     is_alone: bool,
 }
 
+#[derive(Clone, Debug, PartialEq)]
+pub struct Suspicion {
+    /// The attempt that was lost.
+    pub attempt: Arc<Attempt>,
+    /// When the unit's latest attempt ended.
+    pub since: Timestamp,
+}
+
 impl Run {
     pub fn new(plan: Arc<Plan>, sequence: u64) -> Self {
         Self {
@@ -98,6 +108,7 @@ impl Run {
             live: [0].into(),
             bindings: BTreeMap::new(),
             flights: BTreeMap::new(),
+            suspects: BTreeMap::new(),
             attempts: 0,
             tenancies: 0,
             inbox: Vec::new(),
@@ -121,7 +132,8 @@ impl Run {
         else {
             return Err("its beginning is missing".into());
         };
-        let plan = Plan::compile(header.clone(), spec, templates).map_err(|error| error.to_string())?;
+        let plan =
+            Plan::compile(header.clone(), spec, templates, Purpose::Recovery).map_err(|error| error.to_string())?;
         let mut run = Self::new(Arc::new(plan), *sequence);
         for entry in history {
             if entry.index > run.entries {

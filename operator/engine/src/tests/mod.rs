@@ -2,8 +2,10 @@
 
 mod children;
 mod language;
+mod out_of_memory;
 mod parsers;
 mod placement;
+mod recovery;
 mod simulator;
 
 use serde_json::Value;

@@ -117,6 +117,26 @@ fn runs_on_one_worker_keep_devices_of_their_own() {
 }
 
 #[test]
+fn a_step_that_needs_two_devices_gets_no_two_shares_of_one_card() {
+    let needing = |count| {
+        yaml(&format!(
+            "{{resources: {{gpu: {{count: {count}}}}}, steps: [{{name: a, script: x, input: {{ms: 9000}}}}]}}"
+        ))
+    };
+    let mut world = World::new(0);
+    world.add_worker(WorkerFacts { slots: 4, ..worker("w", 4) });
+    world.show_gpus(0, 2);
+    for (name, count) in [("one", 1), ("pair", 2), ("three", 3)] {
+        world.create(name, &needing(count));
+    }
+    world.run_for(5 * SECOND);
+    let mut devices: Vec<_> = world.executions.iter().map(|it| it.task.gpus.clone().unwrap().devices).collect();
+    devices.sort();
+    assert_eq!(devices, [vec![0], vec![1, 2]]);
+    assert!(world.status("three").message.as_ref().unwrap().ends_with("has GPU count 2, needs 3"));
+}
+
+#[test]
 fn a_gpu_matches_as_a_person_means_it_or_the_status_says_why_not() {
     let whole = Some(GpuSharing::None);
     for (product, memory, sharing, wanted, obstacle) in [

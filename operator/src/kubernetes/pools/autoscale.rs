@@ -50,7 +50,7 @@ impl Prospect<'_> {
 
     /// What the template leaves open counts in favour.
     fn template_allows(&self, needs: &Needs) -> bool {
-        let WorkerSettings { spec, container, .. } = self.settings;
+        let WorkerSettings { spec, container, template, .. } = self.settings;
         let may_have = |(key, wanted): (&String, &String)| match self.facts.labels.get(key) {
             Some(has) => has == wanted,
             None => key.starts_with(labels::PREFIX) || projection::is_projected(spec, key),
@@ -58,7 +58,7 @@ impl Prospect<'_> {
         let unlimited = Amounts { cpu_millis: u64::MAX, memory: u64::MAX };
         let has_tasks = spec.handler.as_ref().is_some_and(|handler| handler.http.is_none());
         needs.labels.iter().all(may_have)
-            && needs.amounts.fits(projection::capacity_or(container, unlimited))
+            && needs.amounts.fits(projection::capacity_or(container, template.spec.as_ref(), unlimited))
             && gpu::most_of(container) >= needs.devices()
             && (needs.tasks.is_empty() || has_tasks)
     }

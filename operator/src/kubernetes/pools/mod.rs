@@ -1,7 +1,10 @@
 //! The WorkerPool controller: the right number of Workers, of the right revision.
 
 mod autoscale;
+mod budget;
+mod cordons;
 mod plan;
+mod room;
 mod status;
 mod warmth;
 
@@ -12,10 +15,10 @@ use std::{
 };
 
 use futures::StreamExt;
-use k8s_openapi::{api::policy::v1::PodDisruptionBudget, apimachinery::pkg::apis::meta::v1::ObjectMeta};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::{
     Api, ResourceExt,
-    api::{ListParams, Patch, PatchParams},
+    api::ListParams,
     runtime::{Controller, controller, controller::Action},
 };
 use limpet_crds::{
@@ -27,9 +30,11 @@ use serde_json::json;
 pub use self::warmth::RecentWarmth;
 use self::{
     autoscale::Prospect,
+    budget::Budgets,
+    cordons::Cordons,
     plan::{Member, Step},
 };
-use super::{Replica, api, fleet::Wakes, leader::Shared, mirror::key_of};
+use super::{Replica, api, backoff::Refusal, fleet::Wakes, leader::Shared, mirror::key_of, workers::node_of};
 use crate::{
     lock, now,
     projection::{self, digest, shorten},
@@ -50,12 +55,16 @@ struct Goal {
     idle_since: HashMap<String, Timestamp>,
     /// The ordinals that hard runs are pinned to, where a Worker may have to be made.
     pinned: Vec<u32>,
+    cordons: Cordons,
 }
+
+/// A UID and a generation.
+type Version = (Option<String>, Option<i64>);
 
 struct Pools {
     shared: Arc<Shared>,
-    /// The UIDs of the pools whose disruption budget this operator has applied.
-    budgeted: Mutex<HashSet<String>>,
+    budgets: Budgets,
+    refusals: Mutex<HashMap<Version, Refusal>>,
 }
 
 pub async fn control(shared: Arc<Shared>, wakes: Wakes<WorkerPool>) {
@@ -66,7 +75,7 @@ pub async fn control(shared: Arc<Shared>, wakes: Wakes<WorkerPool>) {
     Controller::for_stream(futures::stream::pending(), shared.mirror.pools.clone())
         .with_config(controller::Config::default().concurrency(8))
         .reconcile_on(wakes)
-        .run(reconcile, retry, Arc::new(Pools { shared, budgeted: Mutex::default() }))
+        .run(reconcile, retry, Arc::new(Pools { shared, budgets: Budgets::default(), refusals: Mutex::default() }))
         .for_each(async |_| {})
         .await;
 }
@@ -78,18 +87,27 @@ async fn reconcile(pool: Arc<WorkerPool>, pools: Arc<Pools>) -> kube::Result<Act
     let shared = &pools.shared;
     let workers = shared.mirror.workers.state_filter(|worker| belongs(worker, &pool));
     let workers: Vec<&Worker> = workers.iter().map(|worker| &**worker).collect();
-    let mut goal =
-        Goal { revision: revision(&pool.spec, &shared.replica), replicas: pool.spec.replicas, ..Goal::default() };
+    let mut goal = Goal {
+        revision: revision(&pool.spec, &shared.replica),
+        replicas: pool.spec.replicas,
+        cordons: Cordons::of(&workers, &shared.mirror),
+        ..Goal::default()
+    };
+    // Busy pods need this also while the spec is bad, or the engine cannot answer.
+    let budget_problem = pools.budgets.apply(shared, &pool, &workers).await.err().map(|error| api::describe(&error));
 
     // The workers of a spec that has turned bad stay as they are.
     let (problem, is_settled) = match pool.spec.settings() {
         Err(error) => (Some(("InvalidSpec", error.to_string())), true),
         Ok(_) if pools.follow_demand(&pool, &workers, &mut goal).await.is_none() => return Ok(Action::requeue(RETRY)),
-        Ok(_) => match pools.staff(&pool, &goal, &workers).await {
+        Ok(_) => match pools.staff_with_backoff(&pool, &goal, &workers).await {
             Ok(is_settled) => (None, is_settled),
-            Err(error) => (Some(("CreateFailed", api::describe(&error))), false),
+            Err(refusal) => (Some(("CreateFailed", refusal.message)), false),
         },
     };
+    // Nodes do not wake a pool.
+    let is_settled = is_settled && budget_problem.is_none() && goal.cordons.workers.is_empty();
+    let problem = problem.or(budget_problem.map(|message| ("CreateFailed", message)));
     let status = status::of(&pool, &goal.revision, goal.replicas, &workers, problem);
     let status = WorkerPoolStatus { last_minute: shared.warmth.of(&pool), last_seen: goal.last_seen, ..status };
     let looks = [
@@ -140,7 +158,7 @@ impl Pools {
 
     /// Returns whether there was nothing to do.
     async fn staff(&self, pool: &WorkerPool, goal: &Goal, cached: &[&Worker]) -> kube::Result<bool> {
-        self.apply_budget(pool).await?;
+        self.adopt_orphans(pool).await?;
         if self.plan(goal, cached.iter().copied()).is_empty() {
             return Ok(true);
         }
@@ -176,31 +194,52 @@ impl Pools {
                 phase: status.phase.unwrap_or_default(),
                 is_busy: self.shared.mirror.view(worker).map_or(status.runs, |view| view.runs) > 0,
                 is_draining: retiring.is_some() || status.draining_since.is_some(),
+                is_cordoned: goal.cordons.workers.contains(&worker.name_any()),
+                is_scheduled: self.shared.mirror.pod_of(worker).is_some_and(|pod| node_of(&pod).is_some()),
                 retiring,
             })
         };
-        plan::next_steps(goal.replicas, &workers.filter_map(member).collect::<Vec<_>>(), &goal.pinned)
+        plan::next_steps(
+            goal.replicas,
+            &workers.filter_map(member).collect::<Vec<_>>(),
+            &goal.pinned,
+            goal.cordons.room,
+        )
     }
 
-    /// It selects only busy pods and allows no disruption, so a drain takes the idle ones and waits for the rest.
-    async fn apply_budget(&self, pool: &WorkerPool) -> kube::Result<()> {
-        let budgeted = || lock(&self.budgeted);
-        let uid = pool.uid().unwrap_or_default();
-        if budgeted().contains(&uid) {
-            return Ok(());
+    /// A restore from a backup strips owner references, and so does deleting a pool with `--cascade=orphan`.
+    async fn adopt_orphans(&self, pool: &WorkerPool) -> kube::Result<()> {
+        let is_its_orphan = |worker: &Worker| {
+            let is_named = Some(&worker.spec.pool) == pool.metadata.name.as_ref();
+            is_named && worker.metadata.namespace == pool.metadata.namespace && api::is_orphan(&worker.metadata)
+        };
+        for orphan in self.shared.mirror.workers.state_filter(is_its_orphan) {
+            api::adopt::<Worker, _>(&self.shared.client, &orphan.metadata, pool).await?;
         }
-        let (name, pool_label) = (format!("limpet-{}", shorten(&pool.name_any(), 56)), shorten(&pool.name_any(), 63));
-        let budget = json!({
-            "apiVersion": "policy/v1",
-            "kind": "PodDisruptionBudget",
-            "metadata": {"name": name, "ownerReferences": api::owned_by(pool)},
-            // `maxUnavailable: 0` would need the pods' owner to have a scale.
-            "spec": {"minAvailable": 1_000_000, "selector": {"matchLabels": {labels::POOL: pool_label, labels::BUSY: "true"}}},
-        });
-        let budgets: Api<PodDisruptionBudget> = api::beside(&self.shared.client, &pool.metadata);
-        api::in_time(budgets.patch(&name, &PatchParams::apply(api::MANAGER).force(), &Patch::Apply(budget))).await?;
-        budgeted().insert(uid);
         Ok(())
+    }
+
+    /// Returns whether there was nothing to do, or else what the API server has refused and when to ask again.
+    async fn staff_with_backoff(&self, pool: &WorkerPool, goal: &Goal, workers: &[&Worker]) -> Result<bool, Refusal> {
+        // A new spec may mend it.
+        let key = (pool.uid(), pool.metadata.generation);
+        let mut refusal = lock(&self.refusals).get(&key).cloned().unwrap_or_default();
+        if refusal.backoff.remaining().is_some() {
+            return Err(refusal);
+        }
+        let result = self.staff(pool, goal, workers).await;
+        lock(&self.refusals).retain(|(uid, _), _| *uid != key.0);
+        let error = match result {
+            Ok(is_settled) => return Ok(is_settled),
+            Err(error) => error,
+        };
+        refusal.message = api::describe(&error);
+        // An API server that is away has refused nothing.
+        if api::code(&error).is_some() {
+            refusal.backoff.fail();
+            lock(&self.refusals).insert(key, refusal.clone());
+        }
+        Err(refusal)
     }
 }
 

@@ -4,6 +4,8 @@
 
 use limpet_crds::{Timestamp, WorkerPhase};
 
+use crate::kubernetes::workers::nodes::CORDONED;
+
 pub const SCALED_DOWN: &str = "its pool was scaled down";
 pub const OUTDATED: &str = "its pool's spec or the agent has changed";
 
@@ -16,8 +18,11 @@ pub struct Member {
     pub idle_since: Option<Timestamp>,
     /// Why the pool has given it up.
     pub retiring: Option<String>,
-    /// For any cause, such as a cordon.
+    /// For any cause, such as a node that is about to end.
     pub is_draining: bool,
+    pub is_cordoned: bool,
+    /// Whether its pod has a node.
+    pub is_scheduled: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -36,6 +41,7 @@ impl Member {
     fn worth(&self) -> impl Ord + use<> {
         (
             !self.is_draining,
+            !self.is_cordoned,
             self.is_busy,
             self.phase == WorkerPhase::Ready,
             self.is_current,
@@ -45,8 +51,9 @@ impl Member {
     }
 }
 
-/// Hard runs are pinned to the ordinals in `pinned`, so those come back first.
-pub fn next_steps(replicas: u32, members: &[Member], pinned: &[u32]) -> Vec<Step> {
+/// Hard runs are pinned to the ordinals in `pinned`, so those come back first. `room` is how many workers
+/// of cordoned nodes could go elsewhere, if that is known.
+pub fn next_steps(replicas: u32, members: &[Member], pinned: &[u32], room: Option<u64>) -> Vec<Step> {
     let wanted = replicas as usize;
     let mut members: Vec<_> = members.iter().collect();
     members.sort_by_key(|member| member.worth());
@@ -66,6 +73,13 @@ pub fn next_steps(replicas: u32, members: &[Member], pinned: &[u32]) -> Vec<Step
         staying.iter().filter(|it| it.is_current && it.is_retiring_as(OUTDATED)).map(|it| Step::Reinstate(it.ordinal)),
     );
 
+    let stays_put =
+        |it: &&&Member| it.is_retiring_as(CORDONED) && it.is_scheduled && (!it.is_cordoned || room == Some(0));
+    steps.extend(staying.iter().filter(stays_put).map(|member| Step::Reinstate(member.ordinal)));
+    if steps.is_empty() {
+        steps.extend(next_to_move(&staying, room.unwrap_or(0)).map(|member| Step::Retire(member.ordinal, CORDONED)));
+    }
+
     let outdated = || staying.iter().filter(|member| !member.is_current && !member.is_draining);
     // One that serves nothing costs nothing, and must not hold up the change that mends it. One that is starting may
     // be a good one whose handler restarts.
@@ -79,15 +93,35 @@ pub fn next_steps(replicas: u32, members: &[Member], pinned: &[u32]) -> Vec<Step
     steps
 }
 
+/// The worker that should now leave a cordoned node. The others go on serving.
+fn next_to_move<'a>(members: &[&'a Member], room: u64) -> Option<&'a Member> {
+    // The room is an estimate, so the scheduler must have placed each replacement before the next is asked for.
+    let is_moving = |it: &&Member| !it.is_scheduled || (it.is_draining && !it.is_busy);
+    let leaving = members.iter().filter(|member| member.is_retiring_as(CORDONED)).count();
+    if members.iter().any(is_moving) || room <= leaving as u64 {
+        return None;
+    }
+    // Until one serves elsewhere, only one goes ahead.
+    let serves_elsewhere = members.iter().any(|member| !member.is_cordoned && member.phase == WorkerPhase::Ready);
+    let mut waiting = members.iter().copied().filter(|member| member.is_cordoned && !member.is_draining);
+    let is_first = waiting.clone().count() == members.len();
+    waiting.next().filter(|_| serves_elsewhere || is_first)
+}
+
 #[cfg(test)]
 mod tests {
     use super::{Step::*, *};
 
-    /// One word for each member, in the order of their ordinals.
     fn steps(replicas: u32, members: &str) -> Vec<Step> {
+        steps_with_room(replicas, members, None)
+    }
+
+    /// One word for each member, in the order of their ordinals.
+    fn steps_with_room(replicas: u32, members: &str, room: Option<u64>) -> Vec<Step> {
         let member = |(ordinal, word): (u32, &str)| {
-            let retiring =
-                [("surplus", SCALED_DOWN), ("replaced", OUTDATED)].into_iter().find(|(it, _)| word.contains(it));
+            let retiring = [("surplus", SCALED_DOWN), ("replaced", OUTDATED), ("moving", CORDONED)]
+                .into_iter()
+                .find(|(it, _)| word.contains(it));
             (!word.starts_with('-')).then(|| Member {
                 ordinal,
                 is_current: !word.contains("old"),
@@ -98,13 +132,15 @@ mod tests {
                 is_busy: word.contains("busy"),
                 idle_since: None,
                 retiring: retiring.map(|(_, cause)| cause.into()),
-                is_draining: retiring.is_some() || word.contains("cordoned"),
+                is_draining: retiring.is_some() || word.contains("tainted"),
+                is_cordoned: word.contains("cordoned"),
+                is_scheduled: !word.contains("pending"),
             })
         };
         let words = (0..).zip(members.split_whitespace());
         let pinned: Vec<_> =
             words.clone().filter(|(_, word)| word.contains("pinned")).map(|(ordinal, _)| ordinal).collect();
-        next_steps(replicas, &words.filter_map(member).collect::<Vec<_>>(), &pinned)
+        next_steps(replicas, &words.filter_map(member).collect::<Vec<_>>(), &pinned, room)
     }
 
     #[test]
@@ -117,7 +153,7 @@ mod tests {
     #[test]
     fn scaling_down_takes_the_draining_then_the_idle_then_the_busy() {
         assert_eq!(steps(2, "idle busy busy"), [Retire(0, SCALED_DOWN)]);
-        assert_eq!(steps(2, "busy+cordoned idle idle"), [Retire(0, SCALED_DOWN)]);
+        assert_eq!(steps(2, "busy+tainted idle idle"), [Retire(0, SCALED_DOWN)]);
         assert_eq!(steps(1, "busy+surplus busy"), []);
     }
 
@@ -133,6 +169,23 @@ mod tests {
         assert_eq!(steps(2, "old+replaced old+busy"), []);
         assert_eq!(steps(2, "- old+busy"), [Create(0)]);
         assert_eq!(steps(2, "idle old+busy"), [Retire(1, OUTDATED)]);
+    }
+
+    #[test]
+    fn cordoned_workers_stay_while_there_is_nowhere_to_go() {
+        assert_eq!(steps_with_room(2, "cordoned cordoned+busy", Some(0)), []);
+        assert_eq!(steps_with_room(2, "pending cordoned", Some(5)), []);
+        assert_eq!(steps_with_room(2, "cordoned+busy+moving cordoned", Some(0)), [Reinstate(0)]);
+        assert_eq!(steps_with_room(1, "busy+moving", None), [Reinstate(0)]);
+    }
+
+    #[test]
+    fn one_cordoned_worker_goes_ahead_and_the_others_follow_as_far_as_there_is_room() {
+        assert_eq!(steps_with_room(2, "cordoned+busy cordoned", Some(2)), [Retire(1, CORDONED)]);
+        assert_eq!(steps_with_room(2, "cordoned+busy cordoned+moving", Some(2)), []);
+        assert_eq!(steps_with_room(2, "cordoned+busy starting", Some(1)), []);
+        assert_eq!(steps_with_room(3, "cordoned+busy+moving cordoned+busy idle", Some(2)), [Retire(1, CORDONED)]);
+        assert_eq!(steps_with_room(3, "cordoned+busy+moving cordoned+busy idle", Some(1)), []);
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! Makes the Workflow of each firing. Its name is the firing's own, so a repeat makes no second one.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use limpet_crds::{Trigger, Workflow};
@@ -8,11 +8,9 @@ use limpet_engine::{Firing, Input, Notice};
 use tokio::{sync::mpsc, task::JoinSet, time::sleep};
 
 use crate::{
-    kubernetes::{api, leader::Shared},
+    kubernetes::{api, backoff::Backoff, leader::Shared},
     projection::workflow_of,
 };
-
-const RETRY: Duration = Duration::from_secs(3);
 
 /// In order, except that one which must be tried again holds up no other.
 pub async fn make_workflows(shared: Arc<Shared>, mut firings: mpsc::UnboundedReceiver<Firing>) {
@@ -22,9 +20,10 @@ pub async fn make_workflows(shared: Arc<Shared>, mut firings: mpsc::UnboundedRec
         if !make(&shared, &firing, true).await {
             let shared = Arc::clone(&shared);
             retries.spawn(async move {
-                sleep(RETRY).await;
+                let mut backoff = Backoff::default();
+                sleep(backoff.fail()).await;
                 while !make(&shared, &firing, false).await {
-                    sleep(RETRY).await;
+                    sleep(backoff.fail()).await;
                 }
             });
         }
@@ -35,7 +34,8 @@ pub async fn make_workflows(shared: Arc<Shared>, mut firings: mpsc::UnboundedRec
 async fn make(shared: &Shared, firing: &Firing, is_first_try: bool) -> bool {
     let workflow = workflow_of(firing);
     if let Err(error) = api::create(&api::beside::<Workflow>(&shared.client, &workflow.metadata), &workflow).await {
-        let is_final = matches!(api::code(&error), Some(400 | 404 | 413 | 422));
+        // The Workflow is not valid, or its namespace is gone.
+        let is_final = matches!(api::code(&error), Some(400 | 413 | 422)) || api::is_not_found(&error);
         if is_first_try || is_final {
             let trigger = ObjectMeta {
                 name: Some(firing.trigger.clone()),
@@ -43,6 +43,7 @@ async fn make(shared: &Shared, firing: &Firing, is_first_try: bool) -> bool {
                 ..Default::default()
             };
             let message = format!("cannot create the Workflow {}: {}", firing.name, api::describe(&error));
+            tracing::warn!(firing.namespace, firing.trigger, "{message}");
             shared
                 .events
                 .post::<Trigger>(&trigger, Notice { is_warning: true, reason: "CreateFailed".into(), message });

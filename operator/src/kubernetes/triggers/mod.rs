@@ -51,7 +51,7 @@ impl Triggers {
     pub async fn recover(shared: Arc<Shared>, stored: BTreeSet<RunId>) -> Self {
         let apis = shared.replica.options.scope.apis(&shared.client);
         let (store, sightings) =
-            mirror::reflect(apis, watcher::Config::default(), |_| {}, |_| mirror::Sighting::Everything).await;
+            mirror::reflect(apis, watcher::Config::default(), |_| mirror::Sighting::Everything).await;
         let (waker, woken) = wakes::unbounded();
         let mut triggers = Self {
             context: Arc::new(Context { shared, views: Mutex::default() }),

@@ -38,7 +38,7 @@ pub async fn of(
 
 async fn missing_part(client: &Client, trigger: &Trigger) -> kube::Result<Option<(Reason, String)>> {
     let (templates, name) = (api::beside::<WorkflowTemplate>(client, &trigger.metadata), &trigger.spec.template);
-    if api::in_time(templates.get_metadata_opt(name)).await?.is_none() {
+    if api::get_metadata(&templates, name).await?.is_none() {
         return Ok(Some((
             Reason::TemplateNotFound,
             format!("spec.template: there is no WorkflowTemplate named {name:?}"),

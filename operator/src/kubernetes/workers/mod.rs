@@ -1,33 +1,37 @@
 //! The Worker controller: one pod for each Worker, in the right place, for as long as the Worker is wanted.
 
-mod nodes;
+mod claims;
+mod container;
+mod installer;
+pub mod nodes;
 mod observe;
 mod pod;
 mod status;
+mod tending;
+mod workspace;
 
 use std::{sync::Arc, time::Duration};
 
 use futures::StreamExt;
-use k8s_openapi::api::{
-    core::v1::{PersistentVolumeClaim, Pod},
-    resource::v1::{ResourceClaim, ResourceSlice},
-};
 use kube::{
     Api, ResourceExt,
-    api::ListParams,
-    runtime::{Controller, controller, controller::Action, reflector::ObjectRef},
+    runtime::{Controller, controller, controller::Action},
 };
-use limpet_crds::{Gpu, GpuSource, Worker, labels};
-use limpet_engine::{Notice, WorkerView};
+use limpet_crds::Worker;
+use limpet_engine::Notice;
 use serde_json::{Value, json};
 
-pub use self::observe::{Observed, pod_name};
+pub use self::observe::{Observed, node_of, pod_name};
+use self::{claims::Allocation, tending::Setbacks};
 use super::{api, fleet::Wakes, leader::Shared};
-use crate::{now, projection::gpu::dra};
+use crate::now;
 
 const RETRY: Duration = Duration::from_secs(3);
-/// A kubelet that refuses one pod may refuse the next as fast.
-const FAILED_POD_BACKOFF: Duration = Duration::from_secs(5);
+
+struct Workers {
+    shared: Arc<Shared>,
+    setbacks: Setbacks,
+}
 
 pub async fn control(shared: Arc<Shared>, wakes: Wakes<Worker>) {
     let retry = |worker: Arc<Worker>, error: &kube::Error, _| {
@@ -37,12 +41,13 @@ pub async fn control(shared: Arc<Shared>, wakes: Wakes<Worker>) {
     Controller::for_stream(futures::stream::pending(), shared.mirror.workers.clone())
         .with_config(controller::Config::default().concurrency(16))
         .reconcile_on(wakes)
-        .run(reconcile, retry, shared)
+        .run(reconcile, retry, Arc::new(Workers { shared, setbacks: Setbacks::default() }))
         .for_each(async |_| {})
         .await;
 }
 
-async fn reconcile(worker: Arc<Worker>, shared: Arc<Shared>) -> kube::Result<Action> {
+async fn reconcile(worker: Arc<Worker>, context: Arc<Workers>) -> kube::Result<Action> {
+    let shared = &context.shared;
     // Without the engine's view it is not known whether runs are pinned here.
     let (Some(view), Some(seen)) = (shared.mirror.view(&worker), Observed::of(Arc::clone(&worker), &shared.mirror))
     else {
@@ -57,12 +62,8 @@ async fn reconcile(worker: Arc<Worker>, shared: Arc<Shared>) -> kube::Result<Act
         return api::delete(&workers, &worker.metadata, true).await.map(|()| Action::await_change());
     }
 
-    let (look_again, refusal) = match tend_pod(&shared, &seen, &view).await {
-        Ok(look_again) => (look_again, None),
-        Err(error) if matches!(api::code(&error), Some(400 | 403 | 422)) => (Some(RETRY), Some(api::describe(&error))),
-        Err(error) => return Err(error),
-    };
-    let allocated = allocated_gpus(&shared, &seen).await;
+    let tended = tending::tend_pod(shared, &context.setbacks, &seen, &view).await?;
+    let allocation = claims::read(shared, &seen).await;
 
     if *worker.labels() != seen.facts.labels {
         let removed = worker.labels().keys().map(|key| (key.clone(), Value::Null));
@@ -71,8 +72,7 @@ async fn reconcile(worker: Arc<Worker>, shared: Arc<Shared>) -> kube::Result<Act
         api::patch_metadata(&workers, &worker.metadata, json!({"labels": labels})).await?;
     }
     let before = worker.status.clone().unwrap_or_default();
-    let mut after = status::of(&seen, &view, refusal);
-    after.gpu = allocated.as_ref().ok().cloned().flatten().or(after.gpu);
+    let after = status::of(&seen, &view, tended.refusal, allocation.as_ref().unwrap_or(&Allocation::AsBefore));
     if after != before {
         api::replace_status(&workers, &worker.metadata, &after).await?;
         if let Some((reason, is_warning)) = status::news(&before, &after) {
@@ -80,76 +80,8 @@ async fn reconcile(worker: Arc<Worker>, shared: Arc<Shared>) -> kube::Result<Act
             shared.events.post::<Worker>(&worker.metadata, notice);
         }
     }
-    allocated?;
-    Ok(look_again.into_iter().chain(replace_in).min().map_or_else(Action::await_change, Action::requeue))
-}
-
-/// Returns when to look again, if no watch will tell.
-async fn tend_pod(shared: &Shared, seen: &Observed, view: &WorkerView) -> kube::Result<Option<Duration>> {
-    let pods: Api<Pod> = api::beside(&shared.client, &seen.worker.metadata);
-    let Some(pod) = &seen.pod else {
-        if !predecessor_is_running(shared, seen) {
-            if let Some(claim) = pod::claim(seen) {
-                api::create(&api::beside::<PersistentVolumeClaim>(&shared.client, &claim.metadata), &claim).await?;
-            }
-            api::create(&pods, &pod::build(seen, view, &shared.replica)).await?;
-        }
-        return Ok(None);
-    };
-    if pod.metadata.deletion_timestamp.is_some() {
-        return Ok(None);
-    }
-
-    let is_misplaced = match observe::node_of(pod) {
-        Some(node) => view.pinned_node.as_deref().is_some_and(|pinned| pinned != node),
-        None => pod.annotations().get(labels::PINNED_NODE) != view.pinned_node.as_ref(),
-    };
-    if observe::has_ended(pod) {
-        let created = pod.creation_timestamp().map(|time| time.0.into()).unwrap_or_default();
-        let wait = FAILED_POD_BACKOFF.saturating_sub(now().since(created));
-        if !wait.is_zero() {
-            return Ok(Some(wait));
-        }
-    }
-    if is_misplaced || observe::has_ended(pod) {
-        api::delete(&pods, &pod.metadata, false).await?;
-    } else if pod.labels().contains_key(labels::BUSY) != (view.runs > 0) {
-        api::patch_metadata(&pods, &pod.metadata, pod::protection(&seen.settings, view.runs > 0)).await?;
-    }
-    Ok(None)
-}
-
-/// The pod of an earlier Worker of this name may still hold the GPU and the hostPath folder.
-fn predecessor_is_running(shared: &Shared, seen: &Observed) -> bool {
-    let key = &seen.facts.key;
-    let is_up =
-        |node: &str| shared.mirror.nodes.get(&ObjectRef::new(node)).is_some_and(|node| nodes::outage(&node).is_none());
-    let found = shared.mirror.pods.find(|pod| {
-        pod.labels().get(labels::WORKER) == Some(&key.name)
-            && pod.metadata.namespace.as_ref() == Some(&key.namespace)
-            && pod.owner_references().iter().any(|owner| owner.kind == "Worker")
-            && observe::node_of(pod).is_some_and(is_up)
-    });
-    found.is_some()
-}
-
-/// A claim's devices are fixed for its pod's life, so they are read while the pod starts and then kept in the status.
-async fn allocated_gpus(shared: &Shared, seen: &Observed) -> kube::Result<Option<Gpu>> {
-    let Some((pod, node)) = seen.pod.as_deref().and_then(|pod| Some((pod, observe::node_of(pod)?))) else {
-        return Ok(None);
-    };
-    let is_known = seen.facts.gpu.as_ref().is_some_and(|gpu| gpu.source == Some(GpuSource::ResourceSlice));
-    let uses = dra::uses(pod);
-    if uses.is_empty() || (is_known && seen.facts.pod_problem.is_none()) {
-        return Ok(None);
-    }
-    let mut claims = Vec::new();
-    for used in uses {
-        let claim =
-            api::in_time(api::beside::<ResourceClaim>(&shared.client, &pod.metadata).get_opt(&used.claim)).await?;
-        claims.extend(claim.map(|claim| (used, claim)));
-    }
-    let on_node = ListParams::default().fields(&format!("spec.nodeName={node}"));
-    let slices = api::in_time(Api::<ResourceSlice>::all(shared.client.clone()).list(&on_node)).await?;
-    Ok(dra::read(&claims, &slices.items))
+    allocation?;
+    let unprotect_in = seen.protected_until.filter(|end| *end > now()).map(|end| end.since(now()));
+    let looks = [tended.look_again, replace_in, unprotect_in, claims::recheck_in(&seen)];
+    Ok(looks.into_iter().flatten().min().map_or_else(Action::await_change, Action::requeue))
 }

@@ -2,10 +2,9 @@
 
 use k8s_openapi::{
     api::core::v1::{
-        Capabilities, Container, EmptyDirVolumeSource, EnvVar, EnvVarSource, HostPathVolumeSource, NodeSelector,
-        NodeSelectorRequirement, NodeSelectorTerm, ObjectFieldSelector, PersistentVolumeClaim,
-        PersistentVolumeClaimVolumeSource, Pod, PodSpec, ProjectedVolumeSource, ResourceRequirements, SeccompProfile,
-        SecurityContext, ServiceAccountTokenProjection, Toleration, Volume, VolumeMount, VolumeProjection,
+        Container, EmptyDirVolumeSource, EnvVar, EnvVarSource, NodeSelector, NodeSelectorRequirement, NodeSelectorTerm,
+        ObjectFieldSelector, PersistentVolumeClaim, Pod, PodSpec, ProjectedVolumeSource, ServiceAccountTokenProjection,
+        Toleration, Volume, VolumeMount, VolumeProjection,
     },
     apimachinery::pkg::{api::resource::Quantity, apis::meta::v1::ObjectMeta},
 };
@@ -15,30 +14,32 @@ use limpet_engine::WorkerView;
 use limpet_protocol::{NatsAccess, encode, env, subjects::WORKER_API};
 use serde_json::{Value, json};
 
-use super::{Observed, nodes::CORDON, observe::pod_name};
+use super::{Observed, installer, nodes::CORDON, observe::pod_name, workspace};
 use crate::{
-    kubernetes::{Options, Replica, api, identity::WORKER_AUDIENCE},
+    kubernetes::{Replica, api, identity::WORKER_AUDIENCE},
     projection::{self, shorten},
 };
 
 const HOME: &str = "/limpet";
 const AGENT: &str = "/limpet/limpet-agent";
 const SCRATCH: &str = "/limpet/run";
-const WORKSPACES: &str = "/limpet/workspaces";
 const HOME_VOLUME: &str = "limpet";
-const WORKSPACE_VOLUME: &str = "limpet-workspaces";
 const TOKEN_VOLUME: &str = "limpet-token";
 const TOKEN_FOLDER: &str = "/limpet/identity";
-const NON_ROOT: i64 = 65532;
 
 pub fn build(seen: &Observed, view: &WorkerView, replica: &Replica) -> Pod {
     let Observed { worker, settings, facts, .. } = seen;
     let mut spec = settings.template.spec.clone().unwrap_or_default();
     spec.restart_policy = Some("Always".into());
-    spec.init_containers.get_or_insert_default().insert(0, installer(&replica.options));
+    let installer = Container {
+        name: "limpet-agent".into(),
+        volume_mounts: Some(vec![mount(HOME_VOLUME, HOME)]),
+        ..installer::init_container(settings, &replica.options, ["install", AGENT])
+    };
+    spec.init_containers.get_or_insert_default().insert(0, installer);
     let home =
         Volume { name: HOME_VOLUME.into(), empty_dir: Some(EmptyDirVolumeSource::default()), ..Volume::default() };
-    spec.volumes.get_or_insert_default().extend([home, workspace_volume(seen), token_volume()]);
+    spec.volumes.get_or_insert_default().extend([home, workspace::volume(seen), token_volume()]);
     if let Some(container) = spec.containers.first_mut() {
         run_agent(container, seen, replica);
     }
@@ -55,7 +56,7 @@ pub fn build(seen: &Observed, view: &WorkerView, replica: &Replica) -> Pod {
         .or_insert(settings.container.name.clone());
     pod.labels_mut().insert(labels::POOL.into(), shorten(&worker.spec.pool, 63));
     pod.labels_mut().insert(labels::WORKER.into(), facts.key.name.clone());
-    let protection = protection(settings, view.runs > 0);
+    let protection = protection(settings, seen.is_protected(view));
     let set = |field: &str| {
         let entries = protection[field].as_object().cloned().unwrap_or_default();
         entries.into_iter().filter_map(|(key, value)| Some((key, value.as_str()?.to_string())))
@@ -105,46 +106,6 @@ fn mount(name: &str, path: &str) -> VolumeMount {
     VolumeMount { name: name.into(), mount_path: path.into(), ..VolumeMount::default() }
 }
 
-/// Passes the restricted Pod Security level, and leaves a Guaranteed pod Guaranteed.
-fn installer(options: &Options) -> Container {
-    let amounts = [("cpu", "100m"), ("memory", "64Mi")].map(|(name, amount)| (name.into(), Quantity(amount.into())));
-    Container {
-        name: "limpet-agent".into(),
-        image: Some(options.agent_image.clone()),
-        image_pull_policy: Some(options.agent_pull_policy.clone()),
-        command: Some(["/limpet-agent", "install", AGENT].map(Into::into).into()),
-        volume_mounts: Some(vec![mount(HOME_VOLUME, HOME)]),
-        resources: Some(ResourceRequirements { limits: Some(amounts.into()), ..ResourceRequirements::default() }),
-        termination_message_policy: Some("FallbackToLogsOnError".into()),
-        security_context: Some(SecurityContext {
-            run_as_non_root: Some(true),
-            run_as_user: Some(NON_ROOT),
-            allow_privilege_escalation: Some(false),
-            read_only_root_filesystem: Some(true),
-            capabilities: Some(Capabilities { drop: Some(vec!["ALL".into()]), add: None }),
-            seccomp_profile: Some(SeccompProfile { type_: "RuntimeDefault".into(), localhost_profile: None }),
-            ..SecurityContext::default()
-        }),
-        ..Container::default()
-    }
-}
-
-fn workspace_volume(seen: &Observed) -> Volume {
-    let workspace = seen.settings.spec.workspace.clone().unwrap_or_default();
-    let mut volume = Volume { name: WORKSPACE_VOLUME.into(), ..Volume::default() };
-    if let Some(folder) = workspace.host_path {
-        volume.host_path =
-            Some(HostPathVolumeSource { path: folder.path, type_: folder.kind.or(Some("DirectoryOrCreate".into())) });
-    } else if seen.settings.claim.is_some() {
-        volume.persistent_volume_claim =
-            Some(PersistentVolumeClaimVolumeSource { claim_name: pod_name(&seen.worker), read_only: None });
-    } else {
-        volume.empty_dir =
-            Some(workspace.empty_dir.and_then(|given| serde_json::from_value(given).ok()).unwrap_or_default());
-    }
-    volume
-}
-
 /// The token is good for NATS alone, and only while this pod exists.
 fn token_volume() -> Volume {
     let token = ServiceAccountTokenProjection {
@@ -166,13 +127,7 @@ fn run_agent(container: &mut Container, seen: &Observed, replica: &Replica) {
     (container.command, container.args) = (Some(vec![AGENT.into(), "run".into()]), None);
     container.termination_message_policy.get_or_insert("FallbackToLogsOnError".into());
 
-    let is_shared = settings.spec.workspace.as_ref().is_some_and(|workspace| workspace.host_path.is_some());
-    let sub_path = is_shared.then(|| format!("{}/{}", facts.key.namespace, facts.key.name));
-    let mounts = [
-        mount(HOME_VOLUME, HOME),
-        mount(TOKEN_VOLUME, TOKEN_FOLDER),
-        VolumeMount { sub_path, ..mount(WORKSPACE_VOLUME, WORKSPACES) },
-    ];
+    let mounts = [mount(HOME_VOLUME, HOME), mount(TOKEN_VOLUME, TOKEN_FOLDER), workspace::mount(seen)];
     container.volume_mounts.get_or_insert_default().extend(mounts);
 
     let nats = NatsAccess {
@@ -181,7 +136,7 @@ fn run_agent(container: &mut Container, seen: &Observed, replica: &Replica) {
         token_file: format!("{TOKEN_FOLDER}/token").into(),
         api_prefix: WORKER_API.into(),
     };
-    let config = projection::agent_config(facts, settings, nats, [WORKSPACES.into(), SCRATCH.into()]);
+    let config = projection::agent_config(facts, settings, nats, [workspace::FOLDER.into(), SCRATCH.into()]);
     // The kubelet would expand `$(NAME)` and halve `$$` in the handler's command.
     let config = String::from_utf8_lossy(&encode(&config)).replace('$', r"\u0024");
     let text = |name: &str, value: &str| EnvVar { name: name.into(), value: Some(value.into()), value_from: None };
@@ -193,7 +148,7 @@ fn run_agent(container: &mut Container, seen: &Observed, replica: &Replica) {
             value_from: Some(EnvVarSource { field_ref, ..EnvVarSource::default() }),
         }
     };
-    let has_no_gpu = gpu_taints(container).is_empty();
+    let has_no_gpu = !may_have_gpus(container);
     let variables = container.env.get_or_insert_default();
     // Under NVIDIA's runtime, a CUDA image that asked for no GPU would see all those of its node.
     if has_no_gpu && variables.iter().all(|variable| variable.name != "NVIDIA_VISIBLE_DEVICES") {
@@ -204,6 +159,12 @@ fn run_agent(container: &mut Container, seen: &Observed, replica: &Replica) {
         field(env::POD_UID, "metadata.uid"),
         field(env::NODE, "spec.nodeName"),
     ]);
+}
+
+/// Any extended resource may stand for one, as Volcano's `volcano.sh/vgpu-number` does.
+fn may_have_gpus(container: &Container) -> bool {
+    let is_extended = |(name, amount): (String, Quantity)| name.contains('/') && amount.0 != "0";
+    projection::has_claims(container) || projection::resources(container).into_iter().any(is_extended)
 }
 
 /// GPU nodes are tainted with the vendor's usual resource name, even for a pod that asks for a slice or a share.
@@ -218,7 +179,7 @@ fn gpu_taints(container: &Container) -> Vec<String> {
             _ => {}
         }
     }
-    if container.resources.as_ref().is_some_and(|resources| resources.claims.iter().flatten().next().is_some()) {
+    if projection::has_claims(container) {
         keys.extend(["nvidia.com/gpu".into(), "amd.com/gpu".into()]);
     }
     keys
@@ -243,4 +204,18 @@ fn pin(spec: &mut PodSpec, node: &str) {
     affinity.required_during_scheduling_ignored_during_execution =
         Some(NodeSelector { node_selector_terms: vec![term] });
     tolerate(spec, CORDON, "NoSchedule");
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn gpus_are_hidden_only_from_a_container_that_asks_for_no_device() {
+        let may_have = |limits| {
+            may_have_gpus(&serde_json::from_value(json!({"name": "a", "resources": {"limits": limits}})).unwrap())
+        };
+        assert!(may_have(json!({"volcano.sh/vgpu-number": "1"})));
+        assert!(!may_have(json!({"cpu": "1", "hugepages-2Mi": "2Mi", "nvidia.com/gpu": "0"})));
+    }
 }

@@ -4,13 +4,13 @@ use kube::ResourceExt;
 use limpet_crds::{Condition, Progress, WorkerPhase, WorkerStatus};
 use limpet_engine::{WorkerView, clip};
 
-use super::Observed;
+use super::{Observed, claims::Allocation, nodes::CORDONED};
 use crate::now;
 
 pub const POD_REFUSED: &str = "PodRefused";
 
 /// `refusal` is the API server's answer, if it would not create the pod.
-pub fn of(seen: &Observed, view: &WorkerView, refusal: Option<String>) -> WorkerStatus {
+pub fn of(seen: &Observed, view: &WorkerView, refusal: Option<String>, allocation: &Allocation) -> WorkerStatus {
     let before = seen.worker.status.clone().unwrap_or_default();
     let is_undecided = view.phase.is_none();
     let (phase, reason, message) = match view.phase {
@@ -24,6 +24,13 @@ pub fn of(seen: &Observed, view: &WorkerView, refusal: Option<String>) -> Worker
             Some(phase) => (phase, before.reason, before.message),
         },
     };
+    let remark = match allocation {
+        Allocation::NotServed => {
+            Some("its claimed GPUs are unknown, because that needs Kubernetes 1.34 or later".into())
+        }
+        _ => seen.protected_until.map(|_| format!("{CORDONED}; it serves until there is room on another")),
+    };
+    let message = message.or(remark.filter(|_| phase == WorkerPhase::Ready));
     let message = message.map(|message| clip(&message, 1000));
     let progress = match (phase, &reason) {
         (WorkerPhase::Ready, _) => Progress::Ready,
@@ -41,7 +48,7 @@ pub fn of(seen: &Observed, view: &WorkerView, refusal: Option<String>) -> Worker
         message,
         pod: seen.pod.as_ref().map(|pod| pod.name_any()),
         node: seen.facts.node.clone(),
-        gpu: seen.facts.gpu.clone(),
+        gpu: if let Allocation::Gpus(gpus) = allocation { Some(gpus.clone()) } else { seen.facts.gpu.clone() },
         slots: Some(format!("{}/{}", view.slots_used, seen.facts.slots)),
         runs: view.runs,
         cache: Some(view.cache),

@@ -109,7 +109,7 @@ impl Candidate {
             Plan::missing_template(&spec, &templates).filter(|(_, name)| labels::is_object_name(name))
         {
             let api = api::beside::<WorkflowTemplate>(&shared.client, &self.metadata);
-            let Some(template) = api::in_time(api.get_opt(&name)).await? else { break };
+            let Some(template) = api::get(&api, &name).await? else { break };
             match template.spec.read() {
                 Ok(template) => templates.insert(name, template),
                 Err(error) => {
@@ -139,9 +139,8 @@ impl Candidate {
 
     async fn legacy_of(&self, shared: &Shared, name: &str) -> anyhow::Result<Result<Legacy, String>> {
         let workflows = api::beside::<Workflow>(&shared.client, &self.metadata);
-        let found =
-            if labels::is_object_name(name) { api::in_time(workflows.get_metadata_opt(name)).await? } else { None };
-        let Some(id) = found.and_then(|it| it.metadata.uid?.parse().ok()) else {
+        let found = if labels::is_object_name(name) { api::get_metadata(&workflows, name).await? } else { None };
+        let Some(id) = found.and_then(|it| it.uid?.parse().ok()) else {
             return Ok(Err("there is no such Workflow".into()));
         };
         Ok(shared.storage.history.of(&id).await?.and_then(|history| Legacy::of(&history)))

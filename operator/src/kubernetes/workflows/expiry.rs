@@ -47,10 +47,8 @@ impl Expiry {
 /// Whoever has removed or changed the annotation since wants to keep the Workflow.
 async fn delete_if_due(client: &Client, meta: &ObjectMeta, due: &(Timestamp, String)) -> kube::Result<()> {
     let workflows = api::beside::<Workflow>(client, meta);
-    match api::in_time(workflows.get_metadata_opt(meta.name.as_deref().unwrap_or_default())).await? {
-        Some(found) if key(&found.metadata).as_ref() == Some(due) => {
-            api::delete(&workflows, &found.metadata, false).await
-        }
+    match api::get_metadata(&workflows, meta.name.as_deref().unwrap_or_default()).await? {
+        Some(found) if key(&found).as_ref() == Some(due) => api::delete(&workflows, &found, false).await,
         _ => Ok(()),
     }
 }

@@ -1,8 +1,8 @@
 //! GPUs that come through Dynamic Resource Allocation: a claim names the devices, and a slice describes them.
 
 use k8s_openapi::api::{
-    core::v1::Pod,
-    resource::v1::{Device as SliceDevice, ResourceClaim, ResourceSlice},
+    core::v1::{Container, Pod},
+    resource::v1::{Device as SliceDevice, DeviceAllocationResult, ResourceClaim, ResourceSlice},
 };
 use limpet_crds::{Gpu, GpuSharing, GpuSource, Quantity};
 
@@ -14,16 +14,17 @@ const DRIVERS: [(&str, &str); 3] = [("gpu.nvidia.com", "nvidia"), ("gpu.amd.com"
 pub struct Use {
     pub claim: String,
     pub request: Option<String>,
+    /// The pod names it, and so may others. One that is made from a template is the pod's own.
+    pub is_named: bool,
 }
 
-pub fn uses(pod: &Pod) -> Vec<Use> {
+pub fn uses(pod: &Pod, container: &Container) -> Vec<Use> {
     let (Some(spec), Some(status)) = (&pod.spec, &pod.status) else { return Vec::new() };
-    let Some(container) = spec.containers.first() else { return Vec::new() };
     let named = container.resources.iter().flat_map(|resources| resources.claims.iter().flatten()).filter_map(|used| {
         let given = spec.resource_claims.iter().flatten().find(|claim| claim.name == used.name)?;
         let generated = || status.resource_claim_statuses.iter().flatten().find(|claim| claim.name == used.name);
         let claim = given.resource_claim_name.clone().or_else(|| generated()?.resource_claim_name.clone())?;
-        Some(Use { claim, request: used.request.clone() })
+        Some(Use { claim, request: used.request.clone(), is_named: given.resource_claim_name.is_some() })
     });
     // A driver can also serve a plain `nvidia.com/gpu` limit.
     let extended = status.extended_resource_claim_status.iter().flat_map(|extended| {
@@ -31,16 +32,19 @@ pub fn uses(pod: &Pod) -> Vec<Use> {
         own.map(|mapping| Use {
             claim: extended.resource_claim_name.clone(),
             request: Some(mapping.request_name.clone()),
+            is_named: false,
         })
     });
     named.chain(extended).collect()
 }
 
-/// If the devices differ, the facts are those of the smallest.
-pub fn read(claims: &[(Use, ResourceClaim)], slices: &[ResourceSlice]) -> Option<Gpu> {
+/// If the devices differ, the facts are those of the smallest. `has_siblings` says that the pool may have more workers.
+pub fn read(claims: &[(Use, ResourceClaim)], slices: &[ResourceSlice], has_siblings: bool) -> Option<Gpu> {
     let mut devices = Vec::new();
     for (used, claim) in claims {
-        let allocation = claim.status.as_ref()?.allocation.as_ref()?;
+        let status = claim.status.as_ref()?;
+        let allocation = status.allocation.as_ref()?;
+        let has_other_users = status.reserved_for.iter().flatten().count() > 1 || (used.is_named && has_siblings);
         for result in allocation.devices.iter().flat_map(|devices| devices.results.iter().flatten()) {
             // An alternative within a request is named `request/alternative`.
             let is_used =
@@ -54,11 +58,29 @@ pub fn read(claims: &[(Use, ResourceClaim)], slices: &[ResourceSlice]) -> Option
             let current = slices.iter().filter(of_pool).filter(|slice| slice.spec.pool.generation == newest);
             let device =
                 current.flat_map(|slice| slice.spec.devices.iter().flatten()).find(|it| it.name == result.device)?;
-            devices.push((*vendor, describe(device, &result.driver)));
+            let mut device = describe(device, &result.driver);
+            let by_users = (has_other_users || result.admin_access == Some(true)).then_some(GpuSharing::TimeSlicing);
+            device.sharing = allocation.devices.as_ref().and_then(configured_sharing).or(by_users).or(device.sharing);
+            devices.push((*vendor, device));
         }
     }
     let (vendor, smallest) = devices.iter().min_by_key(|(_, device)| device.memory_mib)?;
-    Some(smallest.describe(vendor, devices.len().try_into().ok()?))
+    // One shared device is enough to disappoint a step that asks for none.
+    let is_shared = |sharing: &GpuSharing| matches!(sharing, GpuSharing::TimeSlicing | GpuSharing::Mps);
+    let sharing = devices.iter().filter_map(|(_, device)| device.sharing).find(is_shared).or(smallest.sharing);
+    Some(Gpu { sharing, ..smallest.describe(vendor, devices.len().try_into().ok()?) })
+}
+
+/// What the claim, or its class, has asked of NVIDIA's driver.
+fn configured_sharing(allocation: &DeviceAllocationResult) -> Option<GpuSharing> {
+    let parameters = allocation.config.iter().flatten().filter_map(|config| config.opaque.as_ref());
+    parameters.filter_map(|opaque| opaque.parameters.0.pointer("/sharing/strategy")).find_map(|it| {
+        match it.as_str()? {
+            "TimeSlicing" => Some(GpuSharing::TimeSlicing),
+            "MPS" => Some(GpuSharing::Mps),
+            _ => None,
+        }
+    })
 }
 
 fn describe(device: &SliceDevice, driver: &str) -> Device {
@@ -81,5 +103,35 @@ fn describe(device: &SliceDevice, driver: &str) -> Device {
             _ => GpuSharing::None,
         }),
         source: Some(GpuSource::ResourceSlice),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, from_value, json};
+
+    use super::*;
+
+    fn sharing(is_named: bool, has_siblings: bool, users: usize, config: &Value) -> GpuSharing {
+        let pool = json!({"name": "node", "generation": 1, "resourceSliceCount": 1});
+        let slice = json!({"spec": {"driver": "gpu.nvidia.com", "pool": pool, "devices": [{"name": "gpu-0"}]}});
+        let result = json!({"request": "gpu", "driver": "gpu.nvidia.com", "pool": "node", "device": "gpu-0"});
+        let user = json!({"resource": "pods", "name": "pod", "uid": "uid"});
+        let allocation = json!({"devices": {"results": [result], "config": config}});
+        let claim = json!({"spec": {}, "status": {"allocation": allocation, "reservedFor": vec![user; users]}});
+        let used = Use { claim: "claim".into(), request: None, is_named };
+        let gpu = read(&[(used, from_value(claim).unwrap())], &[from_value(slice).unwrap()], has_siblings);
+        gpu.unwrap().sharing.unwrap()
+    }
+
+    #[test]
+    fn a_claim_that_other_pods_use_or_will_use_is_shared() {
+        let none = json!([]);
+        assert_eq!(sharing(false, true, 1, &none), GpuSharing::None);
+        assert_eq!(sharing(true, false, 1, &none), GpuSharing::None);
+        assert_eq!(sharing(true, false, 2, &none), GpuSharing::TimeSlicing);
+        assert_eq!(sharing(true, true, 1, &none), GpuSharing::TimeSlicing);
+        let opaque = json!({"driver": "gpu.nvidia.com", "parameters": {"sharing": {"strategy": "MPS"}}});
+        assert_eq!(sharing(false, false, 1, &json!([{"source": "FromClaim", "opaque": opaque}])), GpuSharing::Mps);
     }
 }

@@ -15,7 +15,7 @@ use limpet_crds::{Gpu, GpuSharing, GpuSource, Quantity};
 
 use limpet_protocol::GpuProbe;
 
-use super::{Labels, Quantities, resources};
+use super::{Labels, Quantities, has_claims, resources};
 
 /// What is known of one device, slice or share.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -118,26 +118,26 @@ pub fn of_container(container: &Container, node: &Node) -> Option<Gpu> {
 
 /// The most GPUs that the container can get, on any node.
 pub fn most_of(container: &Container) -> u32 {
-    let has_claims = container.resources.iter().any(|resources| resources.claims.iter().flatten().next().is_some());
     let is_gpu = |name: &str| name.starts_with("nvidia.com/") || vendor_of(name, &Labels::new()).is_some();
     let counts =
         resources(container).into_iter().filter(|(name, _)| is_gpu(name)).filter_map(|(_, amount)| whole(&amount));
-    if has_claims { u32::MAX } else { counts.fold(0, u32::saturating_add) }
+    if has_claims(container) { u32::MAX } else { counts.fold(0, u32::saturating_add) }
 }
 
-/// Where the Node says nothing of the devices, the agent's word fills the gap. It never adds to their number.
+/// The agent's word fills each fact that no better source states. It never adds to the number of devices.
 pub fn with_probe(read: Gpu, probe: Option<&GpuProbe>) -> Gpu {
-    let Some(probe) = probe.filter(|_| read.source.is_none() && read.vendor == "nvidia") else { return read };
+    let Some(probe) = probe.filter(|_| read.vendor == "nvidia") else { return read };
+    // For a slice or an MPS share, nvidia-smi gives the size of the whole card.
+    let is_whole = !probe.is_slice && matches!(read.sharing, None | Some(GpuSharing::None | GpuSharing::TimeSlicing));
     let device = Device {
-        product: Some(probe.product.clone()),
-        // For a slice, nvidia-smi gives the size of the whole card.
-        memory_mib: probe.memory_mib.filter(|_| !probe.is_slice && read.memory.is_none()),
-        compute_capability: probe.compute_capability.clone(),
+        product: read.product.or_else(|| Some(probe.product.clone())),
+        memory_mib: probe.memory_mib.filter(|_| is_whole),
+        compute_capability: read.compute_capability.or_else(|| probe.compute_capability.clone()),
         sharing: read.sharing,
-        source: Some(GpuSource::NvidiaSmi),
+        source: read.source.or(Some(GpuSource::NvidiaSmi)),
     };
-    let probed = device.describe(&read.vendor, read.count);
-    Gpu { memory: read.memory.or(probed.memory), ..probed }
+    let filled = device.describe(&read.vendor, read.count);
+    Gpu { memory: read.memory.or(filled.memory), ..filled }
 }
 
 /// Labels vanish whenever their labeller restarts. What a better source said of the same node still stands then.

@@ -100,6 +100,31 @@ fn other_devices_are_no_gpus() {
 }
 
 #[test]
+fn nvidia_smi_fills_only_the_facts_that_the_labels_lack() {
+    let probe = GpuProbe {
+        product: "NVIDIA L4".into(),
+        memory_mib: Some(23_034),
+        compute_capability: Some("8.9".into()),
+        is_slice: false,
+    };
+    let gke = "cloud.google.com/gke-accelerator=nvidia-l4";
+    for (labels, memory, capability, source) in [
+        (gke, Some("23Gi"), "8.9", GpuSource::CloudLabels),
+        (&format!("{gke} cloud.google.com/gke-gpu-sharing-strategy=mps"), None, "8.9", GpuSource::CloudLabels),
+        (
+            "nv/gpu.product=T4 nv/gpu.memory=15360 nv/gpu.compute.major=7 nv/gpu.compute.minor=5",
+            Some("15Gi"),
+            "7.5",
+            GpuSource::FeatureDiscovery,
+        ),
+    ] {
+        let filled = with_probe(gpu("nvidia.com/gpu", labels).unwrap(), Some(&probe));
+        let facts = (filled.memory.as_deref(), filled.compute_capability.as_deref(), filled.source);
+        assert_eq!(facts, (memory, Some(capability), Some(source)), "{labels}");
+    }
+}
+
+#[test]
 fn facts_outlast_their_labels_but_follow_a_change() {
     let cloud = "karpenter.k8s.aws/instance-gpu-name=a100 karpenter.k8s.aws/instance-gpu-memory=40960";
     let slice = gpu("nvidia.com/gpu", &format!("{cloud} nv/gpu.product=A100-MIG-1g.5gb nv/gpu.memory=4864"));

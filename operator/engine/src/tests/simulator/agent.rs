@@ -17,7 +17,7 @@ use super::{
     World,
     world::{Happening, SECOND},
 };
-use crate::{WorkerFacts, WorkerView};
+use crate::{ExitCause, WorkerFacts, WorkerView};
 
 const LEASE: Duration = Duration::from_secs(5);
 
@@ -28,6 +28,8 @@ pub struct Execution {
     pub worker: String,
     pub at: Timestamp,
     pub was_warm: bool,
+    /// How many other steps were running on the worker as it began.
+    pub neighbours: usize,
 }
 
 /// For each tenancy, the attempts that have left something there.
@@ -39,6 +41,7 @@ pub struct Machine {
     pub is_cut_off: bool,
     /// The pool's `restartAfter.tasks`.
     pub restart_after: Option<u32>,
+    pub visible_gpus: Option<u32>,
     pub disk: String,
     pub files: Marks,
     pub queue: VecDeque<Order>,
@@ -87,6 +90,7 @@ impl World {
             view: None,
             is_cut_off: false,
             restart_after: None,
+            visible_gpus: None,
             disk,
             files: Marks::new(),
             queue: VecDeque::new(),
@@ -101,6 +105,9 @@ impl World {
         self.machines[machine].agent =
             Some(Agent { incarnation: Incarnation { session, restarts: 0 }, ..Agent::default() });
         self.after(delay, Happening::Beat(machine, session));
+        if self.machines[machine].facts.pod_problem.take().is_some() {
+            self.tell_facts(machine);
+        }
     }
 
     pub(super) fn beat(&mut self, at: usize, session: u64) {
@@ -120,6 +127,7 @@ impl World {
             warm: agent.warm.clone(),
             progress: Vec::new(),
             probe: None,
+            visible_gpus: self.machines[at].visible_gpus,
             is_restart_due: self.machines[at].is_restart_due(),
             failed_starts: None,
         };
@@ -184,7 +192,8 @@ impl World {
     }
 
     /// A step's input says what it does: `ms` is its length, `loadMs` that of loading its key, `fails` the number of
-    /// attempts that fail, and `leaves` whether it leaves files and memory.
+    /// attempts that fail, and `leaves` whether it leaves files and memory. With `greedy`, its container is killed at
+    /// its end.
     fn begin_step(&mut self, at: usize, task: Task) {
         self.check_execution(at, &task);
         let Machine { agent: Some(agent), files, facts, .. } = &mut self.machines[at] else { return };
@@ -208,6 +217,7 @@ impl World {
             worker: facts.key.name.clone(),
             at: self.now,
             was_warm: usage.hits > 0,
+            neighbours: agent.running.len(),
         });
         agent.running.insert(task.token.clone(), Running { task, usage, fate: limit.map(|_| Outcome::TimedOut) });
         self.after(Duration::from_millis(limit.unwrap_or(length)), ends);
@@ -228,6 +238,9 @@ impl World {
         else {
             return;
         };
+        if task.input["greedy"] == true {
+            return self.kill_container(at, ExitCause::OutOfMemory);
+        }
         let Machine { agent: Some(agent), files, .. } = &mut self.machines[at] else { return };
         let fails = u64::from(task.attempt) <= task.input["fails"].as_u64().unwrap_or(0);
         let outcome = fate.or_else(|| fails.then(|| Outcome::failed("as planned".into()))).unwrap_or_else(|| {

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     Entry, Event, WorkerView,
-    history::{Attempt, Place, Unit, Used},
+    history::{Attempt, Isolation, Place, Unit, Used},
     run::Run,
 };
 
@@ -68,13 +68,14 @@ impl World {
                 book.state.iter_mut().zip(left).for_each(|(marks, left)| marks.extend(left.then_some(*attempt)));
             }
             Event::AttemptFailed { attempt, message, .. } => {
+                let is_convicted = flight(attempt).attempt.isolation == Some(Isolation::FreshContainer);
                 assert!(
-                    message.contains("as planned") || message.contains("timeout"),
+                    message.contains("as planned") || message.contains("timeout") || is_convicted,
                     "{:?} spent a retry",
                     flight(attempt)
                 );
             }
-            Event::AttemptLost { attempt, cause } => {
+            Event::AttemptLost { attempt, cause, .. } => {
                 assert!(
                     self.weather == Weather::Losses,
                     "{:?} was lost, though no worker was: {cause}",
@@ -113,6 +114,10 @@ impl World {
 
     fn check_start(&mut self, id: &RunId, attempt: &Attempt, started_at: Timestamp) {
         let Audit { books, limited_starts, idempotent_runs, .. } = &mut self.audit;
+        let flights = books.values().flat_map(|book| book.run.flights.values());
+        for neighbour in flights.filter(|flight| flight.attempt.worker_id == attempt.worker_id) {
+            assert!(attempt.isolation.or(neighbour.attempt.isolation).is_none(), "a suspect does not run alone");
+        }
         if attempt.permit.as_deref() == Some("shared") {
             let holders = books
                 .values()

@@ -5,7 +5,7 @@ use std::time::Duration;
 use limpet_protocol::{Action, Outcome, WarmKeys};
 
 use super::{Weather, World, world::Happening};
-use crate::WorkerView;
+use crate::{ContainerExit, ExitCause, WorkerView};
 
 /// No new fault begins after this.
 pub const PERIOD: Duration = Duration::from_secs(40);
@@ -21,6 +21,9 @@ pub enum Fault {
     HandlerCrashes(usize),
     HandlerLeaks(usize),
     AgentCrashes(usize),
+    ContainerKilled(usize, ExitCause),
+    ExitNoticed(usize, Option<String>, ContainerExit),
+    ContainerStarts(usize),
     PodDeleted { machine: usize, keeps_disk: bool },
     PodStarts(usize),
     PowerCut(usize),
@@ -34,7 +37,7 @@ pub fn schedule(world: &mut World) {
     let kinds = match world.weather {
         Weather::Calm => return,
         Weather::Outages => 3,
-        Weather::Losses => 11,
+        Weather::Losses => 12,
     };
     for _ in 0..world.rng.usize(1..8) {
         let machine = world.rng.usize(..world.machines.len());
@@ -48,6 +51,10 @@ pub fn schedule(world: &mut World) {
             7 => Fault::PowerCut(machine),
             8 => Fault::Partition(machine),
             9 => Fault::HandlerLeaks(machine),
+            10 => {
+                let cause = if world.rng.bool() { ExitCause::OutOfMemory } else { ExitCause::Killed };
+                Fault::ContainerKilled(machine, cause)
+            }
             _ => Fault::Drain(machine),
         };
         let at = world.millis(0..PERIOD.as_millis() as u64 / 2);
@@ -67,6 +74,21 @@ impl World {
 
     pub fn restart_handler_after(&mut self, machine: usize, tasks: u32) {
         self.machines[machine].restart_after = Some(tasks);
+    }
+
+    pub fn show_gpus(&mut self, machine: usize, count: u32) {
+        self.machines[machine].visible_gpus = Some(count);
+    }
+
+    /// Kubernetes may tell of it before or after the next agent is heard.
+    pub fn kill_container(&mut self, at: usize, cause: ExitCause) {
+        self.weather = Weather::Losses;
+        let Some(agent) = self.machines[at].agent.take() else { return };
+        let session = agent.incarnation.session;
+        let exit = ContainerExit { sessions: session..session + 1, cause };
+        self.later(100..2000, Fault::ExitNoticed(at, self.machines[at].facts.pod.clone(), exit));
+        let restart = if self.rng.bool() { 1000..2000 } else { 10_000..20_000 };
+        self.later(restart, Fault::ContainerStarts(at));
     }
 
     pub(super) fn crash_operator(&mut self) {
@@ -94,6 +116,20 @@ impl World {
             Fault::HandlerLeaks(at) => self.machines[at].restart_after = Some(self.rng.u32(1..10)),
             Fault::AgentCrashes(at) if self.machines[at].agent.is_some() => self.start_agent(at),
             Fault::AgentCrashes(_) => {}
+            Fault::ContainerKilled(at, cause) => self.kill_container(at, cause),
+            Fault::ExitNoticed(at, pod, exit) if self.machines[at].facts.pod == pod => {
+                let machine = &mut self.machines[at];
+                machine.facts.last_exit = Some(exit);
+                machine.facts.pod_problem = machine.agent.is_none().then(|| "its container has ended".into());
+                self.tell_facts(at);
+            }
+            Fault::ExitNoticed(..) => {}
+            Fault::ContainerStarts(at) => {
+                let machine = &self.machines[at];
+                if machine.agent.is_none() && machine.facts.pod.is_some() && !machine.is_cut_off {
+                    self.start_agent(at);
+                }
+            }
             Fault::PodDeleted { machine, keeps_disk } => self.delete_pod(machine, keeps_disk),
             Fault::PodStarts(at) => self.start_pod(at),
             Fault::PowerCut(at) | Fault::Partition(at) => {
@@ -135,6 +171,8 @@ impl World {
         let disk = self.unique().to_string();
         let machine = &mut self.machines[at];
         (machine.agent, machine.facts.pod) = (None, None);
+        machine.facts.pod_problem = None;
+        machine.facts.last_exit = None;
         if !keeps_disk {
             (machine.disk, machine.files) = (disk, Default::default());
         }

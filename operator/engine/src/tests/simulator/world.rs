@@ -83,6 +83,7 @@ pub fn worker(name: &str, gpus: u32) -> WorkerFacts {
         node_problem: None,
         pod: Some(format!("pod-of-{name}")),
         pod_problem: None,
+        last_exit: None,
         drain_deadline: None,
     }
 }

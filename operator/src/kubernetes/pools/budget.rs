@@ -1,0 +1,62 @@
+//! A pool's disruption budget, by which a drain takes the idle pods and waits for the busy ones.
+//!
+//! It names the busy pods and wants them all, so it allows no eviction and is never short of pods. Both are in one
+//! write, so a pod that has just become busy cannot stand in for another. `maxUnavailable: 0` would need the pods'
+//! owners to have a scale, which Kubernetes would then read for each pod at every change.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Mutex,
+};
+
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use kube::{
+    Api, ResourceExt,
+    api::{Patch, PatchParams},
+};
+use limpet_crds::{Worker, WorkerPool, labels};
+use serde_json::json;
+
+use crate::{
+    kubernetes::{api, leader::Shared},
+    lock,
+    projection::shorten,
+};
+
+/// The workers that each pool's budget was last made to name, by the pool's UID.
+#[derive(Default)]
+pub struct Budgets(Mutex<HashMap<String, BTreeSet<String>>>);
+
+impl Budgets {
+    pub async fn apply(&self, shared: &Shared, pool: &WorkerPool, workers: &[&Worker]) -> kube::Result<()> {
+        let is_busy = |worker: &Worker| {
+            let pod = shared.mirror.pod_of(worker).filter(|pod| pod.metadata.deletion_timestamp.is_none());
+            pod.is_some_and(|pod| pod.labels().contains_key(labels::BUSY))
+        };
+        let busy: BTreeSet<_> = workers.iter().filter(|it| is_busy(it)).map(|worker| worker.name_any()).collect();
+        let uid = pool.uid().unwrap_or_default();
+        if lock(&self.0).get(&uid) == Some(&busy) {
+            return Ok(());
+        }
+
+        // A list of values may not be empty, and no worker has an empty name.
+        let names = if busy.is_empty() { json!([""]) } else { json!(busy) };
+        let selector = json!({
+            "matchLabels": {labels::POOL: shorten(&pool.name_any(), 63), labels::BUSY: "true"},
+            "matchExpressions": [{"key": labels::WORKER, "operator": "In", "values": names}],
+        });
+        let name = format!("limpet-{}", shorten(&pool.name_any(), 56));
+        let budget = json!({
+            "apiVersion": "policy/v1",
+            "kind": "PodDisruptionBudget",
+            "metadata": {"name": name, "ownerReferences": api::owned_by(pool)},
+            "spec": {"minAvailable": busy.len(), "selector": selector},
+        });
+        let budgets: Api<PodDisruptionBudget> = api::beside(&shared.client, &pool.metadata);
+        // A write that times out may still be stored.
+        lock(&self.0).remove(&uid);
+        api::in_time(budgets.patch(&name, &PatchParams::apply(api::MANAGER).force(), &Patch::Apply(budget))).await?;
+        lock(&self.0).insert(uid, busy);
+        Ok(())
+    }
+}

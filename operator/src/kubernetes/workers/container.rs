@@ -1,0 +1,94 @@
+//! What a pod's status tells of the worker's container.
+
+use k8s_openapi::{
+    api::core::v1::{ContainerStateTerminated, ContainerStatus, Pod},
+    apimachinery::pkg::apis::meta::v1::Time,
+};
+use limpet_crds::WorkerSettings;
+use limpet_engine::{ContainerExit, ExitCause};
+use limpet_protocol::EXIT_WORKSPACE_NOT_WRITABLE;
+
+use super::{
+    observe::{has_ended, node_of},
+    workspace,
+};
+
+const OOM_KILLED: &str = "OOMKilled";
+/// 128, plus the number of SIGKILL.
+const KILLED: i32 = 137;
+const MICROSECONDS: u64 = 1_000_000;
+
+/// By its name, since admission may put a mesh's proxy first.
+fn status_of<'a>(pod: &'a Pod, settings: &WorkerSettings) -> Option<&'a ContainerStatus> {
+    let all = pod.status.as_ref()?.container_statuses.as_ref()?;
+    all.iter().find(|container| container.name == settings.container.name)
+}
+
+fn last_end(container: &ContainerStatus) -> Option<&ContainerStateTerminated> {
+    [&container.state, &container.last_state].into_iter().find_map(|state| state.as_ref()?.terminated.as_ref())
+}
+
+pub fn last_exit(pod: &Pod, settings: &WorkerSettings) -> Option<ContainerExit> {
+    let end = last_end(status_of(pod, settings)?)?;
+    let second = |time: &Option<Time>| u64::try_from(time.as_ref()?.0.as_second()).ok();
+    let cause = match (end.reason.as_deref(), end.exit_code) {
+        (Some(OOM_KILLED), _) => ExitCause::OutOfMemory,
+        // The kubelet gives the same code, under other reasons, to a container that it has lost track of.
+        (Some("Error"), KILLED) => ExitCause::Killed,
+        _ => ExitCause::Other,
+    };
+    // Both times are cut to whole seconds. The runtime notes the start a moment after the agent may have.
+    let first = second(&end.started_at)?.saturating_sub(1);
+    let last = second(&end.finished_at)?;
+    Some(ContainerExit { sessions: first * MICROSECONDS..(last + 1) * MICROSECONDS, cause })
+}
+
+/// Why the agent's container is not running, and the word for it if waiting will not help.
+pub fn trouble(pod: &Pod, settings: &WorkerSettings) -> Option<(Option<String>, String)> {
+    let status = pod.status.clone().unwrap_or_default();
+    if pod.metadata.deletion_timestamp.is_some() {
+        return Some((None, "its pod is being deleted".into()));
+    }
+    if has_ended(pod) {
+        let detail = [status.reason, status.message].into_iter().flatten().collect::<Vec<_>>().join(": ");
+        return Some((None, format!("its pod has ended: {detail}")));
+    }
+    if node_of(pod).is_none() {
+        let refusal = status.conditions.into_iter().flatten().find(|condition| condition.type_ == "PodScheduled");
+        let detail = refusal.and_then(|condition| condition.message).map(|message| format!(": {message}"));
+        return Some((None, format!("its pod is not scheduled{}", detail.unwrap_or_default())));
+    }
+    let main = status_of(pod, settings);
+    if main.is_some_and(|main| main.state.as_ref().is_some_and(|state| state.running.is_some())) {
+        return None;
+    }
+    if let Some(end) = main.and_then(last_end).filter(|end| end.exit_code == i32::from(EXIT_WORKSPACE_NOT_WRITABLE)) {
+        let cause = last_words(end).trim_start_matches("limpet-agent: ");
+        return Some((Some("WorkspaceNotWritable".into()), format!("{cause}; {}", workspace::advice(pod, settings))));
+    }
+    let fault = status.init_container_statuses.iter().flatten().chain(main).find_map(fault);
+    Some(fault.map_or_else(|| (None, "its pod is starting".into()), |(word, message)| (Some(word), message)))
+}
+
+fn fault(container: &ContainerStatus) -> Option<(String, String)> {
+    let state = container.state.as_ref()?;
+    let waiting = state.waiting.as_ref();
+    let word = match (waiting, &state.terminated) {
+        (Some(waiting), _) => {
+            waiting.reason.clone().filter(|word| word != "ContainerCreating" && word != "PodInitializing")?
+        }
+        // The kubelet says Unknown of a container that was running when its node lost power.
+        (_, Some(end)) if end.exit_code != 0 => end.reason.clone().filter(|word| word != "Unknown")?,
+        _ => return None,
+    };
+    let detail = match last_end(container) {
+        Some(end) if end.reason.as_deref() == Some(OOM_KILLED) => format!("ran out of memory ({OOM_KILLED})"),
+        Some(end) => format!("exited with code {}: {}", end.exit_code, last_words(end)),
+        None => format!("cannot start: {}", waiting?.message.as_deref().unwrap_or(&word)),
+    };
+    Some((word, format!("container {} {detail}", container.name)))
+}
+
+fn last_words(end: &ContainerStateTerminated) -> &str {
+    end.message.as_deref().and_then(|log| log.trim().lines().last()).or(end.reason.as_deref()).unwrap_or_default()
+}

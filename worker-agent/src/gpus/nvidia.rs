@@ -1,0 +1,106 @@
+//! Asks NVIDIA's driver what the container sees.
+
+use std::{env, io, process::Stdio, time::Duration};
+
+use limpet_protocol::GpuProbe;
+use tokio::{process::Command, time::timeout};
+
+use super::list_in;
+
+const CALL_LIMIT: Duration = Duration::from_secs(30);
+/// GKE mounts the driver here, and leaves it to the image to put that on its paths.
+const GKE_PROGRAM: &str = "/usr/local/nvidia/bin/nvidia-smi";
+const GKE_LIBRARIES: &str = "/usr/local/nvidia/lib64";
+
+/// What `CUDA_VISIBLE_DEVICES` calls each device: a card goes by its number, and a MIG slice by its UUID.
+pub async fn device_names() -> Vec<String> {
+    let mut uuids = nvidia_smi(&["-L"]).await.as_deref().map(listed_uuids).unwrap_or_default();
+    if uuids.is_empty() {
+        // Some device plugins put them here, and others a word such as `void`.
+        uuids = list_in("NVIDIA_VISIBLE_DEVICES");
+        uuids.retain(|entry| entry.starts_with("GPU-") || entry.starts_with("MIG-"));
+    }
+    // CUDA's own numbers leave out a card that is split.
+    if uuids.iter().any(|uuid| uuid.starts_with("MIG-")) {
+        return uuids;
+    }
+    (0..uuids.len()).map(|number| number.to_string()).collect()
+}
+
+/// Each card is listed with its slices after it, and those then stand in its place.
+fn listed_uuids(listing: &str) -> Vec<String> {
+    let mut uuids: Vec<String> = Vec::new();
+    for line in listing.lines() {
+        let Some((_, rest)) = line.split_once("(UUID: ") else { continue };
+        let uuid = rest.trim_end().trim_end_matches(')');
+        if uuid.starts_with("MIG-") {
+            uuids.pop_if(|card| card.starts_with("GPU-"));
+        }
+        uuids.push(uuid.into());
+    }
+    uuids
+}
+
+pub async fn probe() -> Option<GpuProbe> {
+    // Older drivers refuse a query with a field that they do not know.
+    for fields in ["name,memory.total,mig.mode.current,compute_cap", "name,memory.total,mig.mode.current"] {
+        if let Some(table) = nvidia_smi(&[&format!("--query-gpu={fields}"), "--format=csv,noheader,nounits"]).await {
+            return smallest(&table);
+        }
+    }
+    None
+}
+
+/// The program's output, if it is there and succeeds.
+async fn nvidia_smi(arguments: &[&str]) -> Option<String> {
+    let run = |mut command: Command| async move {
+        timeout(CALL_LIMIT, command.args(arguments).stdin(Stdio::null()).kill_on_drop(true).output()).await
+    };
+    let mut result = run(Command::new("nvidia-smi")).await.ok()?;
+    if result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
+        let own = env::var("LD_LIBRARY_PATH").map(|folders| format!(":{folders}")).unwrap_or_default();
+        let mut command = Command::new(GKE_PROGRAM);
+        command.env("LD_LIBRARY_PATH", format!("{GKE_LIBRARIES}{own}"));
+        result = run(command).await.ok()?;
+    }
+    let output = result.ok().filter(|output| output.status.success())?;
+    Some(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+fn smallest(table: &str) -> Option<GpuProbe> {
+    let device = |line: &str| {
+        let mut fields = line.split(',').map(str::trim);
+        Some(GpuProbe {
+            product: fields.next().filter(|name| !name.is_empty())?.into(),
+            memory_mib: fields.next()?.parse().ok(),
+            is_slice: fields.next()? == "Enabled",
+            compute_capability: fields.next().filter(|text| text.parse::<f32>().is_ok()).map(Into::into),
+        })
+    };
+    table.lines().filter_map(device).min_by_key(|device| device.memory_mib)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn slices_stand_in_the_place_of_their_card() {
+        let listing = "GPU 0: NVIDIA A100 (UUID: GPU-a)
+  MIG 1g.5gb      Device  0: (UUID: MIG-b)
+  MIG 1g.5gb      Device  1: (UUID: MIG-c)
+GPU 1: NVIDIA A100 (UUID: GPU-d)
+";
+        assert_eq!(listed_uuids(listing), ["MIG-b", "MIG-c", "GPU-d"]);
+        assert!(listed_uuids("No devices found.\n").is_empty());
+    }
+
+    #[test]
+    fn the_smallest_device_speaks_for_all_and_a_gap_stays_a_gap() {
+        let probe = smallest("NVIDIA A100-SXM4-40GB, 40960, Disabled, 8.0\nTesla T4, 15360, [N/A], 7.5\n").unwrap();
+        assert_eq!((probe.product.as_str(), probe.memory_mib, probe.is_slice), ("Tesla T4", Some(15_360), false));
+        let slice = smallest("NVIDIA H100, [Insufficient Permissions], Enabled\n").unwrap();
+        assert_eq!((slice.memory_mib, slice.is_slice, slice.compute_capability), (None, true, None));
+        assert_eq!(smallest("No devices were found\n"), None);
+    }
+}
