@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: bench test-bench test-bundle build-tests install-tools install-models
+.PHONY: test-upgrade test-versions bench test-bench test-bundle build-tests install-tools install-models
 .PHONY: help demo test lint generate dist simulate cluster cluster-down build test-rust test-local test-kubernetes
 
 TOOLS := $(CURDIR)/.tools/bin
@@ -17,6 +17,9 @@ CRD_FOLDERS := crds/manifests charts/limpet/files/crds
 SCRIPTS = .ci/run $(shell find examples tests tools -name '*.sh')
 DIST ?= $(CURDIR)/dist
 LIMPET_SEEDS ?= 100000
+# The last release, and the oldest Kubernetes and Helm that Limpet supports. tools/install.sh names the newest.
+RELEASED := 1069ef3
+OLDEST := LIMPET_KUBERNETES_VERSION=1.31.4 LIMPET_HELM_VERSION=3.17.3
 LOGS := $(OUT)/test-logs
 
 # The pytest suites mostly wait, so more tests run at once than there are cores. With -s they run one by one,
@@ -118,7 +121,7 @@ test-rust: ## Run the Rust tests
 	cargo test --workspace --locked
 
 test-local: build ## Run the tests of the local mode; ARGS goes to pytest
-	@tools/install.sh nats linters examples models
+	@tools/install.sh nats helm linters examples models
 	LIMPET_BIN=$(OUT)/debug $(call pytest,$(LOCAL_JOBS)) tests/local $(ARGS)
 
 # It holds debug binaries, since a release build would compile everything a second time.
@@ -140,6 +143,17 @@ test-kubernetes: test-bundle ## Run the tests on a real cluster, if one can run 
 	set -x; \
 	tools/install.sh nats linters helm cluster models; \
 	LIMPET_DIST=$(OUT)/test-bundle $(call pytest,$(CLUSTERS)) --dist=loadfile --no-loadscope-reorder tests/kubernetes $(ARGS)
+
+test-versions: ## Run the cluster tests on the oldest and the newest Kubernetes and Helm
+	@status=0; \
+	CI=true $(OLDEST) $(MAKE) --no-print-directory test-kubernetes || status=1; \
+	CI=true $(MAKE) --no-print-directory test-kubernetes || status=1; \
+	exit $$status
+
+test-upgrade: test-bundle ## Upgrade a cluster from the last release, with runs under way
+	@tools/install.sh nats linters helm cluster
+	released=$$(tools/released-bundle.sh $(RELEASED)) && \
+	LIMPET_RELEASED_DIST=$$released LIMPET_DIST=$(OUT)/test-bundle $(TOOLS)/pytest tests/kubernetes/test_upgrade.py $(ARGS)
 
 test-bench: test-bundle ## Check that the benchmarks run, at tiny sizes
 	@tools/install.sh nats examples helm

@@ -11,8 +11,8 @@ cache=${LIMPET_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/limpet}
 bin=$root/.tools/bin
 nats_version=2.15.1
 # conda-forge's packages.
-kubernetes_version=1.34.3
-helm_version=4.2.0
+kubernetes_version=${LIMPET_KUBERNETES_VERSION:-1.34.3}
+helm_version=${LIMPET_HELM_VERSION:-4.2.0}
 coredns_version=1.8.4
 
 fail() { echo "error: $*" >&2; exit 1; }

@@ -19,6 +19,9 @@ from cluster_support.release import Release
 from cluster_support.user import User
 from cluster_support.witness import Witness
 
+# It needs a cluster without Limpet, so only `make test-upgrade` names it.
+collect_ignore = ["test_upgrade.py"]
+
 # Files are handed to the workers in order, so these start first and the run does not end with one of them alone.
 LONGEST_FILES = [
     "test_ha.py",
@@ -31,6 +34,8 @@ LONGEST_FILES = [
     "test_large_data.py",
     "test_security_workers.py",
     "test_pod_loss.py",
+    "test_guarded_namespace.py",
+    "test_drains.py",
 ]
 
 

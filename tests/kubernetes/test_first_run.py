@@ -47,12 +47,3 @@ def test_kubectl_wait_returns_for_a_failed_run_whose_status_says_why(namespace: 
     assert (run["phase"], run["reason"]) == ("Failed", "StepFailed")
     assert "no such model" in run["message"]
     assert {it["type"]: it["status"] for it in run["conditions"]}["Succeeded"] == "False"
-
-
-def test_a_step_that_runs_out_of_memory_is_named_as_such_and_the_worker_goes_on(namespace: Namespace) -> None:
-    namespace.start_pools(pool("small", container={"resources": {"limits": {"memory": "128Mi"}}}))
-    namespace.apply(workflow("greedy", "none", step("grow", "python3 -c 'b\"x\" * 2**29'")))
-
-    assert "OOMKilled" in namespace.wait_until("workflow", "greedy", phase="Failed")["message"]
-    namespace.apply(workflow("modest", "none", step("work")))
-    assert namespace.wait_for_success("modest")["worker"] == "small-0"

@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from cluster_support.cluster import Cluster, Object
 from cluster_support.manifests import GPU, pool, step, workflow
 from cluster_support.namespace import Namespace
@@ -11,6 +13,14 @@ from cluster_support.witness import Witness
 
 def needing(name: str, **gpu: object) -> Object:
     return workflow(name, "soft", step("work"), resources={"gpu": {"count": 1, **gpu}})
+
+
+def claiming_pool(claim_template: str) -> Object:
+    claiming = pool("dra", container={"resources": {"claims": [{"name": "gpu"}]}})
+    pod = claiming["spec"]["template"]["spec"]
+    pod["resourceClaims"] = [{"name": "gpu", "resourceClaimTemplateName": claim_template}]
+    del pod["nodeSelector"]
+    return claiming
 
 
 def test_runs_land_by_model_memory_and_node_label(namespace: Namespace, witness: Witness, cluster: Cluster) -> None:
@@ -66,6 +76,9 @@ def test_a_worker_with_a_claim_has_the_facts_of_the_device_that_the_scheduler_ch
 ) -> None:
     """No driver is here to prepare the device, so the pod never starts. The node's labels tell of another card."""
 
+    if cluster.minor_version() < 34:
+        pytest.skip("DRA needs Kubernetes 1.34")
+
     def resource(kind: str, **spec: object) -> Object:
         return {"apiVersion": "resource.k8s.io/v1", "kind": kind, "metadata": {"name": namespace.name}, "spec": spec}
 
@@ -80,17 +93,13 @@ def test_a_worker_with_a_claim_has_the_facts_of_the_device_that_the_scheduler_ch
     stock = {"name": "gpu-b", "generation": 1, "resourceSliceCount": 1}
     is_large = "device.capacity['gpu.nvidia.com'].memory.isGreaterThan(quantity('40Gi'))"
     request = {"deviceClassName": namespace.name, "selectors": [{"cel": {"expression": is_large}}]}
-    claiming = pool("dra", container={"resources": {"claims": [{"name": "gpu"}]}})
-    pod = claiming["spec"]["template"]["spec"]
-    pod["resourceClaims"] = [{"name": "gpu", "resourceClaimTemplateName": namespace.name}]
-    del pod["nodeSelector"]
 
     cluster.afterwards(lambda: cluster.kubectl("delete", "resourceslice,deviceclass", namespace.name))
     namespace.apply(
         resource("DeviceClass", selectors=[{"cel": {"expression": "device.driver == 'gpu.nvidia.com'"}}]),
         resource("ResourceSlice", driver="gpu.nvidia.com", nodeName="gpu-b", pool=stock, devices=devices),
         resource("ResourceClaimTemplate", spec={"devices": {"requests": [{"name": "gpu", "exactly": request}]}}),
-        claiming,
+        claiming_pool(namespace.name),
     )
 
     gpu = wait_for("the worker's GPU", lambda: namespace.status("worker", "dra-0").get("gpu"))
@@ -99,6 +108,13 @@ def test_a_worker_with_a_claim_has_the_facts_of_the_device_that_the_scheduler_ch
     (claim,) = namespace.items("resourceclaims")
     assert [result["device"] for result in claim["status"]["allocation"]["devices"]["results"]] == ["gpu-1"]
     wait_for("the worker's label", lambda: namespace.items("workers", "--selector=limpet.dev/gpu-model=H100"))
+
+
+def test_a_worker_with_a_claim_says_so_if_the_cluster_is_too_old(namespace: Namespace, cluster: Cluster) -> None:
+    if cluster.minor_version() >= 34:
+        pytest.skip("this cluster has DRA")
+    namespace.apply(claiming_pool("any"))
+    wait_for("the message", lambda: "Kubernetes 1.34" in namespace.poll_status("worker", "dra-0").get("message", ""))
 
 
 def test_nvidia_smi_speaks_only_where_the_node_does_not(namespace: Namespace, cluster: Cluster) -> None:
@@ -121,3 +137,15 @@ def test_nvidia_smi_speaks_only_where_the_node_does_not(namespace: Namespace, cl
         name: (it["gpu"].get("model"), it["gpu"].get("source")) for name, it in namespace.statuses("workers").items()
     }
     assert gpus == {"mute-0": (None, None), "probed-0": ("L4", "nvidia-smi"), "labelled-0": ("T4", "feature-discovery")}
+
+    # As on GKE, where a label tells only the model, and the driver is not on the image's PATH.
+    namespace.kubectl("delete", "workerpools", "--all", "--cascade=foreground")
+    cluster.label("cpu-a", "cloud.google.com/gke-accelerator", "nvidia-l4")
+    mount = {"name": "driver", "mountPath": "/usr/local/nvidia/bin"}
+    gke = pool("gke", gpus=1, container={"volumeMounts": [mount]})
+    programs = {"path": str(namespace.witness.folder / "programs")}
+    gke["spec"]["template"]["spec"]["volumes"] = [{"name": "driver", "hostPath": programs}]
+    needs = {"gpu": {"count": 1, "models": ["L4"], "memory": "20Gi", "computeCapability": "8.9"}}
+    namespace.apply(gke, workflow("gke", "none", {"name": "work", "script": ":"}, resources=needs), witnessed=False)
+    namespace.wait_for_success("gke")
+    assert namespace.status("worker", "gke-0")["gpu"]["source"] == "cloud-labels"

@@ -143,8 +143,10 @@ def test_a_leader_that_was_paused_past_its_lease_changes_nothing_when_it_wakes(
 def test_no_run_is_lost_and_no_step_repeated_under_faults(
     replicas: Replicas, namespace: Namespace, witness: Witness
 ) -> None:
-    runs, rounds = (500, 3) if os.environ.get("LIMPET_LONG_FAULT_RUN") == "1" else (54, 1)
-    fault_run, began = FaultRun(namespace, replicas), time.monotonic()
+    is_long = os.environ.get("LIMPET_LONG_FAULT_RUN") == "1"
+    runs, rounds = (500, 3) if is_long else (54, 1)
+    fault_run = FaultRun(namespace, replicas, is_long)
+    began = time.monotonic()
     statuses = fault_run.run(runs, rounds)
     starts, repeats = witness.starts(), fault_run.repeats()
     print(f"{runs} runs, {len(starts)} executions, {len(repeats)} repeats, {time.monotonic() - began:.0f} s")

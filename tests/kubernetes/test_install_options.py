@@ -104,11 +104,12 @@ def test_the_network_policies_admit_the_operator_and_workers(
     for policy in cluster.items("networkpolicies", f"--namespace={NAMESPACE}"):
         (target,) = name(policy["spec"])
         for rule in policy["spec"]["ingress"]:
-            (port,) = (it["port"] for it in rule["ports"])
-            assert port in [it["name"] for it in pods[target]["spec"]["containers"][0]["ports"]]
-            admitted[target, port] = [it for source in rule.get("from", []) for it in name(source)] or "anyone"
+            for port in (it["port"] for it in rule["ports"]):
+                assert port in [it["name"] for it in pods[target]["spec"]["containers"][0]["ports"]]
+                admitted[target, port] = [it for source in rule.get("from", []) for it in name(source)] or "anyone"
     assert admitted == {
         ("operator", "api"): "anyone",
+        ("operator", "api-alternate"): "anyone",
         ("operator", "metrics"): ["peer"],
         ("nats", "client"): ["operator", "worker", "peer"],
         ("nats", "route"): ["nats"],

@@ -100,10 +100,12 @@ def test_retry_goes_on_from_the_failed_step_or_starts_afresh(user: User, shared:
     shared.apply(workflow("broken", "none", count, check, idempotencyKey="once"))
     shared.wait_until("workflow", "broken", phase="Failed")
     (shared.witness.folder / "mended").touch()
+    shared.kubectl("label", "workflow/broken", "team=search", "app.kubernetes.io/instance=argo-cd-application")
 
     (resumed,), (fresh,) = (user.json("retry", "broken", *flags)["items"] for flags in ([], ["--fresh"]))
     assert shared.witness.steps(resumed["metadata"]["name"]) == ["check"]
     assert shared.witness.steps(fresh["metadata"]["name"]) == ["count", "check"]
+    assert [key for key in fresh["metadata"]["labels"] if not key.startswith("limpet.dev/")] == ["team"]
 
 
 def test_drain_lets_a_workers_run_finish_and_then_replaces_it(user: User, shared: Namespace) -> None:

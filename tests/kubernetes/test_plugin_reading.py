@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from cluster_support.cluster import Result
 from cluster_support.manifests import HANDLER, pool, step, task, workflow
 from cluster_support.namespace import Namespace
 from cluster_support.user import User
@@ -126,6 +127,23 @@ def test_doctor_passes_a_sound_install_and_names_a_broken_pool(user: User, share
     shared.kubectl("delete", "workerpool/broken", "--cascade=foreground")
     assert result.returncode == 1
     assert re.search(r"FAIL +pools +broken: .*absent-program", result.stdout)
+
+
+def test_a_firewall_needs_only_one_of_two_ports_open_and_doctor_names_it(user: User, shared: Namespace) -> None:
+    logs = user.lines("logs", "good")
+    with shared.cluster.dropping("output", "tcp dport 8080"):
+        assert user.lines("logs", "good") == logs
+    with shared.cluster.dropping("output", "tcp dport {8080, 9443}"):
+        assert re.search(r"FAIL +operator +the API server cannot reach", user.limpet("doctor", check=False).stdout)
+
+
+def test_no_proxy_keeps_the_plugin_from_a_proxy(user: User) -> None:
+    def get(exceptions: str) -> Result:
+        settings = ("HTTPS_PROXY=http://127.0.0.1:9", f"NO_PROXY={exceptions}")
+        return user.limpet("get", "good", settings=settings, check=False)
+
+    assert get("example.com").returncode == 1
+    assert "Succeeded" in get(".svc, 10.200.0.0/24,").stdout
 
 
 def test_the_usual_flags_choose_the_namespace_and_the_role_still_decides(user: User, shared: Namespace) -> None:

@@ -5,12 +5,10 @@ import time
 import pytest
 
 from cluster_support.cluster import Cluster
-from cluster_support.manifests import pool, step, workflow, write_then_read
+from cluster_support.manifests import CLAIM, gpu_pool, pool, step, workflow, write_then_read
 from cluster_support.namespace import Namespace
 from cluster_support.waiting import seconds, wait_for
 from cluster_support.witness import Witness
-
-CLAIM = {"spec": {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}}}
 
 
 def test_a_pinned_worker_returns_to_its_node_and_its_host_folder(
@@ -18,9 +16,7 @@ def test_a_pinned_worker_returns_to_its_node_and_its_host_folder(
 ) -> None:
     """The pool may use either GPU node, and the pinned one is cordoned, so only the pin can bring the pod back."""
     folder = "/var/lib/workspaces"
-    anywhere = pool("gpu", gpus=1, workspace={"hostPath": {"path": folder}})
-    del anywhere["spec"]["template"]["spec"]["nodeSelector"]
-    namespace.apply(anywhere, write_then_read("run", "hard"))
+    namespace.apply(gpu_pool("gpu", workspace={"hostPath": {"path": folder}}), write_then_read("run", "hard"))
     write = namespace.pause_after("run", "write")
     files = cluster.disk(write.node, folder) / namespace.name
     assert len(list(files.rglob("file"))) == 1
@@ -50,8 +46,7 @@ def test_a_lasting_workspace_outlives_the_pod_but_not_the_run(
         return namespace.kubectl("exec", pod, "--", "find", "/limpet/workspaces", "-name", "file").stdout.split()
 
     assert len(files()) == 2
-    namespace.kubectl("create", "quota", "no-pods", "--hard=pods=0")
-    wait_for("the quota to count", lambda: namespace.status("quota", "no-pods"))
+    namespace.set_quota("no-pods", "pods=0")
     namespace.kubectl("delete", "pod", pod)
     namespace.patch("workflow", "cancelled", cancel=True)
     namespace.resume("run")

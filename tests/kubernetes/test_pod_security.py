@@ -1,17 +1,10 @@
 """Limpet needs no privileges."""
 
-from cluster_support.manifests import pool, workflow
+from cluster_support.manifests import CONFINED, pool, workflow
 from cluster_support.namespace import Namespace
 from cluster_support.release import RESTRICTED, Release
 
-CONFINED = {
-    "runAsNonRoot": True,
-    "runAsUser": 1000,
-    "allowPrivilegeEscalation": False,
-    "readOnlyRootFilesystem": True,
-    "capabilities": {"drop": ["ALL"]},
-    "seccompProfile": {"type": "RuntimeDefault"},
-}
+READ_ONLY = {**CONFINED, "runAsUser": 1000, "readOnlyRootFilesystem": True}
 
 
 def test_the_charts_pods_run_where_the_restricted_level_is_enforced(release: Release) -> None:
@@ -23,7 +16,7 @@ def test_the_charts_pods_run_where_the_restricted_level_is_enforced(release: Rel
 def test_a_confined_worker_runs_there_too_and_another_says_why_it_cannot(namespace: Namespace) -> None:
     namespace.kubectl("label", "namespace", namespace.name, *(f"{key}={value}" for key, value in RESTRICTED.items()))
     run = workflow("run", "hard", {"name": "work", "script": 'touch file && id -u >"$LIMPET_OUTPUT"'})
-    namespace.apply(pool("confined", container={"securityContext": CONFINED}), pool("plain"), run, witnessed=False)
+    namespace.apply(pool("confined", container={"securityContext": READ_ONLY}), pool("plain"), run, witnessed=False)
 
     assert namespace.wait_for_success("run")["steps"][0]["output"] == 1000
     assert "violates PodSecurity" in namespace.wait_until("worker", "plain-0", reason="PodRefused")["message"]

@@ -76,3 +76,16 @@ def test_an_image_whose_setup_fails_stops_the_rollout_with_one_good_worker(names
     rows = {row["NAME"]: row["STATUS"] for row in namespace.table("workers")}
     assert (rows.pop(good), *rows.values()) == ("Ready", "Unhealthy:SetupFailed")
     assert images(namespace)[good] == WORKER_IMAGE
+
+
+def test_a_pool_takes_back_the_workers_that_a_restore_left_without_owners(namespace: Namespace) -> None:
+    namespace.start_pools(pool("cpu", replicas=2))
+    before = {it["metadata"]["name"]: it["metadata"]["uid"] for it in namespace.items("workers,pods")}
+    no_owners = '--patch={"metadata": {"ownerReferences": null}}'
+    namespace.kubectl("delete", "workerpool/cpu", "--cascade=orphan")
+    namespace.kubectl("patch", "pod", namespace.status("worker", "cpu-0")["pod"], "--type=merge", no_owners)
+
+    namespace.start_pools(pool("cpu", replicas=2))
+    assert {it["metadata"]["name"]: it["metadata"]["uid"] for it in namespace.items("workers,pods")} == before
+    namespace.kubectl("delete", "workerpool/cpu")
+    wait_for("all that the pool owns to go", lambda: not namespace.items("workers,pods"))

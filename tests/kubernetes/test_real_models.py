@@ -3,7 +3,6 @@
 No image holds PyTorch here. A worker mounts this machine's Python environment and models instead.
 """
 
-import json
 import re
 import subprocess
 from pathlib import Path
@@ -37,9 +36,7 @@ kill -9 "$1"
 
 
 def read_manifest(namespace: Namespace, file: str) -> Object:
-    printed = namespace.kubectl("create", "--dry-run=client", "--output=json", "--filename", EXAMPLES / file)
-    manifest: Object = json.loads(printed.stdout)
-    return manifest
+    return namespace.parse(EXAMPLES / file)
 
 
 def folders_for_python() -> set[str]:

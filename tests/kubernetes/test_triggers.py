@@ -2,16 +2,19 @@
 
 import hmac
 import json
+import time
 
 import pytest
 
 from cluster_support.cluster import Object
 from cluster_support.manifests import pool, step, template, trigger
 from cluster_support.namespace import Namespace
-from cluster_support.release import NAMESPACE
+from cluster_support.release import NAMESPACE, Release
 from cluster_support.waiting import wait_for
 
 KEY = "a key for the test"
+# The seconds for which the operator uses a key without asking the API server.
+KEY_TTL = 5
 LARGEST_BODY = 64 * 1024
 YEARLY = "0 0 1 1 *"
 
@@ -109,3 +112,20 @@ def test_a_webhook_works_only_once_the_namespace_lets_the_operator_read_its_secr
     shared.wait_until("trigger", "locked", reason=None)
     assert post(shared, status["webhookPath"], upload("later"), signature(upload("later"))) == 202
     assert wait_for("a run", lambda: shared.witness.lines("locked")) == ["later"]
+
+
+def test_a_webhook_in_use_outlasts_a_loss_of_the_api_server(shared: Namespace, release: Release) -> None:
+    shared.kubectl("create", "secret", "generic", "steady", f"--from-literal=key={KEY}")
+    let_operator_read(shared, "steady")
+    shared.apply(webhook("steady"))
+    path = shared.wait_until("trigger", "steady", observedGeneration=1, reason=None)["webhookPath"]
+    assert post(shared, path, upload("before"), signature(upload("before"))) == 202
+    wait_for("the first run", lambda: shared.witness.lines("steady"))
+
+    (operator,) = release.pods("operator")
+    with shared.cluster.dropping("input", f"ip saddr {operator['status']['podIP']} tcp dport 6443"):
+        time.sleep(KEY_TTL)
+        assert post(shared, path, upload("during"), signature(upload("during"))) == 202
+        assert post(shared, path, upload("forged"), signature(upload("during"))) == 401
+
+    wait_for("the second run", lambda: shared.witness.lines("steady") == ["before", "during"])

@@ -1,5 +1,7 @@
 """Each run gets its own GPUs and memory. A local worker has what its template's limits say."""
 
+import os
+
 import pytest
 
 from manifests import chain, handler_pool, pool, script, task, workflow
@@ -62,4 +64,24 @@ def test_a_command_sees_its_device_in_its_vendors_variable(local, resource, vari
     text = f'VALUE="${variable}" note; await a.show; await b.show'
     runs = [workflow(script("show", text), name=name, resources=ONE_GPU) for name in "ab"]
     local.run(pool(slots=2, limits={resource: 2}, env={variable: given} if given else None), *runs)
+    assert sorted(note.value for note in local.notes()) == seen
+
+
+ONE_CARD = "GPU 0: NVIDIA A100 (UUID: GPU-a)\n"
+TWO_SLICES = ONE_CARD + "  MIG 1g.5gb Device 0: (UUID: MIG-b)\n  MIG 1g.5gb Device 1: (UUID: MIG-c)\n"
+
+
+@pytest.mark.parametrize(
+    ("listing", "seen"), [(ONE_CARD, ["0", "0"]), (TWO_SLICES, ["MIG-b", "MIG-c"])], ids=["time-sliced", "mig"]
+)
+def test_a_command_is_given_only_a_device_that_its_worker_really_has(local, listing, seen):
+    driver = local.folder / "driver/nvidia-smi"
+    driver.parent.mkdir()
+    driver.write_text(f'#!/bin/sh\n[ "$1" = -L ] && printf "{listing}"\n')
+    driver.chmod(0o755)
+    local.env["PATH"] = f"{driver.parent}{os.pathsep}{local.env['PATH']}"
+
+    text = 'VALUE="$CUDA_VISIBLE_DEVICES" note; await a.show; await b.show'
+    runs = [workflow(script("show", text), name=name, resources=ONE_GPU) for name in "ab"]
+    local.run(pool(slots=2, limits={"nvidia.com/gpu": 2}), *runs)
     assert sorted(note.value for note in local.notes()) == seen

@@ -19,6 +19,9 @@ FRAGMENTS = {
     "# In a Workflow's spec": ("Workflow", ""),
     "# In a WorkerPool's spec": ("WorkerPool", "template: {spec: {containers: [{name: main, image: any}]}}\n"),
 }
+RENDER_CHART = [ROOT / ".tools/bin/helm", "template", ROOT / "charts/limpet", "--set=image.repository=any", "-f", "-"]
+# The fields within these values are Kubernetes' own.
+PASSED_THROUGH = {"resources", "podSecurityContext", "securityContext"}
 
 
 def read(path):
@@ -64,7 +67,8 @@ def outputs(local, *files):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "yaml")], ids=lambda page: page.name)
 def test_every_manifest_passes_lint(plugin, page):
     for block in blocks(page, "yaml"):
-        lint = subprocess.run([plugin, "lint", "-"], input=whole(block), capture_output=True, encoding="utf-8")
+        command = RENDER_CHART if block.startswith("# Chart values\n") else [plugin, "lint", "-"]
+        lint = subprocess.run(command, input=whole(block), capture_output=True, encoding="utf-8")
         assert lint.returncode == 0, f"{lint.stderr}\n{block}"
 
 
@@ -91,7 +95,7 @@ def test_every_chart_value_is_listed():
     paths, trail = [], []
     for indent, key in re.findall(r"^( *)(\w+):", read("charts/limpet/values.yaml"), re.MULTILINE):
         trail[len(indent) // 2 :] = [key]
-        if "resources" not in trail[:-1]:
+        if PASSED_THROUGH.isdisjoint(trail[:-1]):
             paths.append(".".join(trail))
     leaves = [path for path in paths if not any(other.startswith(f"{path}.") for other in paths)]
     assert_mentioned("docs/install.md", leaves)

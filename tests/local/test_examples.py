@@ -1,4 +1,4 @@
-"""Each example, run as its README says."""
+"""Each example, run as its README says: today's, and those of the last release, which must go on working."""
 
 import os
 import re
@@ -18,8 +18,18 @@ def tools(local):
     local.env["PATH"] = f"{TOOLS}{os.pathsep}{local.env['PATH']}"
 
 
+@pytest.fixture(autouse=True, params=["today", "released"])
+def examples(local, request):
+    local.examples = EXAMPLES
+    if request.param == "released":
+        subprocess.run(["tar", "-xzf", ROOT / "tests/fixtures/format-1/examples.tar.gz"], cwd=local.folder, check=True)
+        local.examples = local.folder / "examples"
+        # The OCR example's runtime would otherwise call its maker.
+        local.env["ORT_DISABLE_TELEMETRY"] = "1"
+
+
 def start(local, example, *arguments):
-    local.launch("-f", EXAMPLES / example, "-o", "json", *arguments)
+    local.launch("-f", local.examples / example, "-o", "json", *arguments)
 
 
 def run(local, example, *arguments):
@@ -28,10 +38,10 @@ def run(local, example, *arguments):
 
 
 def test_every_example_passes_lint_and_is_listed_and_explained(local):
-    for folder in {manifest.parent for manifest in EXAMPLES.rglob("*.yaml")}:
+    for folder in {manifest.parent for manifest in local.examples.rglob("*.yaml")}:
         local.command("lint", folder)
-    listed = re.findall(r"^\| \[(.*?)\]", (EXAMPLES / "README.md").read_text(), re.MULTILINE)
-    assert sorted(listed) == sorted(readme.parent.name for readme in EXAMPLES.glob("*/README.md"))
+    listed = re.findall(r"^\| \[(.*?)\]", (local.examples / "README.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(readme.parent.name for readme in local.examples.glob("*/README.md"))
 
 
 def test_the_warm_model_loads_once_for_two_runs(local):
@@ -101,7 +111,7 @@ def test_the_captions_are_published_after_an_approval(local):
 
 
 def test_the_captions_triggers_fire(local):
-    local.launch("-f", *(EXAMPLES / "captions" / part for part in ("pool.yaml", "templates.yaml", "triggers")))
+    local.launch("-f", *(local.examples / "captions" / part for part in ("pool.yaml", "templates.yaml", "triggers")))
     local.wait_for_text("/list")
     for folder, size in ("/photos/empty", 0), ("/photos/july", 52011):
         local.tell("emit", "images.uploaded", {"folder": folder, "size": size})

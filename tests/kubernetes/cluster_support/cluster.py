@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 from .waiting import PATIENCE, wait_for
 
@@ -22,6 +22,7 @@ API_SERVER = ("10.200.0.1", 6443)
 CLONE_NEWNET = 0x40000000
 PRIORITY_LOCK = Path("/var/tmp/limpet-priority.lock")
 
+T = TypeVar("T")
 Object = dict[str, Any]
 Result = subprocess.CompletedProcess[str]
 
@@ -72,17 +73,20 @@ class Cluster:
         }
         return _run(["nsenter", f"--net={self._network}", TOOLS / "kubectl", *words], environment, stdin, check, 300)
 
-    def dial(self, address: str, port: int) -> socket.socket:
-        """Connect on the cluster's own network. A socket stays there, so only a passing thread need enter it."""
+    def on_network(self, make_socket: Callable[[], T]) -> T:
+        """Make a socket on the control plane's network. It stays there, so only a passing thread need enter that."""
 
-        def enter_and_connect() -> socket.socket:
+        def enter_and_make() -> T:
             with self._network.open() as network:
                 if ctypes.CDLL(None, use_errno=True).setns(network.fileno(), CLONE_NEWNET) != 0:
                     raise OSError(os.strerror(ctypes.get_errno()))
-            return socket.create_connection((address, port), timeout=PATIENCE)
+            return make_socket()
 
         with ThreadPoolExecutor(1) as thread:
-            return thread.submit(enter_and_connect).result()
+            return thread.submit(enter_and_make).result()
+
+    def dial(self, address: str, port: int) -> socket.socket:
+        return self.on_network(lambda: socket.create_connection((address, port), timeout=PATIENCE))
 
     def read(self, path: str) -> Object:
         """What the API server has at a path, or an empty object. Polling with kubectl would take a third of a core."""
@@ -130,6 +134,23 @@ class Cluster:
     def disconnect(self, node: str) -> None:
         self.afterwards(lambda: self.control("power-on", node))
         self.control("disconnect", node)
+
+    @contextmanager
+    def dropping(self, direction: str, packets: str) -> Iterator[None]:
+        """Give the control plane a firewall. `direction` is input or output, and `packets` an nftables match."""
+        chain = f"chain drops {{ type filter hook {direction} priority 0; {packets} drop; }}"
+        self.control("exec", "nft", "-f", "-", stdin=f"table ip firewall {{\n{chain}\n}}\n")
+        try:
+            yield
+        finally:
+            self.control("exec", "nft", "delete", "table", "ip", "firewall")
+
+    def kill_container(self, pod: Object, name: str) -> None:
+        (status,) = (it for it in pod["status"]["containerStatuses"] if it["name"] == name)
+        self.control("kill-container", pod["spec"]["nodeName"], status["containerID"].removeprefix("containerd://"))
+
+    def minor_version(self) -> int:
+        return int(self.read("/version")["minor"].rstrip("+"))
 
     def cordon(self, node: str) -> None:
         self.afterwards(lambda: self.kubectl("uncordon", node))

@@ -8,7 +8,7 @@ from itertools import cycle
 from .cluster import Object
 from .manifests import pool, step, workflow
 from .namespace import Namespace
-from .replicas import Replicas
+from .replicas import Replicas, name_of
 from .waiting import wait_for
 
 NODES = ("cpu-a", "gpu-a", "gpu-b")
@@ -21,10 +21,19 @@ take() { exec 8>"/witness/slot.$LIMPET_WORKER.$1"; flock --nonblock 8; }
 take 1 || take 2 || note oversubscribed
 sleep 0.3
 """
+LONG_RUNS = 5
+LONG_ITEMS = 400
+
+
+def long_run(name: str) -> Object:
+    """Each item adds its number to /witness/NAME, and 20 kB to the history."""
+    script = 'echo "$ITEM" >>"/witness/$LIMPET_RUN"; head -c 20000 /dev/zero | tr "\\0" x >"$LIMPET_OUTPUT"'
+    each = {"name": "each", "forEach": list(range(LONG_ITEMS)), "parallelism": 1, "script": script}
+    return workflow(name, "none", {**each, "env": {"ITEM": "${string(item)}"}})
 
 
 class FaultRun:
-    def __init__(self, namespace: Namespace, replicas: Replicas) -> None:
+    def __init__(self, namespace: Namespace, replicas: Replicas, is_long: bool) -> None:
         self.namespace = namespace
         self.witness = namespace.witness
         self.replicas = replicas
@@ -38,6 +47,8 @@ class FaultRun:
             self.restart_the_api_server,
             self.cut_a_node_off,
         ]
+        if is_long:
+            self.faults.append(self.restart_a_lagging_server_with_the_leader)
         self._wave: dict[str, str] = {}
         self._next_mode = cycle(["hard", "soft", "none"])
 
@@ -101,6 +112,31 @@ class FaultRun:
         self.namespace.wait_until("worker", f"{CUT_NODE}-0", phase="Lost")
         self._wait_for_wave(but="hard")
         self.cluster.control("reconnect", CUT_NODE)
+
+    def restart_a_lagging_server_with_the_leader(self) -> None:
+        """The new leader recovers long histories while a server that has only their beginnings is catching up."""
+        runs = [f"long-{len(self.modes)}-{number}" for number in range(LONG_RUNS)]
+        self.namespace.apply(*map(long_run, runs))
+        self._open_gates()
+        self._wait_for_items(runs, LONG_ITEMS // 8)
+
+        leading = name_of(self.replicas.stream_leader("WORKFLOW_HISTORY"))
+        lagging = next(it for it in self.replicas.release.pods("nats") if name_of(it) != leading)
+        leader = self.replicas.leader()
+        with self.replicas.paused(lagging):
+            self._wait_for_items(runs, LONG_ITEMS * 3 // 4)
+            self.replicas.kill(lagging)
+        # The leader goes as the server returns.
+        wait_for("the server to start", lambda: self.replicas.has_been_replaced(lagging))
+        self.replicas.stop(leader)
+
+        for run in runs:
+            self.namespace.wait_for_success(run, limit=300)
+            assert self.witness.lines(run) == [str(item) for item in range(LONG_ITEMS)]
+        self.namespace.kubectl("delete", "workflows", *runs)
+
+    def _wait_for_items(self, runs: list[str], count: int) -> None:
+        wait_for(f"{count} items", lambda: max(len(self.witness.lines(run)) for run in runs) >= count, limit=300)
 
     def _start_wave(self, size: int) -> None:
         """Returns with every slot taken, by a step that waits at its gate."""

@@ -63,10 +63,16 @@ class Installer:
 
     def erase_history(self) -> None:
         """Empty the volumes of NATS, which must not be running."""
-        for volume in self._volumes():
-            node = volume["metadata"]["name"].rpartition("-")[0]
-            for entry in self.cluster.disk(node, volume["spec"]["hostPath"]["path"]).iterdir():
+        for folder in self.nats_folders():
+            for entry in folder.iterdir():
                 shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+
+    def nats_folders(self) -> list[Path]:
+        """Where this machine keeps the volumes of NATS."""
+        return [
+            self.cluster.disk(volume["metadata"]["name"].rpartition("-")[0], volume["spec"]["hostPath"]["path"])
+            for volume in self._volumes()
+        ]
 
     def secret(self) -> dict[str, str]:
         data = json.loads(self.release.kubectl("get", "secret/limpet-operator", "--output=json").stdout)["data"]

@@ -6,6 +6,14 @@ from .cluster import Object
 
 WORKER_IMAGE = "limpet.test/worker:1"
 IMAGE_WITHOUT_PYTHON = "limpet.test/sandbox:1"
+CLAIM = {"spec": {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}}}
+# What the restricted Pod Security level asks of a container, short of a user.
+CONFINED = {
+    "runAsNonRoot": True,
+    "allowPrivilegeEscalation": False,
+    "capabilities": {"drop": ["ALL"]},
+    "seccompProfile": {"type": "RuntimeDefault"},
+}
 GPU = {"gpu": {"count": 1}}
 HANDLER = {"command": ["python3", "/witness/programs/handler.py"]}
 
@@ -19,6 +27,13 @@ def pool(name: str, node: str = "cpu-a", gpus: int = 0, container: Object | None
         # Limpet adds this only to a worker that asks for a GPU.
         pod["tolerations"] = [{"key": "nvidia.com/gpu", "operator": "Exists"}]
     return _manifest("WorkerPool", name, {"template": {"spec": pod}, **spec})
+
+
+def gpu_pool(name: str, **spec: Any) -> Object:
+    """A pool whose workers each take a GPU on either node."""
+    anywhere = pool(name, gpus=1, **spec)
+    del anywhere["spec"]["template"]["spec"]["nodeSelector"]
+    return anywhere
 
 
 def workflow(name: str, sticky: str, *steps: Object, **spec: Any) -> Object:

@@ -34,10 +34,17 @@ class Namespace:
     def kubectl(self, *words: str | Path, stdin: str = "", check: bool = True) -> Result:
         return self.cluster.kubectl(f"--namespace={self.name}", *words, stdin=stdin, check=check)
 
-    def apply(self, *manifests: Object, witnessed: bool = True, check: bool = True) -> Result:
+    def apply(
+        self, *manifests: Object, witnessed: bool = True, check: bool = True, options: tuple[str, ...] = ()
+    ) -> Result:
         items = [self._with_witness(it) if witnessed and it["kind"] == "WorkerPool" else it for it in manifests]
         listing = json.dumps({"apiVersion": "v1", "kind": "List", "items": items})
-        return self.kubectl("apply", "--filename=-", stdin=listing, check=check)
+        return self.kubectl("apply", "--filename=-", *options, stdin=listing, check=check)
+
+    def parse(self, file: Path) -> Object:
+        """The one object in a YAML file. kubectl reads it, since Python cannot."""
+        manifest: Object = json.loads(self.kubectl("create", "--dry-run=client", "-o=json", "--filename", file).stdout)
+        return manifest
 
     def emit(self, event: str, data: object) -> None:
         """Send an event with plain kubectl, which does not wait for the operator."""
@@ -48,6 +55,11 @@ class Namespace:
         self.apply(*pools)
         for pool in pools:
             self.wait_until("workerpool", pool["metadata"]["name"], readyReplicas=pool["spec"].get("replicas", 1))
+
+    def set_quota(self, name: str, hard: str) -> None:
+        """Returns once the quota counts."""
+        self.kubectl("create", "quota", name, f"--hard={hard}")
+        wait_for("the quota to count", lambda: self.status("quota", name).get("used"))
 
     def patch(self, kind: str, name: str, **spec: Any) -> None:
         self.kubectl("patch", kind, name, "--type=merge", f"--patch={json.dumps({'spec': spec})}")

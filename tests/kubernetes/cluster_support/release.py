@@ -25,11 +25,11 @@ class Release:
         namespace = {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": NAMESPACE, "labels": RESTRICTED}}
         self.kubectl("apply", "--filename=-", stdin=json.dumps(namespace))
 
-    def install(self, *settings: str) -> None:
+    def install(self, *settings: str, options: tuple[str, ...] = ()) -> None:
         """Install or upgrade, with the bundle's values and the given NAME=VALUE settings."""
         (chart,) = self.bundle.glob("limpet-*.tgz")
         overrides = [f"--set={setting}" for setting in settings]
-        self._helm("upgrade", "--install", "limpet", chart, f"--values={self._values}", *overrides, "--wait")
+        self._helm("upgrade", "--install", "limpet", chart, f"--values={self._values}", *overrides, *options, "--wait")
         self.wait_for_operator()
 
     def upgrade(self, *settings: str) -> None:
@@ -59,9 +59,8 @@ class Release:
     def kill_operator(self) -> None:
         """Send SIGKILL. The kubelet starts it again."""
         (pod,) = self.pods("operator")
-        container = pod["status"]["containerStatuses"][0]["containerID"].removeprefix("containerd://")
         self.cluster.afterwards(self.wait_for_operator)
-        self.cluster.control("kill-container", pod["spec"]["nodeName"], container)
+        self.cluster.kill_container(pod, "operator")
 
     def stop_nats(self) -> None:
         self.cluster.afterwards(self.start_nats)

@@ -51,6 +51,12 @@ class Replicas:
 
         wait_for("the operator to exit", lambda: restarts() > container_of(operator)["restartCount"])
 
+    def has_been_replaced(self, server: Object) -> bool:
+        """Whether another pod of its name is running."""
+        present = self.pod("nats", name_of(server)) or server
+        is_new = present["metadata"]["uid"] != server["metadata"]["uid"]
+        return is_new and "running" in container_of(present).get("state", {})
+
     def streams(self) -> dict[str, Object]:
         """Empty while NATS cannot say."""
         try:

@@ -28,11 +28,12 @@ class User:
         self._kubectl = ["env", "-i", f"PATH={path}", f"HOME={self.home}", f"KUBECONFIG={self.kubeconfig}"]
         wait_for("the role to count", lambda: self.kubectl("get", "workflows", check=False).returncode == 0)
 
-    def kubectl(self, *words: str | Path, stdin: str = "", check: bool = True) -> Result:
-        return self.namespace.cluster.control("exec", *self._kubectl, "kubectl", *words, stdin=stdin, check=check)
+    def kubectl(self, *words: str | Path, settings: tuple[str, ...] = (), **options: Any) -> Result:
+        """`settings` are NAME=VALUE pairs for its environment."""
+        return self.namespace.cluster.control("exec", *self._kubectl, *settings, "kubectl", *words, **options)
 
-    def limpet(self, *words: str | Path, stdin: str = "", check: bool = True) -> Result:
-        return self.kubectl("limpet", *words, stdin=stdin, check=check)
+    def limpet(self, *words: str | Path, **options: Any) -> Result:
+        return self.kubectl("limpet", *words, **options)
 
     def lines(self, *words: str) -> list[str]:
         return self.limpet(*words).stdout.splitlines()

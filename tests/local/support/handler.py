@@ -50,6 +50,16 @@ def echo(ctx, value=None):
 
 
 @noted_task
+def make_text(ctx, size):
+    return "x" * size
+
+
+@noted_task
+def measure_text(ctx, text):
+    return len(text)
+
+
+@noted_task
 def fail(ctx, times=1000):
     if ctx.attempt <= times:
         raise ValueError(f"bad batch {ctx.attempt}")

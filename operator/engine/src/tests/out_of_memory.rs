@@ -151,7 +151,7 @@ fn no_step_is_sent_to_an_agent_that_is_known_to_be_dead() {
     for seed in 0..SEEDS {
         let mut world = one_worker(seed);
         world.kill_container(0, ExitCause::OutOfMemory);
-        while world.machines[0].facts.last_exit.is_none() {
+        while !world.has_noticed_an_exit(0) {
             world.run_for(SECOND / 100);
         }
         world.create("newcomer", &one_step("none", json!({}), 0));

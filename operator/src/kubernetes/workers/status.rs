@@ -16,7 +16,11 @@ pub fn of(seen: &Observed, view: &WorkerView, refusal: Option<String>, allocatio
     let (phase, reason, message) = match view.phase {
         _ if refusal.is_some() => (WorkerPhase::Pending, Some(POD_REFUSED.into()), refusal),
         Some(WorkerPhase::Draining) => (WorkerPhase::Draining, None, seen.drain.clone()),
-        Some(WorkerPhase::Pending) => (WorkerPhase::Pending, seen.pod_fault.clone(), view.message.clone()),
+        // The engine's view may be a moment behind the pod, and the message must go with the reason.
+        Some(WorkerPhase::Pending) => {
+            let problem = seen.facts.pod_problem.clone().or_else(|| view.message.clone());
+            (WorkerPhase::Pending, seen.pod_fault.clone(), problem)
+        }
         Some(phase) => (phase, view.reason.clone(), view.message.clone()),
         // A restart of the operator must not make every worker look new.
         None => match before.phase {

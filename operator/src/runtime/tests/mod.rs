@@ -2,6 +2,7 @@
 
 mod link;
 mod reading;
+mod released_store;
 mod servers;
 mod writing;
 

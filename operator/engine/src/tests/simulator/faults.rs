@@ -91,6 +91,10 @@ impl World {
         self.later(restart, Fault::ContainerStarts(at));
     }
 
+    pub fn has_noticed_an_exit(&self, machine: usize) -> bool {
+        self.machines[machine].facts.last_exit.is_some()
+    }
+
     pub(super) fn crash_operator(&mut self) {
         self.stop_operator();
         self.later(1..15_000, Fault::OperatorStarts);

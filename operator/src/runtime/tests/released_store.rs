@@ -1,0 +1,113 @@
+//! A NATS store that the last release wrote, with runs of every kind in it, opens whole.
+//!
+//! `LIMPET_SAVE_STORE=FOLDER make test-upgrade` made the fixture. It is never changed.
+
+use std::{
+    collections::{BTreeMap, HashSet},
+    fs,
+    mem::discriminant,
+    process::Command,
+    sync::Arc,
+};
+
+use async_nats::jetstream::{self, message::StreamMessage};
+use limpet_crds::WorkflowStatus;
+use limpet_engine::{Input, Settings};
+use limpet_protocol::{RunId, subjects};
+use serde_json::{Value, json};
+
+use super::{
+    in_time,
+    servers::{Server, TOKEN, storage_at},
+};
+use crate::runtime::{Runtime, Storage, handle};
+
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures/format-1");
+
+async fn open_store() -> (Server, Storage) {
+    let folder = tempfile::tempdir().unwrap();
+    let account = folder.path().join("jetstream/$G");
+    fs::create_dir_all(&account).unwrap();
+    let archive = format!("{FIXTURES}/store.tar.gz");
+    assert!(Command::new("tar").args(["-xzf", &archive]).current_dir(account).status().unwrap().success());
+    let server = Server::start_in(folder, json!({})).await;
+
+    // Events and logs last for 7 days, so they are stored again, as they are, with today's date.
+    let options = async_nats::ConnectOptions::with_token(TOKEN.into());
+    let jetstream = jetstream::new(options.connect(format!("127.0.0.1:{}", server.port)).await.unwrap());
+    for name in [subjects::EVENT_STREAM, subjects::TELEMETRY_STREAM] {
+        for message in take_all(jetstream.get_stream(name).await.unwrap()).await {
+            jetstream.publish(message.subject, message.payload).await.unwrap().await.unwrap();
+        }
+    }
+    let storage = storage_at(server.port, 1).await;
+    (server, storage)
+}
+
+async fn take_all(stream: jetstream::stream::Stream) -> Vec<StreamMessage> {
+    let state = &stream.cached_info().state;
+    let mut messages = Vec::new();
+    for sequence in state.first_sequence..=state.last_sequence {
+        messages.push(stream.get_raw_message(sequence).await.unwrap());
+    }
+    stream.purge().await.unwrap();
+    messages
+}
+
+/// What each Workflow showed, by its UID.
+fn released_statuses() -> BTreeMap<RunId, WorkflowStatus> {
+    serde_json::from_slice(&fs::read(format!("{FIXTURES}/store-statuses.json")).unwrap()).unwrap()
+}
+
+fn run_with_step(step: &str) -> RunId {
+    let has_step = |status: &WorkflowStatus| status.steps.iter().any(|it| it.name == step);
+    released_statuses().into_iter().find(|(_, status)| has_step(status)).unwrap().0
+}
+
+/// The phases of an unfinished run also depend on its workers.
+fn gist(status: &WorkflowStatus) -> Value {
+    let results: Vec<_> = status.steps.iter().map(|it| json!([it.name, it.attempts, it.output])).collect();
+    let phases: Vec<_> = status.steps.iter().map(|it| it.phase).collect();
+    json!([results, status.is_finished().then(|| json!([status.phase, status.reason, status.message, phases]))])
+}
+
+#[tokio::test]
+async fn every_run_is_as_the_release_left_it() {
+    let (_server, storage) = open_store().await;
+    let released = released_statuses();
+    let runs: Vec<_> = released.keys().cloned().collect();
+    let mut runtime = Runtime::open(storage.clone(), Settings::default(), Arc::default()).await.unwrap();
+
+    let outcomes = runtime.recover(&runs).await.unwrap();
+
+    assert_eq!(outcomes.into_values().collect::<Vec<_>>(), vec![Ok(()); runs.len()]);
+    let recovered: BTreeMap<_, _> = runtime.engine.take_changes().runs.into_iter().collect();
+    for (run, status) in &released {
+        assert_eq!(gist(&recovered[run]), gist(status));
+    }
+    let in_parts = storage.history.of(&run_with_step("make")).await.unwrap().unwrap();
+    assert!(json!(in_parts).to_string().contains(&format!(r#""0{}""#, ".".repeat(1_499_999))));
+    let training = run_with_step("train");
+    let checkpoint = runtime.checkpoints.load(&training, &format!("{training}.1")).await.unwrap().unwrap();
+    assert!(checkpoint.0.ends_with(b"2"), "{checkpoint:?}");
+    assert_eq!(runtime.stored_triggers().len(), 3);
+}
+
+#[tokio::test]
+async fn every_kind_of_note_and_the_events_and_logs_are_read() {
+    let (_server, storage) = open_store().await;
+
+    let notes = storage.history.notes().await.unwrap();
+    assert_eq!(notes.iter().map(discriminant).collect::<HashSet<_>>().len(), 5);
+
+    let logs = json!(storage.logs.page(&run_with_step("talk"), 0).await.unwrap()).to_string();
+    assert!(logs.contains("about to say two") && logs.contains(r#"{"word":"two"}"#), "{logs}");
+
+    let (handle, mut commands) = handle::Handle::new(tokio::sync::mpsc::unbounded_channel().0);
+    let _following = in_time(storage.events.follow(0, handle)).await.unwrap();
+    let mut events = Vec::new();
+    while let Ok(handle::Command::Input(Input::Event(event))) = commands.try_recv() {
+        events.push(json!([event.name, *event.data]));
+    }
+    assert_eq!(json!(events), json!([["upload", {"folder": "before"}], ["hello", {}], ["go", {}], ["late", {}]]));
+}
