@@ -77,7 +77,7 @@ securityContext:
   allowPrivilegeEscalation: false
   readOnlyRootFilesystem: true
   capabilities: {drop: [ALL]}
-# Extra annotations on their pods.
+# Extra annotations on their pods. One that asks for a sidecar to be injected goes only on the operator's.
 podAnnotations: {}
 # More for the uninstall Job and the test pod only, such as sidecar.istio.io/inject: "false". They cannot end while a
 # mesh's proxy runs beside them.

@@ -77,11 +77,15 @@ def test_the_charts_pods_fit_a_uid_range_and_can_stay_out_of_a_mesh(namespace: N
 
     assert ["65532: must be in" in refusal(pod) for pod in pods_of({}).values()] == [True] * 4
     no_ids = {"podSecurityContext": dict.fromkeys(["runAsUser", "runAsGroup", "fsGroup"])}
-    annotations = {"podAnnotations": {"team": "ml"}, "hookPodAnnotations": {"sidecar.istio.io/inject": "false"}}
+    annotations = {
+        "podAnnotations": {"team": "ml", "linkerd.io/inject": "enabled"},
+        "hookPodAnnotations": {"sidecar.istio.io/inject": "false"},
+    }
     pods = pods_of({**no_ids, "nats": no_ids, **annotations})
     assert [refusal(pod) for pod in pods.values()] == [""] * 4
     for hook in ("Job", "Pod"):
         assert pods[hook]["metadata"]["annotations"].items() >= {("team", "ml"), ("sidecar.istio.io/inject", "false")}
+        assert "linkerd.io/inject" not in pods[hook]["metadata"]["annotations"]
     assert "sidecar.istio.io/inject" not in pods["Deployment"]["metadata"]["annotations"]
 
 

@@ -1,6 +1,6 @@
 """A pool is scaled down, or gets a new image."""
 
-from cluster_support.cluster import Cluster, Object
+from cluster_support.cluster import Cluster, Object, is_terminating
 from cluster_support.manifests import IMAGE_WITHOUT_PYTHON, WORKER_IMAGE, pool, step, workflow, write_then_read
 from cluster_support.namespace import Namespace
 from cluster_support.waiting import wait_for
@@ -89,3 +89,24 @@ def test_a_pool_takes_back_the_workers_that_a_restore_left_without_owners(namesp
     assert {it["metadata"]["name"]: it["metadata"]["uid"] for it in namespace.items("workers,pods")} == before
     namespace.kubectl("delete", "workerpool/cpu")
     wait_for("all that the pool owns to go", lambda: not namespace.items("workers,pods"))
+
+
+def test_a_restored_pod_has_gone_before_its_successor_starts(namespace: Namespace) -> None:
+    """They would share a hostPath folder. The finalizer keeps the old pod for as long as the test likes."""
+    namespace.start_pools(pool("cpu"))
+    old = namespace.status("worker", "cpu-0")["pod"]
+
+    def set_finalizers(finalizers: str) -> None:
+        namespace.kubectl(
+            "patch", "pod", old, "--type=merge", f'--patch={{"metadata": {{"finalizers": {finalizers}}}}}'
+        )
+
+    set_finalizers('["limpet.test/hold"]')
+    try:
+        namespace.kubectl("delete", "worker/cpu-0", "--cascade=orphan")
+        wait_for("the old pod to be deleted", lambda: is_terminating(namespace.get("pod", old)))
+        namespace.wait_until("worker", "cpu-0", phase="Pending")
+        assert [pod["metadata"]["name"] for pod in namespace.items("pods")] == [old]
+    finally:
+        set_finalizers("null")
+    assert namespace.wait_until("worker", "cpu-0", phase="Ready")["pod"] != old

@@ -50,9 +50,15 @@ resources: {{- toYaml . | nindent 2 }}
 {{- end }}
 {{- end }}
 
-{{/* The annotations of a hook's pod, as a mapping. */}}
+{{/* The annotations of a hook's pod, as a mapping. It inherits none that asks for a sidecar, which would keep it from ending. */}}
 {{- define "limpet.hookPodAnnotations" -}}
-{{ merge (dict) (.Values.hookPodAnnotations | default dict) (.Values.podAnnotations | default dict) | toYaml }}
+{{- $inherited := dict -}}
+{{- range $key, $value := .Values.podAnnotations -}}
+{{- if or (not (contains "inject" $key)) (has $value (list "false" "disabled")) -}}
+{{- $_ := set $inherited $key $value -}}
+{{- end -}}
+{{- end -}}
+{{ merge (dict) (.Values.hookPodAnnotations | default dict) $inherited | toYaml }}
 {{- end }}
 
 {{/* Keeps a component's replicas on different nodes where it can. Takes (list $ COMPONENT). */}}

@@ -51,6 +51,8 @@ impl EventLog {
             subjects: vec![subjects::ALL_EVENTS.into()],
             max_age: Duration::from_secs(7 * 86_400),
             max_bytes: 256 << 20,
+            // A server may let publishers send more than a reader asks for at once, which would stop that reader.
+            max_message_size: 1 << 20,
             duplicate_window: Duration::from_secs(600),
             // History remembers positions here, so a stream that is made anew must not start over.
             first_sequence: u64::try_from(crate::now().as_millis()).ok().map(|millis| millis * 1000),

@@ -1,7 +1,7 @@
 //! Estimates how many more pods like a given one the nodes could take.
 //!
 //! It sees only Limpet's own pods, and leaves out rules between pods. So it may find room where the scheduler finds
-//! none, but not the reverse.
+//! none. It finds none for a pod with resource claims, since a Node does not tell of those devices.
 
 use k8s_openapi::api::core::v1::{
     Node, NodeSelectorRequirement, NodeSelectorTerm, PodSpec, ResourceRequirements, Taint, Toleration,
@@ -13,7 +13,8 @@ use crate::kubernetes::workers::nodes;
 
 /// On this node. `neighbours` are the pods that it holds.
 pub fn count(pod: &PodSpec, node: &Node, neighbours: &[&PodSpec]) -> u64 {
-    if !may_run_on(pod, node) {
+    let has_claims = pod.resource_claims.as_ref().is_some_and(|claims| !claims.is_empty());
+    if has_claims || !may_run_on(pod, node) {
         return 0;
     }
     let allocatable = node.status.as_ref().and_then(|status| status.allocatable.as_ref());
@@ -108,6 +109,12 @@ mod tests {
         assert_eq!(count(&pod, &parse(NODE), &[]), 4);
         assert_eq!(count(&pod, &parse(NODE), &[&pod, &pod, &pod]), 1);
         assert_eq!(count(&pod, &parse(&NODE.replace("spec: {", "spec: {unschedulable: true, ")), &[]), 0);
+    }
+
+    #[test]
+    fn no_node_is_known_to_have_the_device_for_a_claim() {
+        let claiming = pod("tolerations: [{operator: Exists}], resourceClaims: [{name: gpu}]");
+        assert_eq!(count(&claiming, &parse(NODE), &[]), 0);
     }
 
     #[test]

@@ -29,7 +29,8 @@ fn last_end(container: &ContainerStatus) -> Option<&ContainerStateTerminated> {
 }
 
 pub fn last_exit(pod: &Pod, settings: &WorkerSettings) -> Option<ContainerExit> {
-    let end = last_end(status_of(pod, settings)?)?;
+    let status = status_of(pod, settings)?;
+    let end = last_end(status)?;
     let second = |time: &Option<Time>| u64::try_from(time.as_ref()?.0.as_second()).ok();
     let cause = match (end.reason.as_deref(), end.exit_code) {
         (Some(OOM_KILLED), _) => ExitCause::OutOfMemory,
@@ -39,8 +40,9 @@ pub fn last_exit(pod: &Pod, settings: &WorkerSettings) -> Option<ContainerExit> 
     };
     // Both times are cut to whole seconds. The runtime notes the start a moment after the agent may have.
     let first = second(&end.started_at)?.saturating_sub(1);
-    let last = second(&end.finished_at)?;
-    Some(ContainerExit { sessions: first * MICROSECONDS..(last + 1) * MICROSECONDS, cause })
+    let next_start = status.state.as_ref().and_then(|state| second(&state.running.as_ref()?.started_at));
+    let after_last = (second(&end.finished_at)? + 1).min(next_start.unwrap_or(u64::MAX));
+    Some(ContainerExit { sessions: first * MICROSECONDS..after_last * MICROSECONDS, cause })
 }
 
 /// Why the agent's container is not running, and the word for it if waiting will not help.
@@ -91,4 +93,26 @@ fn fault(container: &ContainerStatus) -> Option<(String, String)> {
 
 fn last_words(end: &ContainerStateTerminated) -> &str {
     end.message.as_deref().and_then(|log| log.trim().lines().last()).or(end.reason.as_deref()).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use limpet_crds::WorkerPoolSpec;
+    use serde_json::{from_value, json};
+
+    use super::*;
+
+    #[test]
+    fn an_exit_covers_no_agent_of_a_container_that_started_in_the_same_second() {
+        let at = |second| format!("1970-01-01T00:00:{second}Z");
+        let end = json!({"exitCode": KILLED, "reason": OOM_KILLED, "startedAt": at(10), "finishedAt": at(20)});
+        let main =
+            json!({"name": "main", "state": {"running": {"startedAt": at(20)}}, "lastState": {"terminated": end}});
+        let pod = from_value(json!({"status": {"containerStatuses": [main]}})).unwrap();
+        let pool = json!({"template": {"spec": {"containers": [{"name": "main"}]}}});
+        let settings = from_value::<WorkerPoolSpec>(pool).unwrap().settings().unwrap();
+
+        let exit = ContainerExit { sessions: 9 * MICROSECONDS..20 * MICROSECONDS, cause: ExitCause::OutOfMemory };
+        assert_eq!(last_exit(&pod, &settings), Some(exit));
+    }
 }

@@ -83,7 +83,7 @@ pub async fn tend_pod(
     }
     let Some(pod) = &seen.pod else {
         let is_leaving = seen.drain.is_some() && view.runs == 0;
-        if is_leaving || others.iter().any(|pod| is_running_predecessor(shared, pod)) {
+        if is_leaving || others.iter().any(|pod| is_running_predecessor(shared, pod, &seen.worker)) {
             return Ok(Tended::default());
         }
         return with_backoff(shared, setbacks, seen, create_pod(shared, seen, view)).await;
@@ -183,13 +183,17 @@ fn other_pods(shared: &Shared, seen: &Observed) -> Vec<Arc<Pod>> {
 
 /// Whether the operator once made the pod for a Worker of this name, and nothing owns it now.
 fn is_orphan_of(pod: &Pod, worker: &Worker) -> bool {
+    is_named_for(pod, worker) && api::is_orphan(&pod.metadata)
+}
+
+fn is_named_for(pod: &Pod, worker: &Worker) -> bool {
     let name = pod.name_any();
-    let is_named_so = name.len() == pod_name(worker).len() && name.starts_with(&format!("{}-", worker.name_any()));
-    is_named_so && api::is_orphan(&pod.metadata)
+    name.len() == pod_name(worker).len() && name.starts_with(&format!("{}-", worker.name_any()))
 }
 
 /// The pod of an earlier Worker of this name may still hold the GPU and the hostPath folder.
-fn is_running_predecessor(shared: &Shared, pod: &Pod) -> bool {
+fn is_running_predecessor(shared: &Shared, pod: &Pod, worker: &Worker) -> bool {
     let is_up = |node: &str| shared.mirror.nodes.get(node).is_some_and(|node| nodes::outage(&node).is_none());
-    pod.owner_references().iter().any(|owner| owner.kind == "Worker") && node_of(pod).is_some_and(is_up)
+    let was_a_worker = is_named_for(pod, worker) || pod.owner_references().iter().any(|owner| owner.kind == "Worker");
+    was_a_worker && node_of(pod).is_some_and(is_up)
 }

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use futures::StreamExt;
-use limpet_protocol::Checkpoint;
+use limpet_protocol::{Checkpoint, subjects};
+use serde_json::json;
 
 use super::{
     entry, in_time,
@@ -74,4 +75,15 @@ async fn a_checkpoint_does_not_wait_for_a_mass_delete_and_is_erased_with_its_run
     in_time(serving).await.unwrap();
     assert!(storage.history.runs().await.unwrap().is_empty());
     assert_eq!(checkpoints.load(&run, &key).await.unwrap(), None);
+}
+
+#[tokio::test]
+async fn an_event_that_is_too_large_to_read_is_refused() {
+    let server = Server::start_in(tempfile::tempdir().unwrap(), json!({"max_payload": 8 << 20})).await;
+    let jetstream = storage_at(server.port, 1).await.nats.jetstream;
+
+    let receipt = jetstream.publish(subjects::event("team", "upload"), vec![b'1'; 2 << 20].into()).await.unwrap();
+
+    let refusal = receipt.await.unwrap_err().to_string();
+    assert!(refusal.contains("exceeds maximum"), "{refusal}");
 }
