@@ -1,3 +1,5 @@
+//! The status conditions that all Limpet resources share.
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -7,20 +9,20 @@ use crate::Timestamp;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Condition {
-    /// The aspect, such as Ready.
+    /// The type of the condition, such as Ready.
     #[serde(rename = "type")]
     pub kind: String,
-    /// True, False or Unknown.
+    /// The status of the condition: True, False or Unknown.
     pub status: String,
-    /// The cause, in one word.
+    /// A machine-readable, one-word reason for the condition's status.
     pub reason: String,
-    /// The cause, for people.
+    /// A human-readable explanation of the condition's status.
     pub message: String,
-    /// When the status last changed.
+    /// The time at which the condition's status last changed.
     pub last_transition_time: Timestamp,
 }
 
-/// How far an object is from what was asked of it.
+/// How far an object is from its desired state, in the terms of kstatus.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Progress {
     Reconciling,
@@ -29,8 +31,13 @@ pub enum Progress {
 }
 
 impl Condition {
-    pub fn new(kind: &str, holds: Option<bool>, reason: &str, message: &str, at: Timestamp) -> Self {
-        let status = holds.map_or("Unknown", |holds| if holds { "True" } else { "False" });
+    /// Creates a condition. Its status is Unknown if `is_true` is `None`.
+    pub fn new(kind: &str, is_true: Option<bool>, reason: &str, message: &str, at: Timestamp) -> Self {
+        let status = match is_true {
+            Some(true) => "True",
+            Some(false) => "False",
+            None => "Unknown",
+        };
         Self {
             kind: kind.into(),
             status: status.into(),
@@ -40,9 +47,10 @@ impl Condition {
         }
     }
 
-    /// The conditions that kstatus reads, as Helm and Flux do. `Reconciling` and `Stalled` appear only while true.
+    /// Returns the conditions that kstatus, and therefore Helm and Flux, read. `Reconciling` and `Stalled` are present
+    /// only while true.
     pub fn for_kstatus(progress: Progress, reason: &str, message: &str, at: Timestamp) -> Vec<Self> {
-        let condition = |kind, holds| Self::new(kind, Some(holds), reason, message, at);
+        let condition = |kind, is_true| Self::new(kind, Some(is_true), reason, message, at);
         match progress {
             Progress::Ready => vec![condition("Ready", true)],
             Progress::Reconciling => vec![condition("Ready", false), condition("Reconciling", true)],
@@ -50,7 +58,7 @@ impl Condition {
         }
     }
 
-    /// Gives each condition whose status is as before the time that it had then.
+    /// Copies `lastTransitionTime` from `before` to each condition whose status has not changed.
     pub fn keep_times(mut conditions: Vec<Self>, before: &[Self]) -> Vec<Self> {
         for condition in &mut conditions {
             if let Some(old) = before.iter().find(|old| old.kind == condition.kind && old.status == condition.status) {

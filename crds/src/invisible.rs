@@ -1,4 +1,4 @@
-//! Characters that a reader cannot see, which text copied from a chat or a web page often holds.
+//! Detection of invisible characters, which text copied from a chat or a web page often contains.
 
 const NAMES: [(char, &str); 16] = [
     ('\u{a0}', "a no-break space"),
@@ -19,15 +19,15 @@ const NAMES: [(char, &str); 16] = [
     ('\u{feff}', "a byte order mark"),
 ];
 
-/// Names the first invisible character of the text, as in `an invisible character, U+00A0 (a no-break space)`.
+/// Describes the first invisible character in the text, as in `an invisible character, U+00A0 (a no-break space)`.
 ///
-/// It is also found where a message has quoted it as `\u{a0}`.
+/// It also finds a character that a message has escaped, as in `\u{a0}`.
 pub fn name_invisible(text: &str) -> Option<String> {
-    let quoted = text.split("\\u{").skip(1).filter_map(|rest| {
+    let escaped = text.split("\\u{").skip(1).filter_map(|rest| {
         let digits = rest.split_once('}')?.0;
         char::from_u32(u32::from_str_radix(digits, 16).ok()?)
     });
-    let found = text.chars().chain(quoted).find(|character| is_invisible(*character))?;
+    let found = text.chars().chain(escaped).find(|character| is_invisible(*character))?;
     let name = NAMES.iter().find(|(character, _)| *character == found).map(|(_, name)| format!(" ({name})"));
     Some(format!("an invisible character, U+{:04X}{}", u32::from(found), name.unwrap_or_default()))
 }

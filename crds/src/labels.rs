@@ -1,20 +1,21 @@
-//! The labels and annotations that Limpet writes.
+//! The labels and annotations that Limpet writes, and validation of labels and object names.
 
+/// The prefix of all the labels and annotations below.
 pub const PREFIX: &str = "limpet.dev/";
 
-/// On a Workflow that has ended. One that carries it never runs.
+/// The label on a Workflow that has finished. A Workflow with this label never runs.
 pub const FINISHED: &str = "limpet.dev/finished";
 
-/// On a Workflow that a Trigger made.
+/// The label on a Workflow that a Trigger created.
 pub const TRIGGER: &str = "limpet.dev/trigger";
-/// An annotation on a finished Workflow that has a ttlAfterFinished.
+/// The annotation on a finished Workflow that has a `ttlAfterFinished`.
 pub const EXPIRES_AT: &str = "limpet.dev/expires-at";
 
-/// On Workers and their pods. Names too long for a label are shortened.
+/// The label that names the pool, on Workers and their pods. A name that is too long for a label is shortened.
 pub const POOL: &str = "limpet.dev/pool";
-/// On a Worker's pod.
+/// The label that names the Worker, on its pod.
 pub const WORKER: &str = "limpet.dev/worker";
-/// On a pod that holds runs. The pool's disruption budget selects it.
+/// The label on a pod that has runs. The pool's PodDisruptionBudget selects it.
 pub const BUSY: &str = "limpet.dev/busy";
 
 pub const GPU_VENDOR: &str = "limpet.dev/gpu-vendor";
@@ -23,34 +24,42 @@ pub const GPU_MEMORY: &str = "limpet.dev/gpu-memory";
 pub const GPU_COUNT: &str = "limpet.dev/gpu-count";
 pub const GPU_SHARING: &str = "limpet.dev/gpu-sharing";
 
-/// An annotation on a Worker that its pool no longer wants. The value says why.
+/// The annotation on a Worker that its pool is removing. The value is the reason.
 pub const RETIRING: &str = "limpet.dev/retiring";
-/// An annotation on a pod that may run on one node only.
+/// The annotation on a pod that may run on only one node.
 pub const PINNED_NODE: &str = "limpet.dev/pinned-node";
 
-/// Checks a label as the API server would, so that a bad one is reported where it was written.
+/// Validates a label as the API server would, so that an invalid one is reported at the field where it was written.
 pub fn check(key: &str, value: &str) -> Result<(), String> {
-    let (prefix, name) = key.rsplit_once('/').map_or((None, key), |(prefix, name)| (Some(prefix), name));
-    if !is_word(name) || prefix.is_some_and(|prefix| !is_object_name(prefix)) {
+    let (prefix, name) = match key.rsplit_once('/') {
+        Some((prefix, name)) => (Some(prefix), name),
+        None => (None, key),
+    };
+    if !is_label_segment(name) || prefix.is_some_and(|prefix| !is_object_name(prefix)) {
         Err(format!("{key:?} is not a label key"))
-    } else if !value.is_empty() && !is_word(value) {
+    } else if !value.is_empty() && !is_label_segment(value) {
         Err(format!("{value:?} is not a label value: use up to 63 letters, digits, '-', '_' and '.'"))
     } else {
         Ok(())
     }
 }
 
-/// Whether `name` may name a Kubernetes object.
+/// Returns whether `name` is a valid name for a Kubernetes object.
 pub fn is_object_name(name: &str) -> bool {
-    let is_part = |part: &str| is_made_of(part, "-") && !part.contains(|c: char| c.is_ascii_uppercase());
+    let is_part = |part: &str| is_alphanumeric_with(part, "-") && !part.contains(|c: char| c.is_ascii_uppercase());
     name.len() <= 253 && name.split('.').all(is_part)
 }
 
-fn is_word(text: &str) -> bool {
-    text.len() <= 63 && is_made_of(text, "-_.")
+/// Returns whether `text` is valid as a label's value, or as the part of its key after the prefix.
+fn is_label_segment(text: &str) -> bool {
+    text.len() <= 63 && is_alphanumeric_with(text, "-_.")
 }
 
-fn is_made_of(text: &str, inner: &str) -> bool {
-    let plain = |c: char| c.is_ascii_alphanumeric();
-    text.starts_with(plain) && text.ends_with(plain) && text.chars().all(|c| plain(c) || inner.contains(c))
+/// Returns whether `text` starts and ends with a letter or digit, and contains only those and the characters of
+/// `inner`.
+fn is_alphanumeric_with(text: &str, inner: &str) -> bool {
+    let is_alphanumeric = |c: char| c.is_ascii_alphanumeric();
+    text.starts_with(is_alphanumeric)
+        && text.ends_with(is_alphanumeric)
+        && text.chars().all(|c| is_alphanumeric(c) || inner.contains(c))
 }

@@ -1,6 +1,9 @@
-//! The `limpet.dev/v1alpha1` API. Doc comments on these types become the text of `kubectl explain`.
+//! The custom resources of the `limpet.dev/v1alpha1` API, and their validation.
+//!
+//! Doc comments on the API types become the field descriptions in `kubectl explain` and `docs/api.md`. Do not put one
+//! on a variant of an API enum, because that changes the shape of the schema.
 
-#![expect(clippy::duplicated_attributes, reason = "printer columns of one type look like repeats")]
+#![expect(clippy::duplicated_attributes, reason = "printer columns of the same type look like duplicates")]
 
 mod condition;
 mod invisible;

@@ -1,3 +1,5 @@
+//! The WorkerPool custom resource, which describes a set of identical workers.
+
 use std::{collections::BTreeMap, time};
 
 use k8s_openapi::api::core::v1::{Container, PersistentVolumeClaimTemplate, PodTemplateSpec};
@@ -8,8 +10,8 @@ use serde_json::Value;
 
 use crate::{Condition, Duration, Gpu, Quantity, schema};
 
-/// How many workers to keep, and what they are. A change to anything but replicas, autoscale and drainTimeout replaces the
-/// workers one at a time.
+/// The desired number and configuration of the pool's workers. Changing any field other than replicas, autoscale and
+/// drainTimeout replaces the workers one at a time.
 #[derive(CustomResource, KubeSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[kube(
     group = "limpet.dev",
@@ -19,7 +21,7 @@ use crate::{Condition, Duration, Gpu, Quantity, schema};
     status = "WorkerPoolStatus",
     shortname = "lwp",
     category = "limpet",
-    doc = "A WorkerPool keeps warm worker pods, which serve the steps of the Workflows in its namespace.",
+    doc = "A WorkerPool maintains a set of warm worker pods, which run the steps of the Workflows in its namespace.",
     scale(
         spec_replicas_path = ".spec.replicas",
         status_replicas_path = ".status.replicas",
@@ -33,54 +35,56 @@ use crate::{Condition, Duration, Gpu, Quantity, schema};
     printcolumn(name = "Message", type_ = "string", json_path = ".status.message")
 )]
 #[x_kube(validation = Rule::new("self.allowCommands || has(self.handler)")
-    .message("a pool that allows no commands needs a handler").field_path(".handler"))]
+    .message("handler is required when allowCommands is false").field_path(".handler"))]
 #[x_kube(validation = Rule::new("self.state == 'keep' || self.slots == 1")
-    .message("a pool that wipes its state after every step has one slot").field_path(".slots"))]
+    .message("must be 1 when state is reset or restart").field_path(".slots"))]
 #[serde(rename_all = "camelCase")]
 pub struct WorkerPoolSpec {
-    /// How many workers to keep.
+    /// The desired number of workers, from 0 to 10,000. Defaults to 1.
     #[serde(default = "one")]
     #[schemars(range(max = 10_000))]
     pub replicas: u32,
-    /// Follows the runs that this pool could serve. It overrides replicas.
+    /// Scales the pool with the runs that it could serve. Overrides replicas.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub autoscale: Option<Autoscale>,
-    /// How many steps one worker runs at once.
+    /// The number of steps that one worker runs at once, from 1 to 1024. Must be 1 unless state is keep. Defaults to 1.
     #[serde(default = "one")]
     #[schemars(range(min = 1, max = 1024))]
     pub slots: u32,
-    /// How many hard runs may be pinned to one worker at once. The default is slots.
+    /// The maximum number of hard runs bound to one worker at once, from 1 to 10,000. Defaults to the value of slots.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 10_000))]
     pub max_runs: Option<u32>,
-    /// Labels of the workers, which a Workflow's affinity can ask for.
+    /// Labels to set on the workers, which a Workflow's affinity can select.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub labels: BTreeMap<String, String>,
-    /// Node labels to copy to each Worker, besides GPU facts, zone, region, instance type, architecture and host name.
-    /// A * stands for any text.
+    /// Node labels to copy to each Worker, in addition to the GPU properties, zone, region, instance type, architecture
+    /// and host name. A * matches any text.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub project_node_labels: Vec<String>,
-    /// A process that loads once and serves task steps. Command and script steps need none.
+    /// A long-running process that loads once and serves task steps. Command and script steps do not need a handler.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub handler: Option<Handler>,
-    /// What happens after each step: keep everything, reset the handler's state, or restart the handler.
-    /// Sticky runs need keep.
+    /// What happens after each step: keep all state (keep), reset the handler's state (reset) or restart the handler
+    /// (restart). Sticky runs require keep. Defaults to keep.
     #[serde(default)]
     pub state: StatePolicy,
-    /// How much one worker keeps warm. The least recently used leaves first.
+    /// Limits on what each worker keeps warm. The least recently used entry is evicted first.
     #[serde(default)]
     pub cache: Cache,
-    /// Where the runs' files live. The default is an emptyDir.
+    /// The volume that stores the runs' files. Defaults to an emptyDir.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub workspace: Option<Workspace>,
-    /// Set to false to serve only the handler's tasks, and no command or script.
+    /// Whether the workers run command and script steps. If false, they serve only the handler's tasks.
+    /// Defaults to true.
     #[serde(default = "yes")]
     pub allow_commands: bool,
-    /// How long a draining worker waits for its runs. Then soft runs move and hard ones fail. The default is 1h.
+    /// How long a draining worker waits for its runs to finish. After that, soft runs move and hard runs fail.
+    /// Defaults to 1h.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub drain_timeout: Option<Duration>,
-    /// An ordinary pod template. The first container is the worker: the agent replaces its command. Its limits or
-    /// the pod's, or else their requests, are the worker's capacity.
+    /// The pod template of the workers. The first container is the worker, and the agent replaces its command. The
+    /// worker's capacity is the limits of that container or of the pod, or else their requests.
     #[schemars(schema_with = "schema::any_object")]
     pub template: Value,
 }
@@ -97,29 +101,30 @@ fn yes() -> bool {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Handler {
-    /// The program and its arguments.
+    /// The handler's program and its arguments.
     #[schemars(length(min = 1))]
     pub command: Vec<String>,
-    /// How long it may take to become ready. The default is 10m.
+    /// The maximum time that the handler may take to become ready. Defaults to 10m.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub setup_timeout: Option<Duration>,
-    /// Set this if the program is an HTTP server, such as vLLM. It then serves http steps instead of tasks.
+    /// Declares that the handler is an HTTP server, such as vLLM. It then serves http steps instead of tasks.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub http: Option<HttpServer>,
-    /// Restarts a handler that leaks, between tasks. Once that is due, the worker takes no new runs, and its hard runs
-    /// finish first.
+    /// Limits at which the handler is restarted between tasks, to contain leaks. Once a restart is due, the worker
+    /// accepts no new runs, and its hard runs finish first.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restart_after: Option<RestartAfter>,
 }
 
-/// The restart is due when either limit is reached.
+/// The limits at which a handler is restarted. A restart is due when either limit is reached.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct RestartAfter {
-    /// How many tasks or requests one handler process serves.
+    /// The number of tasks or requests that one handler process serves before it is restarted, from 1 to 1,000,000,000.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 1_000_000_000))]
     pub tasks: Option<u32>,
-    /// The resident memory of the handler and its children, measured after each task, such as 12Gi.
+    /// The resident memory of the handler and its child processes at which the handler is restarted, such as 12Gi. It
+    /// is measured after each task. At least 1Mi.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub memory: Option<Quantity>,
 }
@@ -127,34 +132,37 @@ pub struct RestartAfter {
 /// A model server in the worker's pod.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct HttpServer {
-    /// Its port on 127.0.0.1.
+    /// The port on 127.0.0.1 that the server listens on.
     #[schemars(range(min = 1, max = 65_535))]
     pub port: u32,
-    /// The worker is Ready while this path answers with 2xx. The default is to check that the port is open.
+    /// The path of the readiness check. The worker is Ready while this path responds with 2xx. Defaults to checking
+    /// that the port is open.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ready: Option<String>,
-    /// Sent with every request and check. In a value, $(NAME) is a variable of the container, as in "Bearer $(API_KEY)".
+    /// Headers sent with every request and readiness check. In a value, $(NAME) refers to an environment variable of
+    /// the container, as in "Bearer $(API_KEY)".
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub headers: BTreeMap<String, String>,
 }
 
-/// The bounds of a pool that follows demand.
+/// The autoscaling settings of a pool.
 #[derive(KubeSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[x_kube(validation = Rule::new("self.min <= self.max").message("min is above max"))]
+#[x_kube(validation = Rule::new("self.min <= self.max").message("min must not be greater than max"))]
 #[serde(rename_all = "camelCase")]
 pub struct Autoscale {
-    /// The fewest workers.
+    /// The minimum number of workers, from 0 to max. Defaults to 0.
     #[serde(default)]
     #[schemars(range(max = 10_000))]
     pub min: u32,
-    /// The most workers.
+    /// The maximum number of workers, from 1 to 10,000.
     #[schemars(range(min = 1, max = 10_000))]
     pub max: u32,
-    /// A worker that has held no run for this long is removed. The default is 5m.
+    /// How long a worker may have no runs before it is removed. Defaults to 5m.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub idle_after: Option<Duration>,
 }
 
+/// What happens to a worker's state after each step.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum StatePolicy {
@@ -164,14 +172,14 @@ pub enum StatePolicy {
     Restart,
 }
 
-/// How much one worker keeps warm.
+/// Limits on what one worker keeps warm.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Cache {
-    /// How many values ctx.cached holds.
+    /// The maximum number of values in ctx.cached, from 1 to 1000. Defaults to 3.
     #[schemars(range(min = 1, max = 1000))]
     pub keys: u32,
-    /// How many soft runs keep their state on the worker.
+    /// The maximum number of soft runs that keep their state on one worker, from 1 to 1000. Defaults to 100.
     #[schemars(range(min = 1, max = 1000))]
     pub runs: u32,
 }
@@ -182,123 +190,126 @@ impl Default for Cache {
     }
 }
 
-/// The volume that holds the workspaces.
+/// The volume that stores the workspaces. At most one field may be set.
 #[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[x_kube(validation = Rule::new(
     "(has(self.emptyDir) ? 1 : 0) + (has(self.hostPath) ? 1 : 0) + (has(self.volumeClaimTemplate) ? 1 : 0) <= 1"
-).message("give one of emptyDir, hostPath and volumeClaimTemplate"))]
+).message("at most one of emptyDir, hostPath and volumeClaimTemplate may be set"))]
 #[serde(rename_all = "camelCase")]
 pub struct Workspace {
-    /// An emptyDir volume, as in a pod. It outlives a restart of the container, but not the pod. A pod with GPUs
-    /// seldom outlives a restart of its node.
+    /// An emptyDir volume, as in a pod. It survives a container restart, but is deleted with the pod. A pod with GPUs
+    /// rarely survives a restart of its node.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "schema::any_object")]
     pub empty_dir: Option<Value>,
-    /// A folder of the node, which outlives the pod.
+    /// A directory on the node, which outlives the pod.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub host_path: Option<HostPath>,
-    /// The metadata and spec of a PersistentVolumeClaim for each Worker, which outlives the pod.
+    /// The metadata and spec of a PersistentVolumeClaim to create for each Worker. The claim outlives the pod.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "schema::any_object")]
     pub volume_claim_template: Option<Value>,
 }
 
-/// A folder of the node.
+/// A directory on the node.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct HostPath {
-    /// The folder. Each worker keeps its workspaces in a subfolder of its own.
+    /// The path of the directory on the node. Each worker keeps its workspaces in its own subdirectory.
     pub path: String,
-    /// As in a pod's hostPath volume. The default is DirectoryOrCreate.
+    /// The type of the hostPath volume, as in a pod. Defaults to DirectoryOrCreate.
     #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
     pub kind: Option<String>,
 }
 
-/// How many workers there are, and what holds the others up.
+/// The observed state of the pool: how many workers it has, and why any are not ready.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct WorkerPoolStatus {
     /// The generation of the spec that this status reflects.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// How many Workers it should have: replicas, or what autoscale has chosen.
+    /// The desired number of Workers: spec.replicas, or the number that autoscaling has chosen.
     #[serde(default)]
     pub desired_replicas: u32,
-    /// How many Workers exist, draining ones included.
+    /// The number of Workers that exist, including those that are draining.
     #[serde(default)]
     pub replicas: u32,
-    /// How many take new runs.
+    /// The number of Workers that accept new runs.
     #[serde(default)]
     pub ready_replicas: u32,
-    /// How many were made from the present spec.
+    /// The number of Workers that were created from the current spec.
     #[serde(default)]
     pub updated_replicas: u32,
-    /// Selects the pool's Workers and pods.
+    /// The label selector for the pool's Workers and pods.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub selector: Option<String>,
-    /// What keeps the pool from being ready.
+    /// A human-readable explanation of why the pool is not ready.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
-    /// How well stickiness paid in the last minute.
+    /// The pool's cache and stickiness statistics for the last minute.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_minute: Option<Warmth>,
-    /// What its workers were like when they last ran. An autoscaled pool at zero wakes only for runs that these fit.
+    /// The properties that the pool's workers had when they last ran. An autoscaled pool scales up from zero only for
+    /// runs that these properties satisfy.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_seen: Option<LastSeen>,
-    /// Ready, Reconciling and Stalled, as kstatus reads them.
+    /// The Ready, Reconciling and Stalled conditions, which follow the kstatus conventions.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
 }
 
-/// Counts of a pool's attempts.
+/// Cache and stickiness statistics of a pool's attempts.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Warmth {
-    /// Times that a value or a sticky key was found warm.
+    /// The number of times that a cached value or a sticky key was found warm.
     pub hits: u32,
-    /// Times that it had to be loaded.
+    /// The number of times that a cached value or a sticky key had to be loaded.
     pub misses: u32,
-    /// Attempts that had affinity, but whose state was gone.
+    /// The number of attempts that had affinity to a worker, but whose state was gone.
     pub forced_cold_replays: u32,
-    /// Attempts to which no affinity applied.
+    /// The number of attempts to which no affinity applied.
     pub cold_replays: u32,
-    /// Hits, of hits and misses, such as 95%.
+    /// Hits as a percentage of hits and misses, such as 95%.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hit_rate: Option<String>,
 }
 
-/// The facts of a pool's workers.
+/// The last observed properties of a pool's workers.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct LastSeen {
-    /// A hash of the spec that they were made from. Another spec may give other facts.
+    /// A hash of the spec that the observed workers were created from. A different spec may result in different
+    /// properties.
     pub revision: String,
-    /// Each different kind of worker.
+    /// One entry for each distinct kind of worker observed.
     pub workers: Vec<WorkerKind>,
 }
 
-/// What one kind of worker offers.
+/// The properties of one kind of worker.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct WorkerKind {
-    /// Its labels, but for the host name.
+    /// The worker's labels, except for the host name.
     pub labels: BTreeMap<String, String>,
-    /// Its cpu.
+    /// The worker's CPU capacity.
     pub cpu: String,
-    /// Its memory.
+    /// The worker's memory capacity.
     pub memory: String,
-    /// Its GPUs.
+    /// The worker's GPUs.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub gpu: Option<Gpu>,
-    /// The tasks that its handler served.
+    /// The tasks that the worker's handler served.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub tasks: Vec<String>,
 }
 
-/// A pool's spec with its open-ended parts read and its defaults filled in.
+/// A pool's spec, with its schemaless fields parsed and its defaults applied.
 #[derive(Clone, Debug)]
 pub struct WorkerSettings {
     pub spec: WorkerPoolSpec,
     pub template: PodTemplateSpec,
     /// The template's first container.
     pub container: Container,
+    /// The workspace's `volumeClaimTemplate`.
     pub claim: Option<PersistentVolumeClaimTemplate>,
     /// The `sizeLimit` of an emptyDir workspace, in bytes.
     pub workspace_limit: Option<u64>,

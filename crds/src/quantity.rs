@@ -1,11 +1,15 @@
+//! Parsing and formatting of Kubernetes resource quantities.
+
 use std::borrow::Cow;
 
 use k8s_openapi::apimachinery::pkg::api::resource;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
-const BINARY: [(&str, u32); 6] = [("Ei", 60), ("Pi", 50), ("Ti", 40), ("Gi", 30), ("Mi", 20), ("Ki", 10)];
-const DECIMAL: [(char, i32); 9] =
+/// The binary suffixes with their powers of two, largest first.
+const BINARY_SUFFIXES: [(&str, u32); 6] = [("Ei", 60), ("Pi", 50), ("Ti", 40), ("Gi", 30), ("Mi", 20), ("Ki", 10)];
+/// The decimal suffixes with their powers of ten.
+const DECIMAL_SUFFIXES: [(char, i32); 9] =
     [('n', -9), ('u', -6), ('m', -3), ('k', 3), ('M', 6), ('G', 9), ('T', 12), ('P', 15), ('E', 18)];
 
 /// A Kubernetes quantity, such as `500m` or `8Gi`.
@@ -18,21 +22,20 @@ impl Quantity {
         Self(resource::Quantity(text.into()))
     }
 
-    /// In whole units, such as bytes.
+    /// Returns the quantity in whole units, such as bytes.
     pub fn units(&self) -> Result<u64, String> {
         self.scaled(1.0)
     }
 
+    /// Returns the quantity in thousandths of a unit, such as millicores.
     pub fn thousandths(&self) -> Result<u64, String> {
         self.scaled(1000.0)
     }
 
+    /// Parses the quantity, multiplies it by `scale` and rounds the result.
     fn scaled(&self, scale: f64) -> Result<u64, String> {
         let text = self.0.0.as_str();
-        let binary = BINARY.iter().find_map(|(unit, bits)| Some((text.strip_suffix(unit)?, (1_u64 << bits) as f64)));
-        let decimal =
-            || DECIMAL.iter().find_map(|(unit, power)| Some((text.strip_suffix(*unit)?, 10_f64.powi(*power))));
-        let (number, factor) = binary.or_else(decimal).unwrap_or((text, 1.0));
+        let (number, factor) = split_suffix(text);
         match number.parse::<f64>() {
             Ok(number) if number.is_finite() && number * factor * scale >= u64::MAX as f64 => {
                 Err(format!("{text} is too large"))
@@ -43,20 +46,35 @@ impl Quantity {
     }
 }
 
+/// Splits a quantity into its number and the factor that its suffix stands for.
+fn split_suffix(text: &str) -> (&str, f64) {
+    for (suffix, bits) in BINARY_SUFFIXES {
+        if let Some(number) = text.strip_suffix(suffix) {
+            return (number, (1_u64 << bits) as f64);
+        }
+    }
+    for (suffix, power) in DECIMAL_SUFFIXES {
+        if let Some(number) = text.strip_suffix(suffix) {
+            return (number, 10_f64.powi(power));
+        }
+    }
+    (text, 1.0)
+}
+
 impl JsonSchema for Quantity {
     fn schema_name() -> Cow<'static, str> {
         "Quantity".into()
     }
 
-    // Not int-or-string, which would refuse `cpu: 0.5`.
+    // The schema is not int-or-string, because that would reject `cpu: 0.5`.
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
         json_schema!({"x-kubernetes-preserve-unknown-fields": true})
     }
 }
 
-/// Writes a size for people, with at most one decimal: `40Gi`, `1.5Gi`.
+/// Formats a size for display, rounded down to at most one decimal: `40Gi`, `1.5Gi`.
 pub fn format_bytes(bytes: u64) -> String {
-    match BINARY.iter().find(|(_, bits)| bytes >> bits > 0) {
+    match BINARY_SUFFIXES.iter().find(|(_, bits)| bytes >> bits > 0) {
         Some((unit, bits)) => format!("{}{unit}", (bytes as f64 / (1_u64 << bits) as f64 * 10.0).floor() / 10.0),
         None => bytes.to_string(),
     }

@@ -1,55 +1,61 @@
+//! Strict deserialization of manifests, with errors that name the field and avoid Rust's terms.
+
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::name_invisible;
 
-/// What is wrong with a manifest, and where.
+/// An error in one field of a manifest.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{path}: {problem}")]
 pub struct FieldError {
-    /// Such as `spec.steps[1].dependsOn[0]`.
+    /// The path of the field, such as `spec.steps[1].dependsOn[0]`.
     pub path: String,
     pub problem: String,
 }
 
 impl FieldError {
-    /// An invisible character in the path or the problem is named, since the reader would see nothing wrong.
+    /// Creates an error. If the path or the problem contains an invisible character, the message names that character,
+    /// because the reader would otherwise see nothing wrong.
     pub fn new(path: impl Into<String>, problem: impl Into<String>) -> Self {
-        let (path, mut problem) = (path.into(), problem.into());
+        let path: String = path.into();
+        let mut problem: String = problem.into();
         if let Some(character) = name_invisible(&format!("{path} {problem}"))
             && !problem.contains(&character)
         {
-            problem = format!("{problem}; it holds {character}");
+            problem = format!("{problem}; it contains {character}");
         }
         Self { path, problem }
     }
 
-    /// For `map_err`: places a problem at `path`.
+    /// Returns a function for `map_err` that turns a problem into an error at `path`.
     pub fn at(path: impl Into<String>) -> impl FnOnce(String) -> Self {
         |problem| Self::new(path, problem)
     }
 }
 
-/// Reads the value that stands at `root` in a manifest. An unknown field is an error.
+/// Deserializes `value`, whose path in the manifest is `root`. An unknown field is an error.
 pub fn read<T: DeserializeOwned>(root: &str, value: &Value) -> Result<T, FieldError> {
-    let mut unknown = None;
-    let mut note = |path: serde_ignored::Path<'_>| {
-        unknown.get_or_insert_with(|| spell(&path));
+    let mut first_unknown: Option<String> = None;
+    let mut record_unknown = |path: serde_ignored::Path<'_>| {
+        if first_unknown.is_none() {
+            first_unknown = Some(format_path(&path));
+        }
     };
-    let result = serde_path_to_error::deserialize(serde_ignored::Deserializer::new(value, &mut note));
-    // A misspelt field often leaves a required one missing, and is the more useful of the two.
-    if let Some(path) = unknown {
+    let result = serde_path_to_error::deserialize(serde_ignored::Deserializer::new(value, &mut record_unknown));
+    // A misspelt field often causes a missing-field error too. The unknown field is the more useful one to report.
+    if let Some(path) = first_unknown {
         return Err(FieldError::new(format!("{root}{path}"), "unknown field"));
     }
     result.map_err(|error| {
         let path = error.path().to_string();
         let path = if path == "." { root.into() } else { format!("{root}.{path}") };
-        FieldError::new(path, in_plain_words(error.inner().to_string()))
+        FieldError::new(path, reword_serde_error(error.inner().to_string()))
     })
 }
 
-/// Rewords serde's `invalid type: string "x", expected u32`, which speaks of Rust's types.
-fn in_plain_words(message: String) -> String {
+/// Rewords a serde message such as `invalid type: string "x", expected u32` so that it names no Rust types.
+fn reword_serde_error(message: String) -> String {
     let mismatch = message.strip_prefix("invalid type: ").or_else(|| message.strip_prefix("invalid value: "));
     let Some((found, expected)) = mismatch.and_then(|rest| rest.rsplit_once(", expected ")) else {
         return message.replacen("unknown variant", "unknown value", 1);
@@ -79,22 +85,28 @@ fn in_plain_words(message: String) -> String {
     format!("must be {expected}, not {found}")
 }
 
-fn spell(path: &serde_ignored::Path<'_>) -> String {
+/// Formats a path as a suffix such as `.steps[0].name`.
+fn format_path(path: &serde_ignored::Path<'_>) -> String {
     use serde_ignored::Path;
     match path {
         Path::Root => String::new(),
-        Path::Seq { parent, index } => format!("{}[{index}]", spell(parent)),
-        Path::Map { parent, key } => format!("{}.{key}", spell(parent)),
-        Path::Some { parent } | Path::NewtypeStruct { parent } | Path::NewtypeVariant { parent } => spell(parent),
+        Path::Seq { parent, index } => format!("{}[{index}]", format_path(parent)),
+        Path::Map { parent, key } => format!("{}.{key}", format_path(parent)),
+        Path::Some { parent } | Path::NewtypeStruct { parent } | Path::NewtypeVariant { parent } => format_path(parent),
     }
 }
 
-/// Ends a message about a name that is not known, if one of `known` is close to it.
+/// Returns a suggestion to append to a message about an unknown name, or an empty string if nothing in `known` is
+/// similar.
 pub fn did_you_mean<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let distance = |other: &str| strsim::damerau_levenshtein(&name.to_lowercase(), &other.to_lowercase());
     let closest = known.into_iter().filter(|other| *other != name).min_by_key(|other| distance(other));
-    let close = closest.filter(|other| name.len() > 2 && distance(other) <= name.len().div_ceil(3));
-    close.map(|other| format!("; did you mean {other:?}?")).unwrap_or_default()
+    match closest {
+        Some(other) if name.len() > 2 && distance(other) <= name.len().div_ceil(3) => {
+            format!("; did you mean {other:?}?")
+        }
+        _ => String::new(),
+    }
 }
 
 #[cfg(test)]
@@ -105,7 +117,7 @@ mod tests {
     use crate::Step;
 
     #[test]
-    fn a_value_of_the_wrong_type_is_told_in_plain_words() {
+    fn a_value_of_the_wrong_type_is_reported_in_plain_words() {
         for (fields, expected) in [
             (json!({"parallelism": "4"}), r#"parallelism: must be a whole number, not the string "4""#),
             (json!({"parallelism": 1.5}), "parallelism: must be a whole number, not 1.5"),
@@ -123,7 +135,7 @@ mod tests {
     #[test]
     fn an_invisible_character_is_named_once() {
         let in_key = read::<Step>("step", &json!({"task\u{200b}": "a"})).unwrap_err();
-        assert_eq!(in_key.problem, "unknown field; it holds an invisible character, U+200B (a zero-width space)");
+        assert_eq!(in_key.problem, "unknown field; it contains an invisible character, U+200B (a zero-width space)");
         assert_eq!(FieldError::new(&in_key.path, &in_key.problem), in_key);
         let quoted = FieldError::new("timeout", format!("{:?} is not a duration", "5s\u{a0}"));
         assert!(quoted.problem.ends_with("U+00A0 (a no-break space)"), "{quoted}");

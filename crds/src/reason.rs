@@ -1,6 +1,8 @@
+//! The machine-readable reasons that appear in a status.
+
 use std::fmt;
 
-/// Why a run waits or how it ended. These words are part of the API.
+/// The reason why a run is waiting or how it finished. The variant names are part of the API.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Reason {
     NoMatchingWorker,

@@ -1,3 +1,5 @@
+//! The steps of a Workflow or WorkflowTemplate.
+
 use std::collections::BTreeMap;
 
 use kube::KubeSchema;
@@ -7,10 +9,11 @@ use serde_json::{Map, Value};
 
 use crate::{Duration, Resources, Sticky, schema};
 
+/// The message that both the schema and `Step::validate` give for a step with no action or with several.
 pub(crate) const ONE_ACTION: &str =
     "a step needs exactly one of command, script, task, http, sleep, waitFor, approval and workflow";
 
-/// One step. It has exactly one of command, script, task, http, sleep, waitFor, approval and workflow.
+/// One step of a run. Exactly one of command, script, task, http, sleep, waitFor, approval and workflow must be set.
 #[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[x_kube(validation = Rule::new(
     "[has(self.command), has(self.script), has(self.task), has(self.http), has(self.sleep), has(self.waitFor), \
@@ -18,103 +21,113 @@ pub(crate) const ONE_ACTION: &str =
 ).message(ONE_ACTION))]
 #[serde(rename_all = "camelCase")]
 pub struct Step {
-    /// Unique in the run. Expressions read this step's output as ${steps.NAME.output}.
+    /// The name of the step, which must be unique in the run. At most 63 letters, digits, '_' and '-'. Expressions read
+    /// the step's output as ${steps.NAME.output}.
     #[schemars(length(max = 63), regex(pattern = r"^[A-Za-z0-9_][A-Za-z0-9_-]*$"))]
     pub name: String,
-    /// The steps that must be done first.
+    /// The names of the steps that must be done before this step starts.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub depends_on: Vec<String>,
-    /// A program and its arguments, run in the workspace with no shell. An element may be one ${…} expression, or
-    /// --flag=${…}.
+    /// A program and its arguments, run in the workspace without a shell. An element may be a single ${…} expression,
+    /// or have the form --flag=${…}.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub command: Option<Vec<String>>,
-    /// Text for sh, or for the interpreter of its #! line, run in the workspace.
-    /// It is never expanded: pass values through env.
+    /// A script, run in the workspace by sh or by the interpreter in its #! line. Expressions in the script are not
+    /// expanded, so pass values through env.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub script: Option<String>,
     /// The name of a task that the pool's handler serves.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub task: Option<String>,
-    /// A request to the worker's own model server. The input is its JSON body, and the answer is the output.
+    /// An HTTP request to the worker's own model server. The step's input is the JSON request body, and the response is
+    /// the step's output.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub http: Option<HttpRequest>,
-    /// Waits this long, with no slot and no process.
+    /// How long the step sleeps. A sleeping step uses no slot and no process.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sleep: Option<Duration>,
-    /// Waits for an event or a signal, whose data is the output.
+    /// Waits for an event or a signal, whose data becomes the step's output.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub wait_for: Option<WaitFor>,
-    /// Waits for an entry in the Workflow's approvals.
+    /// Waits for a decision in the Workflow's spec.approvals.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub approval: Option<Approval>,
-    /// Runs a WorkflowTemplate as a child. The output holds the outputs of its steps, by name.
+    /// Runs a WorkflowTemplate as a child workflow. The step's output contains the outputs of the child's steps, keyed
+    /// by name.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub workflow: Option<Child>,
-    /// Any JSON value, whose strings may hold ${…}. A task gets it as keyword arguments, and a command or script in the
-    /// file $LIMPET_INPUT.
+    /// The step's input, which is any JSON value. Its strings may contain ${…} expressions. A task receives the input
+    /// as keyword arguments, and a command or script reads it from the file $LIMPET_INPUT.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "schema::any_value")]
     pub input: Option<Value>,
-    /// Environment variables of a command or script. The values may hold ${…}.
+    /// Environment variables for a command or script. The values may contain ${…} expressions.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub env: BTreeMap<String, String>,
-    /// How to read what a command or script writes to $LIMPET_OUTPUT. By default it is JSON if it can be read as that,
-    /// and otherwise text.
+    /// How to parse what a command or script writes to $LIMPET_OUTPUT. Defaults to json if the content is valid JSON,
+    /// and to text otherwise.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub output_format: Option<OutputFormat>,
-    /// A ${…} condition. If it is false the step is Skipped, which counts as done. One that reads item skips items.
+    /// A ${…} condition. If it is false, the step is Skipped, which counts as done. A condition that reads item skips
+    /// individual items.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "schema::any_value")]
     pub when: Option<Value>,
-    /// A list, or a ${…} that gives one. The step runs once for each ${item}, and its output is their outputs, in order.
+    /// A list, or a ${…} expression that evaluates to one, of at most 10,000 items. The step runs once for each
+    /// ${item}, and its output is the list of the items' outputs, in order.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "schema::any_value")]
     pub for_each: Option<Value>,
-    /// How many items are under way at once. The default is 256.
+    /// The maximum number of forEach items in progress at once, from 1 to 10,000. Defaults to 256.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 10_000))]
     pub parallelism: Option<u32>,
-    /// Runs the step in rounds until a condition holds. Its output is that of the last round.
+    /// Runs the step in rounds until a condition is true. The step's output is the output of the last round.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub repeat: Option<Repeat>,
-    /// The time limit of each attempt, from its start.
+    /// The time limit of each attempt, measured from the start of the attempt.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Duration>,
-    /// Further attempts after a failure or a timeout. Losing the worker uses none of them.
+    /// The retry policy for attempts that fail or time out. Losing the worker does not use up a retry.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retry: Option<Retry>,
-    /// Lets the run go on if this step fails. Its output, or that of the failed item, is then null.
+    /// If true, the run continues when this step fails, and the output of the step or of the failed item is null.
+    /// Defaults to false.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub continue_on_error: Option<bool>,
-    /// Limits how often steps of the namespace with the same key start.
+    /// Limits how often steps with the same key start in the namespace.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rate_limit: Option<RateLimit>,
-    /// Limits how many steps of the namespace with the same key run at once.
+    /// Limits how many steps with the same key run at once in the namespace.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub concurrency: Option<StepConcurrency>,
-    /// Marks a step that builds local state. It runs again when that state is lost, and its first output stands.
+    /// Marks a step that builds local state. The step runs again when that state is lost, and keeps its original
+    /// output. Defaults to false.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub replay: Option<bool>,
-    /// Set to none to let this step run anywhere. It then inherits no pool, affinity or resources from the run.
+    /// Set to none to let this step run on any worker. The step then inherits no pool, affinity or resources from the
+    /// run.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sticky: Option<Sticky>,
-    /// The WorkerPool for this step.
+    /// The name of the WorkerPool that this step runs in.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pool: Option<String>,
-    /// Labels that this step's worker must have, besides the run's.
+    /// Labels that this step's worker must have, in addition to the run's affinity.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub affinity: BTreeMap<String, String>,
-    /// The capacity that this step needs. Where the run names an amount too, the larger counts.
+    /// The compute resources that this step requires. If the run also sets an amount, the larger one applies.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
 }
 
 impl Step {
+    /// Returns whether the step's action runs on a worker, rather than in the operator.
     pub fn needs_worker(&self) -> bool {
         self.command.is_some() || self.script.is_some() || self.task.is_some() || self.http.is_some()
     }
 }
 
+/// How the output of a command or script is parsed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum OutputFormat {
@@ -122,100 +135,107 @@ pub enum OutputFormat {
     Text,
 }
 
-/// How a failed step is tried again.
+/// The retry policy of a step.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Retry {
-    /// How many attempts may follow the first.
+    /// The maximum number of retries after the first attempt, from 0 to 1000.
     #[schemars(range(max = 1000))]
     pub limit: u32,
-    /// The wait before the first retry. It doubles for each further one, up to 5m. The default is 1s.
+    /// The delay before the first retry. The delay doubles for each further retry, up to 5m. Defaults to 1s.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub backoff: Option<Duration>,
 }
 
-/// A 4xx answer fails for good, except 408 and 429. Those and 5xx can be retried, and Retry-After is honoured.
+/// A request to a worker's model server. A 4xx response other than 408 and 429 fails the step without a retry. 408, 429
+/// and 5xx responses can be retried, and Retry-After is honoured.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct HttpRequest {
-    /// The path and query, such as /v1/completions. It is never expanded.
+    /// The request's path and query, such as /v1/completions. Expressions in the path are not expanded.
     pub path: String,
-    /// The default is POST for a step with an input, and GET otherwise.
+    /// The HTTP method: GET, POST, PUT, PATCH or DELETE. Defaults to POST for a step with an input, and to GET
+    /// otherwise.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub method: Option<String>,
-    /// Reads the answer as server-sent events or JSON lines. Each is streamed as it comes, and the output is their list.
+    /// If true, the response is read as server-sent events or JSON lines. Each value is streamed as it arrives, and the
+    /// step's output is the list of all values. Defaults to false.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stream: Option<bool>,
 }
 
-/// One of event and signal. Either counts from the start of the run, and is used once.
+/// What a step waits for. Exactly one of event and signal must be set. An event or signal counts if it arrived at any
+/// time since the run started, and is consumed once.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct WaitFor {
-    /// The name of an event of this namespace.
+    /// The name of the event to wait for, in the run's namespace.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub event: Option<String>,
-    /// A ${…} condition on the event's data, which it reads as event.
+    /// A ${…} condition that the event must satisfy. It reads the event's data as event.
     #[serde(rename = "match", skip_serializing_if = "Option::is_none")]
     pub condition: Option<String>,
-    /// The name of an entry in the Workflow's signals.
+    /// The name of the entry in the Workflow's spec.signals to wait for.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub signal: Option<String>,
-    /// The step fails after this long.
+    /// The maximum time to wait for the event or signal, after which the step fails.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Duration>,
 }
 
-/// A question to a person.
+/// A request for a person's approval.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Approval {
-    /// Shown in the status while the step waits. It may hold ${…}.
+    /// The message shown in the status while the step waits for approval. May contain ${…} expressions.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
-    /// The step fails after this long.
+    /// The maximum time to wait for a decision, after which the step fails.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Duration>,
 }
 
-/// A child of a sticky run shares its worker and workspace, unless the step or the template says sticky: none.
+/// A child workflow. The child of a sticky run shares the run's worker and workspace, unless the step or the template
+/// sets sticky: none.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Child {
-    /// The WorkflowTemplate. It is read when the parent starts.
+    /// The name of the WorkflowTemplate to run. The template is read when the parent run starts.
     pub template: String,
-    /// Go over the template's params. Their strings may hold ${…}.
+    /// Params that override the template's params. Their strings may contain ${…} expressions.
     #[serde(default, skip_serializing_if = "Map::is_empty")]
     #[schemars(schema_with = "schema::any_object")]
     pub params: Map<String, Value>,
 }
 
-/// A loop. The step's expressions read the round, from 0, as round, and the last round's output as output.
+/// A loop over a step. The step's expressions read the round number, from 0, as round, and the last round's output as
+/// output.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Repeat {
-    /// A ${…} condition, checked after each round.
+    /// The ${…} condition that ends the loop. It is checked after each round.
     pub until: String,
-    /// The step fails if the condition is still false after this many rounds.
+    /// The maximum number of rounds, from 1 to 10,000. The step fails if the condition is still false after the last
+    /// one.
     #[schemars(range(min = 1, max = 10_000))]
     pub limit: u32,
-    /// The wait between rounds.
+    /// The delay between rounds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub delay: Option<Duration>,
 }
 
-/// A limit on starts. Every attempt counts.
+/// A limit on how often steps start. Every attempt counts as a start.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct RateLimit {
-    /// Steps with the same key share the limit. It may hold ${…}.
+    /// The rate limit key. Steps with the same key share the limit. May contain ${…} expressions.
     pub key: String,
-    /// How many starts.
+    /// The maximum number of starts in each window, from 1 to 1,000,000.
     #[schemars(range(min = 1, max = 1_000_000))]
     pub limit: u32,
-    /// In any stretch of this length.
+    /// The length of the sliding window in which starts are counted.
     pub per: Duration,
 }
 
-/// A limit on steps at once.
+/// A limit on the number of concurrent steps.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct StepConcurrency {
-    /// Steps with the same key share the limit. It may hold ${…}.
+    /// The concurrency key. Steps with the same key share the limit. May contain ${…} expressions.
     pub key: String,
-    /// How many at once.
+    /// The maximum number of concurrent steps with this key, from 1 to 1,000,000.
     #[schemars(range(min = 1, max = 1_000_000))]
     pub limit: u32,
 }

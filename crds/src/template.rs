@@ -1,14 +1,16 @@
+//! The WorkflowTemplate custom resource, and how a Workflow's spec is merged with its template.
+
 use kube::CustomResource;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::{FieldError, WorkflowSpec, read};
 
-/// The fields that control one run, which a template cannot have.
+/// The fields that control a single run, which a template cannot have.
 pub(crate) const RUN_FIELDS: [&str; 7] =
     ["template", "startAt", "resumeFrom", "cancel", "paused", "approvals", "signals"];
 
-// Its schema is the Workflow's, less the fields above.
+/// The unparsed spec of a WorkflowTemplate. Its schema is the Workflow's, without `RUN_FIELDS`.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[kube(
     group = "limpet.dev",
@@ -25,6 +27,7 @@ pub(crate) const RUN_FIELDS: [&str; 7] =
 pub struct WorkflowTemplateSpec(pub Value);
 
 impl WorkflowTemplateSpec {
+    /// Parses the template as a Workflow's spec, and rejects the fields that control a single run.
     pub fn read(&self) -> Result<WorkflowSpec, FieldError> {
         match RUN_FIELDS.iter().find(|field| self.0.get(field).is_some()) {
             Some(field) => Err(FieldError::new(format!("spec.{field}"), "belongs to a Workflow, not to a template")),
@@ -34,10 +37,10 @@ impl WorkflowTemplateSpec {
 }
 
 impl WorkflowSpec {
-    /// This spec over its template's: params are merged by name, and every other field is replaced whole.
+    /// Merges this spec over its template's spec. Params are merged by name, and every other field is replaced whole.
     pub fn over(mut self, template: &Self) -> Result<Self, FieldError> {
-        let given = std::mem::replace(&mut self.params, template.params.clone());
-        self.params.extend(given);
+        let overrides = std::mem::replace(&mut self.params, template.params.clone());
+        self.params.extend(overrides);
         let fields = |spec: &Self| match serde_json::to_value(spec) {
             Ok(Value::Object(fields)) => fields,
             _ => Default::default(),
@@ -45,7 +48,7 @@ impl WorkflowSpec {
         read("spec", &fields(template).into_iter().chain(fields(&self)).collect())
     }
 
-    /// The templates that its steps run as children, each with the path of the field that names it.
+    /// Returns the path and value of each field that names a template to run as a child workflow.
     pub fn children(&self) -> impl Iterator<Item = (String, &str)> {
         self.all_steps().filter_map(|(path, step)| {
             Some((format!("{path}.workflow.template"), step.workflow.as_ref()?.template.as_str()))

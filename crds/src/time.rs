@@ -1,20 +1,22 @@
+//! The API's duration and timestamp types.
+
 use std::{borrow::Cow, fmt, ops::Add, time};
 
 use k8s_openapi::jiff;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-/// A length of time as the user wrote it, such as `1h30m`.
+/// A duration as the user wrote it, such as `1h30m`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(transparent)]
 pub struct Duration(pub String);
 
-/// Written out, so that `timeout: 30` is told that it lacks a unit.
+/// Implemented by hand, so that the error for `timeout: 30` says that the unit is missing.
 impl<'de> Deserialize<'de> for Duration {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Text;
+        struct DurationVisitor;
 
-        impl de::Visitor<'_> for Text {
+        impl de::Visitor<'_> for DurationVisitor {
             type Value = Duration;
 
             fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -25,33 +27,41 @@ impl<'de> Deserialize<'de> for Duration {
                 Ok(Duration(text.into()))
             }
         }
-        deserializer.deserialize_str(Text)
+        deserializer.deserialize_str(DurationVisitor)
     }
 }
 
 impl Duration {
     pub fn parse(&self) -> Result<time::Duration, String> {
-        let length = parse_with_days(&self.0).filter(|_| !self.0.is_empty());
-        length.ok_or_else(|| format!("{:?} is not a duration such as 500ms, 30s, 10m, 1h30m or 7d", self.0))
+        match parse_with_days(&self.0) {
+            Some(length) if !self.0.is_empty() => Ok(length),
+            _ => Err(format!("{:?} is not a duration such as 500ms, 30s, 10m, 1h30m or 7d", self.0)),
+        }
     }
 }
 
-/// Reads Go's durations, and days of 24 hours, which Go lacks.
+/// Parses a Go duration that may also use the unit `d` (24 hours), which Go lacks.
 fn parse_with_days(text: &str) -> Option<time::Duration> {
-    let parse = |text: &str| text.parse::<kube::core::Duration>().ok().filter(|it| !it.is_negative()).map(Into::into);
     let mut total = time::Duration::ZERO;
     for piece in text.split_inclusive('d') {
-        let length: time::Duration = match piece.strip_suffix('d') {
+        let length = match piece.strip_suffix('d') {
             Some(rest) => {
                 let before = rest.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.');
-                let hours: time::Duration = parse(&format!("{}h", &rest[before.len()..]))?;
-                hours.checked_mul(24)?.checked_add(parse_with_days(before)?)?
+                let days = &rest[before.len()..];
+                let days_as_hours = parse_go_duration(&format!("{days}h"))?;
+                days_as_hours.checked_mul(24)?.checked_add(parse_with_days(before)?)?
             }
-            None => parse(piece)?,
+            None => parse_go_duration(piece)?,
         };
         total = total.checked_add(length)?;
     }
     Some(total)
+}
+
+/// Parses a Go duration that is not negative.
+fn parse_go_duration(text: &str) -> Option<time::Duration> {
+    let duration = text.parse::<kube::core::Duration>().ok()?;
+    if duration.is_negative() { None } else { Some(duration.into()) }
 }
 
 impl JsonSchema for Duration {
@@ -64,7 +74,7 @@ impl JsonSchema for Duration {
     }
 }
 
-/// Writes a duration the way a manifest would.
+/// Formats a duration as it would be written in a manifest, such as `1h30m`.
 pub fn format_duration(duration: time::Duration) -> String {
     let ms = duration.as_millis();
     let parts = [(ms / 3_600_000, "h"), (ms / 60_000 % 60, "m"), (ms / 1000 % 60, "s"), (ms % 1000, "ms")];
@@ -72,12 +82,13 @@ pub fn format_duration(duration: time::Duration) -> String {
     if text.is_empty() { "0s".into() } else { text }
 }
 
-/// A moment, to the millisecond.
+/// A point in time, with millisecond precision.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(from = "jiff::Timestamp", into = "jiff::Timestamp")]
 pub struct Timestamp(i64);
 
 impl Timestamp {
+    /// Creates a timestamp from milliseconds since the Unix epoch, clamped to the range that can be serialized.
     pub fn from_millis(millis: i64) -> Self {
         Self(millis.clamp(0, jiff::Timestamp::MAX.as_second() * 1000))
     }
@@ -86,12 +97,12 @@ impl Timestamp {
         self.0
     }
 
-    /// The time from `earlier` to this moment, or zero if that lies later.
+    /// Returns the time elapsed since `earlier`, or zero if `earlier` is after this timestamp.
     pub fn since(self, earlier: Self) -> time::Duration {
         time::Duration::from_millis(self.0.saturating_sub(earlier.0).try_into().unwrap_or(0))
     }
 
-    /// The time of day if it is less than a day after `start`, and otherwise the date too.
+    /// Formats the timestamp as a time of day if it is less than a day after `start`, and with the date otherwise.
     pub fn brief(self, start: Self) -> String {
         let format = if self.since(start).as_secs() < 86_400 { "%H:%M:%SZ" } else { "%Y-%m-%dT%H:%M:%SZ" };
         jiff::Timestamp::from(self).strftime(format).to_string()

@@ -1,3 +1,5 @@
+//! The Trigger custom resource, which creates Workflows, and the Emission custom resource, which sends an event.
+
 use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -5,7 +7,7 @@ use serde_json::{Map, Value};
 
 use crate::{Condition, Duration, Timestamp, schema};
 
-/// When to make a Workflow, and from what. It has one of cron and event.
+/// When to create a Workflow, and from which template. Exactly one of cron and event must be set.
 #[derive(CustomResource, KubeSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[kube(
     group = "limpet.dev",
@@ -15,7 +17,7 @@ use crate::{Condition, Duration, Timestamp, schema};
     status = "TriggerStatus",
     shortname = "ltr",
     category = "limpet",
-    doc = "A Trigger makes a Workflow from a template, on a schedule or when an event comes.",
+    doc = "A Trigger creates a Workflow from a template, on a schedule or when an event arrives.",
     printcolumn(name = "Template", type_ = "string", json_path = ".spec.template"),
     printcolumn(name = "Schedule", type_ = "string", json_path = ".spec.cron.schedule"),
     printcolumn(name = "Event", type_ = "string", json_path = ".spec.event.name"),
@@ -25,39 +27,43 @@ use crate::{Condition, Duration, Timestamp, schema};
 )]
 #[x_kube(validation = Rule::new("has(self.cron) != has(self.event)").message("give exactly one of cron and event"))]
 pub struct TriggerSpec {
-    /// The WorkflowTemplate to run.
+    /// The name of the WorkflowTemplate to run.
     #[schemars(length(max = 253))]
     pub template: String,
-    /// The Workflow's params. Their strings may hold ${…} over event, or events for a batch. For cron, event.time is
-    /// the scheduled time.
+    /// The params of each Workflow created. Their strings may contain ${…} expressions that read event, or events for a
+    /// batch. For cron, event.time is the scheduled time.
     #[serde(default, skip_serializing_if = "Map::is_empty")]
     #[schemars(schema_with = "schema::any_object")]
     pub params: Map<String, Value>,
-    /// While true, times and events pass without a run.
+    /// While true, scheduled times and events are skipped, and no Workflow is created.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub paused: Option<bool>,
-    /// Fires on a schedule.
+    /// Fires the Trigger on a schedule.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cron: Option<Cron>,
-    /// Fires on an event of this namespace.
+    /// Fires the Trigger on an event in its namespace.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub event: Option<EventSource>,
 }
 
-/// A schedule. A fixed time that a clock change skips fires right after it, and one that it repeats fires once.
+/// A cron schedule. A fixed time that a clock change skips fires right after the change, and one that a clock change
+/// repeats fires once.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Cron {
-    /// What a CronJob takes, such as "0 2 * * *", "@daily" or "@every 90m"; or six fields, with seconds first.
+    /// The schedule in CronJob format, such as "0 2 * * *", "@daily" or "@every 90m". Six fields, with seconds first,
+    /// are also accepted.
     pub schedule: String,
-    /// An IANA name, such as Europe/Berlin. The default is UTC.
+    /// The IANA time zone of the schedule, such as Europe/Berlin. Defaults to UTC.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub time_zone: Option<String>,
-    /// Of the times that passed while no operator ran, fire the latest (the default) or none.
+    /// Which of the scheduled times that were missed while no operator was running to fire: latest or none.
+    /// Defaults to latest.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub missed: Option<Missed>,
 }
 
+/// Which missed scheduled times a Trigger fires.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Missed {
@@ -66,94 +72,94 @@ pub enum Missed {
     None,
 }
 
-/// The events that fire a Trigger. It has at most one of debounce and batch.
+/// The events that fire a Trigger. At most one of debounce and batch may be set.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct EventSource {
-    /// Words of letters, digits, '_' and '-', joined by dots.
+    /// The name of the event: dot-separated words of letters, digits, '_' and '-'. At most 200 characters.
     pub name: String,
-    /// A ${…} condition on the event's data, which it reads as event.
+    /// A ${…} condition that the event must satisfy. It reads the event's data as event.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub filter: Option<String>,
-    /// Fires once, with the last event, when events have stopped coming.
+    /// Fires once, with the last event, after events have stopped arriving.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub debounce: Option<Debounce>,
-    /// Fires once for several events.
+    /// Collects several events and fires once for all of them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub batch: Option<Batch>,
-    /// Also accepts this event over HTTP, signed with HMAC-SHA256.
+    /// Also accepts the event over HTTP, in requests signed with HMAC-SHA256.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub webhook: Option<Webhook>,
 }
 
-/// A wait for quiet.
+/// The debounce settings of a Trigger.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Debounce {
-    /// Events with different keys wait apart. It may hold ${…}.
+    /// The debounce key. Events with different keys are debounced separately. May contain ${…} expressions.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub key: Option<String>,
-    /// How long no event must have come.
+    /// How long no event must arrive before the Trigger fires.
     pub period: Duration,
-    /// The longest wait from the first event.
+    /// The maximum delay between the first event and firing.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max: Option<Duration>,
 }
 
-/// A wait for more.
+/// The batching settings of a Trigger.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Batch {
-    /// Events with different keys are gathered apart. It may hold ${…}.
+    /// The batch key. Events with different keys are batched separately. May contain ${…} expressions.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub key: Option<String>,
-    /// Fires at this many events.
+    /// The number of events at which the batch fires, from 1 to 10,000.
     #[schemars(range(min = 1, max = 10_000))]
     pub size: u32,
-    /// Fires this long after the first event, however few have come.
+    /// How long after its first event the batch fires, even if it is not full.
     pub timeout: Duration,
 }
 
-/// An HTTP source of the event.
+/// An HTTP endpoint that receives the event.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Webhook {
-    /// The signing key. A Role of this namespace must let the operator get the Secret.
+    /// The Secret value to use as the signing key. A Role in this namespace must allow the operator to get the Secret.
     pub secret_ref: SecretRef,
 }
 
-/// A value in a Secret.
+/// A reference to a value in a Secret.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct SecretRef {
-    /// The Secret's name.
+    /// The name of the Secret.
     pub name: String,
-    /// The key of the value.
+    /// The key of the value in the Secret.
     pub key: String,
 }
 
-/// Whether the Trigger works, and when it fired.
+/// The observed state of the Trigger: whether it is ready, and when it fired.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct TriggerStatus {
     /// The generation of the spec that this status reflects.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// What keeps it from working: InvalidSpec, TemplateNotFound or SecretUnreadable.
+    /// A machine-readable reason why the Trigger is not ready: InvalidSpec, TemplateNotFound or SecretUnreadable.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
-    /// The same for people, or else why the last event made no run.
+    /// A human-readable explanation of why the Trigger is not ready, or else of why the last event created no Workflow.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
-    /// When it last fired.
+    /// The time at which the Trigger last fired.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_fired_at: Option<Timestamp>,
-    /// The Workflow that it made then.
+    /// The name of the Workflow that the Trigger created when it last fired.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_run: Option<String>,
-    /// The schedule's next time.
+    /// The next scheduled time.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub next_fire_at: Option<Timestamp>,
-    /// Where to POST its webhook, on the operator's Service.
+    /// The path on the operator's Service to which webhook requests are sent with POST.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub webhook_path: Option<String>,
-    /// Ready, Reconciling and Stalled, as kstatus reads them.
+    /// The Ready, Reconciling and Stalled conditions, which follow the kstatus conventions.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
 }
@@ -168,10 +174,10 @@ pub struct TriggerStatus {
     doc = "An Emission sends one event to its namespace. The operator deletes it once the event is stored."
 )]
 pub struct EmissionSpec {
-    /// The event's name: words of letters, digits, '_' and '-', joined by dots.
+    /// The name of the event: dot-separated words of letters, digits, '_' and '-'. At most 200 characters.
     #[schemars(length(max = 200), regex(pattern = r"^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$"))]
     pub event: String,
-    /// Any JSON value.
+    /// The event's payload, which is any JSON value of at most 64 KiB.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "schema::any_value")]
     pub data: Option<Value>,

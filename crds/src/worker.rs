@@ -1,3 +1,5 @@
+//! The Worker custom resource, which the operator creates for each member of a WorkerPool.
+
 use std::fmt;
 
 use kube::{CustomResource, KubeSchema};
@@ -6,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Condition, Timestamp, WorkerPoolSpec, schema};
 
-/// Written by the operator. Only drain may be changed.
+/// The configuration of the worker, which the operator writes. The spec is immutable, except for drain.
 #[derive(CustomResource, KubeSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[kube(
     group = "limpet.dev",
@@ -15,7 +17,7 @@ use crate::{Condition, Timestamp, WorkerPoolSpec, schema};
     namespaced,
     status = "WorkerStatus",
     category = "limpet",
-    doc = "A Worker is one member of a WorkerPool. It keeps its name across pods, and its labels are what affinity matches.",
+    doc = "A Worker is one member of a WorkerPool. It keeps its name across pods, and affinity matches its labels.",
     printcolumn(name = "Pool", type_ = "string", json_path = ".spec.pool"),
     printcolumn(name = "Node", type_ = "string", json_path = ".status.node"),
     printcolumn(name = "Status", type_ = "string", json_path = ".status.summary"),
@@ -30,91 +32,93 @@ use crate::{Condition, Timestamp, WorkerPoolSpec, schema};
 )]
 #[serde(rename_all = "camelCase")]
 pub struct WorkerSpec {
-    /// The WorkerPool that it belongs to.
+    /// The name of the WorkerPool that the worker belongs to.
     #[schemars(length(max = 253))]
     pub pool: String,
-    /// A hash of poolSpec and the agent's image. A worker whose revision is not its pool's gets replaced.
+    /// A hash of poolSpec and the agent's image. A worker whose revision differs from its pool's is replaced.
     #[schemars(length(max = 64))]
     pub revision: String,
-    /// The pool's spec when this Worker was made. Every pod of the Worker is built from it.
+    /// A copy of the pool's spec from when this Worker was created. Every pod of the Worker is built from this copy.
     #[schemars(schema_with = "schema::any_object")]
     pub pool_spec: WorkerPoolSpec,
-    /// Set to true to let the worker finish its runs and then be replaced.
+    /// Set to true to drain the worker: it finishes its runs and is then replaced.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub drain: Option<bool>,
 }
 
-/// What the operator knows of the worker.
+/// The observed state of the worker.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct WorkerStatus {
     /// The generation of the spec that this status reflects.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// Pending (no running pod), Starting (the handler is setting up), Ready, Draining, Unhealthy or Lost.
+    /// The phase of the worker: Pending (no running pod), Starting (the handler is setting up), Ready, Draining,
+    /// Unhealthy or Lost.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub phase: Option<WorkerPhase>,
-    /// Why it is Unhealthy or cannot start, in one word.
+    /// A machine-readable, one-word reason why the worker is Unhealthy or cannot start.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
-    /// Why it is not Ready, or what else needs attention, for people.
+    /// A human-readable explanation of why the worker is not Ready, or of anything else that needs attention.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
-    /// The phase and its reason, for the STATUS column.
+    /// The phase and reason, as shown in the STATUS column.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub summary: Option<String>,
-    /// Its pod.
+    /// The name of the worker's pod.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pod: Option<String>,
-    /// The node that its pod is on, or is pinned to.
+    /// The node that the worker's pod runs on or is pinned to.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub node: Option<String>,
-    /// The GPUs of its container.
+    /// The GPUs of the worker's container.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub gpu: Option<Gpu>,
-    /// Slots in use, of all slots.
+    /// The number of slots in use, out of the total.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub slots: Option<String>,
-    /// How many runs are bound to it or have a step on it.
+    /// The number of runs that are bound to the worker or have a step on it.
     #[serde(default)]
     pub runs: u32,
-    /// The tasks that its handler serves.
+    /// The tasks that the worker's handler serves.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub tasks: Vec<String>,
-    /// What it keeps warm, and how often that paid since the operator started.
+    /// The usage of the worker's cache, and its statistics since the operator started.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cache: Option<CacheStatus>,
-    /// The keys that it is warm for, separated by commas.
+    /// A comma-separated list of the keys that the worker is warm for.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub warm: Option<String>,
-    /// When it began to drain.
+    /// The time at which the worker started draining.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub draining_since: Option<Timestamp>,
-    /// Ready, Reconciling and Stalled, as kstatus reads them.
+    /// The Ready, Reconciling and Stalled conditions, which follow the kstatus conventions.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
 }
 
-/// One worker's cache.
+/// The usage and statistics of one worker's cache.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct CacheStatus {
-    /// The values in ctx.cached.
+    /// The number of values in ctx.cached.
     pub keys: u32,
-    /// The most that it may hold.
+    /// The maximum number of values in ctx.cached.
     pub key_capacity: u32,
-    /// The soft runs that keep their state here.
+    /// The number of soft runs that keep their state on the worker.
     pub runs: u32,
-    /// The most that may.
+    /// The maximum number of soft runs that can keep their state on the worker.
     pub run_capacity: u32,
-    /// Times that a value or a sticky key was found warm.
+    /// The number of times that a cached value or a sticky key was found warm.
     pub hits: i64,
-    /// Times that it had to be loaded.
+    /// The number of times that a cached value or a sticky key had to be loaded.
     pub misses: i64,
-    /// Values and soft runs that had to make room.
+    /// The number of cached values and soft runs that were evicted to make room.
     pub evictions: i64,
 }
 
+/// The lifecycle phase of a worker.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum WorkerPhase {
     #[default]
@@ -132,37 +136,38 @@ impl fmt::Display for WorkerPhase {
     }
 }
 
-/// A worker's GPUs. A fact that the Node does not state is left out.
+/// A worker's GPUs. Properties that the Node does not report are omitted.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Gpu {
-    /// How many devices the worker's container has.
+    /// The number of devices in the worker's container.
     pub count: u32,
-    /// The maker: nvidia, amd or intel.
+    /// The GPU vendor: nvidia, amd or intel.
     pub vendor: String,
-    /// The short name, such as A100.
+    /// The short model name, such as A100.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub model: Option<String>,
-    /// The name as the Node gives it, such as NVIDIA-A100-SXM4-40GB.
+    /// The product name as the Node reports it, such as NVIDIA-A100-SXM4-40GB.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub product: Option<String>,
-    /// The memory of each device, rounded up to whole Gi.
+    /// The memory of each device, rounded up to a whole number of Gi.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub memory: Option<String>,
     /// The CUDA compute capability, such as 8.0.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub compute_capability: Option<String>,
-    /// How the card is split.
+    /// How the physical GPU is shared or partitioned.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sharing: Option<GpuSharing>,
-    /// The best source of these facts. What it lacks may come from nvidia-smi, which is the worker's own word.
+    /// The most trusted source of these GPU properties. Properties that this source lacks may come from nvidia-smi,
+    /// which the worker reports itself.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<GpuSource>,
-    /// The count and the model, for the GPU column.
+    /// The count and model, as shown in the GPU column.
     pub summary: String,
 }
 
-// From the least trusted to the most.
+/// A source of GPU properties. The variants are ordered from the least trusted to the most trusted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum GpuSource {
@@ -172,6 +177,7 @@ pub enum GpuSource {
     ResourceSlice,
 }
 
+/// How a physical GPU is shared or partitioned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum GpuSharing {

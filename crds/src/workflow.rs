@@ -1,3 +1,5 @@
+//! The Workflow custom resource, which describes one run of a graph of steps.
+
 use std::{borrow::Cow, collections::BTreeMap};
 
 use kube::{CustomResource, KubeSchema};
@@ -7,7 +9,8 @@ use serde_json::{Map, Value};
 
 use crate::{Duration, Resources, Step, Timestamp, WorkflowStatus, schema};
 
-/// The steps of one run, and where they may go. Only cancel, paused, approvals and signals can change later.
+/// The steps of one run and their placement constraints. The spec is immutable, except for cancel, paused, approvals
+/// and signals.
 #[derive(CustomResource, KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[kube(
     group = "limpet.dev",
@@ -37,44 +40,47 @@ use crate::{Duration, Resources, Step, Timestamp, WorkflowStatus, schema};
     .message("a cancelled run cannot be resumed").field_path(".cancel"))]
 #[serde(rename_all = "camelCase")]
 pub struct WorkflowSpec {
-    /// The WorkflowTemplate to run. It is read once, at the start. Params given here go over its params, and any other
-    /// field replaces its field.
+    /// The name of the WorkflowTemplate to run. The template is read once, when the run starts. Params set here
+    /// override the template's params by name, and any other field set here replaces the template's field.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253))]
     pub template: Option<String>,
-    /// With none (the default) each step goes to any matching worker. With soft the steps prefer one worker, and move
-    /// if it is busy or gone. With hard they all go to one worker on one node, and wait for it until the timeout.
+    /// How the run is bound to a worker. With none, each step runs on any matching worker. With soft, the steps prefer
+    /// one worker, and move if it is busy or gone. With hard, all steps run on one worker on one node, and wait for it
+    /// until the timeout. Defaults to none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sticky: Option<Sticky>,
-    /// The run fails this long after it was created, or after startAt. Required with hard.
+    /// The time limit of the run, measured from its creation or from startAt. The run fails when the limit is exceeded.
+    /// Required when sticky is hard.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Duration>,
-    /// The WorkerPool to run in. The default is any pool of the namespace.
+    /// The name of the WorkerPool to run in. Defaults to any pool in the namespace.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253))]
     pub pool: Option<String>,
-    /// Labels that the worker must have. See `kubectl get workers --show-labels`.
+    /// Labels that the worker must have. To list the workers' labels, run `kubectl get workers --show-labels`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub affinity: BTreeMap<String, String>,
-    /// The capacity that each step needs. A hard run holds it from its binding to its end.
+    /// The compute resources that each step requires. A hard run reserves them from when it is bound to a worker until
+    /// it finishes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
-    /// The run prefers a worker that is warm for this key, such as ${params.model}.
+    /// A cache key, such as ${params.model}. The run prefers a worker that is warm for this key. At most 253 bytes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sticky_key: Option<String>,
-    /// The longest that a soft run waits for a busy or silent worker before it moves, and that a run waits for a warm
-    /// worker while another is idle. The default is 5s.
+    /// The maximum time that a soft run waits for its busy or unresponsive worker before it moves, and that any run
+    /// waits for a warm worker while another worker is idle. Defaults to 5s.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sticky_wait: Option<Duration>,
-    /// A soft run gives up its worker after this long without a step there. A key that is not in ctx.cached stays warm
-    /// for this long. The default is 5m.
+    /// How long a soft run stays bound to a worker on which it runs no step. Also how long a sticky key that is not in
+    /// ctx.cached stays warm. Defaults to 5m.
     #[serde(rename = "stickyTTL", skip_serializing_if = "Option::is_none")]
     pub sticky_ttl: Option<Duration>,
-    /// What to do when the run's memory or workspace is lost: continue (after running the steps marked replay again),
-    /// restart, or fail. The default is continue, except that a hard run fails if no replay step rebuilds what it lost.
+    /// What to do when the run's memory or workspace is lost: continue (after rerunning the steps marked replay),
+    /// restart or fail. Defaults to continue, except that a hard run fails if no replay step rebuilds the lost state.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub on_state_loss: Option<OnStateLoss>,
-    /// Any JSON values, which expressions read as ${params.NAME}.
+    /// The parameters of the run. Each is any JSON value, which expressions read as ${params.NAME}.
     #[serde(default, skip_serializing_if = "Map::is_empty")]
     #[schemars(schema_with = "schema::any_object")]
     pub params: Map<String, Value>,
@@ -82,66 +88,71 @@ pub struct WorkflowSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "schema::any_object")]
     pub params_schema: Option<Value>,
-    /// A higher one is placed first. The default is 0.
+    /// The scheduling priority. Runs with a higher priority are placed first. Defaults to 0.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub priority: Option<i32>,
-    /// Limits how many runs of the namespace with the same key are under way at once.
+    /// Limits how many runs with the same key are in progress at once in the namespace.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub concurrency: Option<RunConcurrency>,
-    /// A second run of the namespace with this key within 24 hours runs nothing, and names the first.
+    /// Deduplicates runs. A second run in the namespace with the same key within 24 hours runs no steps, and its status
+    /// names the first run. At most 253 bytes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub idempotency_key: Option<String>,
-    /// The Workflow and all that it stored are deleted this long after its end.
+    /// How long after the run finishes the Workflow and all its stored data are deleted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ttl_after_finished: Option<Duration>,
-    /// The steps. Each starts as soon as those that it depends on are done.
+    /// The steps of the run, from 1 to 1000. Each step starts as soon as its dependencies are done.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(min = 1, max = 1000))]
     #[x_kube(merge_strategy = ListMerge::Map(vec!["name".into()]))]
     pub steps: Vec<Step>,
-    /// Steps that run one after another when the others have ended, however that was. Each has its own timeout, 5m by
-    /// default, and sees the outcome as ${workflow.phase}.
+    /// Steps that run in order after all other steps have finished, whatever the outcome, which they read as
+    /// ${workflow.phase}. Each has its own timeout, 5m by default. At most 100 steps.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 100))]
     #[x_kube(merge_strategy = ListMerge::Map(vec!["name".into()]))]
     pub finally: Vec<Step>,
-    /// The run starts no sooner than this.
+    /// The earliest time at which the run starts.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub start_at: Option<Timestamp>,
-    /// A finished Workflow whose succeeded steps this run takes over, by name.
+    /// The name of a finished Workflow to resume from. This run reuses the steps that succeeded there, matched by name.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253))]
     pub resume_from: Option<String>,
-    /// Set to true to stop the run for good.
+    /// Set to true to cancel the run. Cancellation cannot be undone.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cancel: Option<bool>,
-    /// While true, no new step starts. Running steps finish, and the timeout keeps counting.
+    /// While true, no new step starts. Running steps finish, and the run's timeout keeps counting.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub paused: Option<bool>,
-    /// Answers to approval steps, under the step's NAME, or NAME.INDEX for an item or round. Entries can only be added.
+    /// The decisions for approval steps, keyed by the step's NAME, or by NAME.INDEX for an item or round. Entries can
+    /// be added, but not changed or removed. At most 1000 entries.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(extend("maxProperties" = 1000))]
     pub approvals: BTreeMap<String, Decision>,
-    /// Signals for waitFor steps, under the signal's NAME, or NAME.INDEX for an item or round. Entries can only be added.
+    /// The signals for waitFor steps, keyed by the signal's NAME, or by NAME.INDEX for an item or round. Entries can be
+    /// added, but not changed or removed. At most 1000 entries.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(extend("maxProperties" = 1000))]
     pub signals: BTreeMap<String, Signal>,
 }
 
-/// A limit on runs at once.
+/// A limit on the number of concurrent runs.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct RunConcurrency {
-    /// Runs with the same key share the limit. It may hold ${…}.
+    /// The concurrency key. Runs with the same key share the limit. May contain ${…} expressions.
     pub key: String,
-    /// How many at once.
+    /// The maximum number of concurrent runs with this key, from 1 to 1,000,000.
     #[schemars(range(min = 1, max = 1_000_000))]
     pub limit: u32,
-    /// At the limit, a new run waits (queue, the default), is cancelled (skip), or cancels the oldest (replace).
+    /// What a new run does when the limit is reached: it waits (queue), is cancelled (skip) or cancels the oldest run
+    /// (replace). Defaults to queue.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub on_limit: Option<OnLimit>,
 }
 
+/// What a new run does when its concurrency limit is reached.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum OnLimit {
@@ -151,26 +162,27 @@ pub enum OnLimit {
     Replace,
 }
 
-/// The answer to an approval step, and that step's output.
+/// The decision for an approval step, which also becomes the step's output.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Decision {
-    /// With false the step fails, as Rejected.
+    /// Whether the step is approved. If false, the step fails with the reason Rejected.
     pub approved: bool,
-    /// Why, for people.
+    /// A human-readable explanation of the decision. At most 1000 characters.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 1000))]
     pub comment: Option<String>,
 }
 
-/// A message to one run.
+/// A message sent to one run.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Signal {
-    /// Any JSON value. It becomes the output of the step that waits.
+    /// The signal's payload, which is any JSON value. It becomes the output of the waiting step.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "schema::any_value")]
     pub data: Option<Value>,
 }
 
+/// How a run is bound to a worker.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Sticky {
@@ -193,6 +205,7 @@ impl JsonSchema for Sticky {
     }
 }
 
+/// What a run does when its memory or workspace is lost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum OnStateLoss {

@@ -1,3 +1,5 @@
+//! The status of a Workflow and of its steps.
+
 use std::fmt;
 
 use schemars::JsonSchema;
@@ -6,56 +8,59 @@ use serde_json::Value;
 
 use crate::{Condition, Sticky, Timestamp, schema};
 
-/// Where the run stands. The operator derives it from the run's history.
+/// The observed state of the run. The operator derives it from the run's history.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct WorkflowStatus {
     /// The generation of the spec that this status reflects.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// Pending until a step starts, then Running or Waiting, and at last Succeeded, Failed or Cancelled.
+    /// The phase of the run: Pending until a step starts, then Running or Waiting, and finally Succeeded, Failed or
+    /// Cancelled.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub phase: Option<Phase>,
-    /// Why the run waits or why it did not succeed, in one stable word.
+    /// A stable, machine-readable reason why the run is waiting or did not succeed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
-    /// The same, for people.
+    /// A human-readable explanation of why the run is waiting or did not succeed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
-    /// The run's mode: none, soft or hard.
+    /// The run's sticky mode: none, soft or hard.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sticky: Option<Sticky>,
-    /// The worker that the run is bound to, or else that of its latest step.
+    /// The worker that the run is bound to or, if there is none, the worker of its latest step.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub worker: Option<String>,
-    /// That worker's node.
+    /// The node of the worker in status.worker.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub node: Option<String>,
-    /// When a soft run gives up its worker, unless a step is running there. Each step moves it on.
+    /// The time at which a soft run's binding to its worker expires, unless a step is running there. Each step extends
+    /// it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sticky_until: Option<Timestamp>,
-    /// Steps that are done, of all steps.
+    /// The number of steps that are done, out of the total.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub progress: Option<String>,
-    /// When the first step started.
+    /// The time at which the first step started.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub started_at: Option<Timestamp>,
-    /// When the run ended.
+    /// The time at which the run finished.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub finished_at: Option<Timestamp>,
-    /// The steps, in the order of the spec, and then the finally steps.
+    /// The status of each step, in the order of the spec, followed by the finally steps.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub steps: Vec<StepStatus>,
-    /// Lets whoever can read this Workflow read its logs and full outputs too.
+    /// A token that lets anyone who can read this Workflow also read its logs and full outputs.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub read_token: Option<String>,
-    /// The Service that takes readToken, as NAMESPACE/NAME:PORT.
+    /// The Service that accepts readToken, as NAMESPACE/NAME:PORT.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub read_service: Option<String>,
-    /// When ttlAfterFinished has the Workflow deleted.
+    /// The time at which the Workflow will be deleted because of ttlAfterFinished.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<Timestamp>,
-    /// Finished (true on any end), Succeeded, and Ready, Reconciling and Stalled as kstatus reads them.
+    /// The conditions of the run: Finished (true for any outcome), Succeeded, and the kstatus conditions Ready,
+    /// Reconciling and Stalled.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
 }
@@ -66,46 +71,49 @@ impl WorkflowStatus {
     }
 }
 
-/// Where one step stands.
+/// The observed state of one step.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct StepStatus {
-    /// The step's name.
+    /// The name of the step.
     pub name: String,
-    /// Pending, Running, Waiting, Succeeded, Failed, Skipped or Cancelled.
+    /// The phase of the step: Pending, Running, Waiting, Succeeded, Failed, Skipped or Cancelled.
     pub phase: Phase,
-    /// How many times it was started, over all its items and rounds.
+    /// The number of attempts started, across all the step's items and rounds.
     pub attempts: u32,
-    /// Items, rounds or steps of a child that are done, or what the task reports with ctx.progress.
+    /// The number of items, rounds or child steps that are done, or the progress that the task reports with
+    /// ctx.progress.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub progress: Option<String>,
-    /// The worker of its latest attempt.
+    /// The worker of the step's latest attempt.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub worker: Option<String>,
-    /// That worker's node.
+    /// The node of the step's latest attempt.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub node: Option<String>,
-    /// What its latest attempt was told: sticky_hit_expected, cold_replay or forced_cold_replay.
+    /// The replay mode given to the step's latest attempt: sticky_hit_expected, cold_replay or forced_cold_replay.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub replay_mode: Option<String>,
-    /// The state that was lost before that attempt: memory, workspace or both.
+    /// The state that was lost before the step's latest attempt: memory, workspace or both.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub lost: Vec<String>,
-    /// When its first attempt started.
+    /// The time at which the step's first attempt started.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub started_at: Option<Timestamp>,
-    /// When it ended.
+    /// The time at which the step finished.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub finished_at: Option<Timestamp>,
-    /// What it waits for, why it did not succeed, or why its output is not shown.
+    /// A human-readable explanation of what the step is waiting for, why it did not succeed, or why its output is
+    /// omitted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
-    /// Its output, if that is small.
+    /// The step's output. A large output is omitted.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "schema::any_value")]
     pub output: Option<Value>,
 }
 
+/// The lifecycle phase of a run or a step.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Phase {
     #[default]

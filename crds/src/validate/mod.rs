@@ -1,4 +1,4 @@
-//! The rules of a spec. They repeat those of the schema, since the local mode has no API server to apply them.
+//! Validation of specs. It repeats the rules of the schema, because the local mode has no API server to apply them.
 
 mod pool;
 mod step;
@@ -8,31 +8,36 @@ use std::{collections::BTreeMap, ops::RangeInclusive, time};
 
 use crate::{Duration, FieldError, labels};
 
-fn require(holds: bool, path: impl Into<String>, problem: impl Into<String>) -> Result<(), FieldError> {
-    if holds { Ok(()) } else { Err(FieldError::new(path, problem)) }
+/// Returns an error at `path` unless `condition` is true.
+fn require(condition: bool, path: impl Into<String>, problem: impl Into<String>) -> Result<(), FieldError> {
+    if condition { Ok(()) } else { Err(FieldError::new(path, problem)) }
 }
 
-fn within(number: u32, range: RangeInclusive<u32>, path: &str) -> Result<(), FieldError> {
+fn require_in_range(number: u32, range: RangeInclusive<u32>, path: &str) -> Result<(), FieldError> {
     require(range.contains(&number), path, format!("must be from {} to {}", range.start(), range.end()))
 }
 
-fn check_labels(set: &BTreeMap<String, String>, path: &str) -> Result<(), FieldError> {
-    set.iter().try_for_each(|(key, value)| labels::check(key, value)).map_err(FieldError::at(path))
+fn check_labels(label_set: &BTreeMap<String, String>, path: &str) -> Result<(), FieldError> {
+    for (key, value) in label_set {
+        labels::check(key, value).map_err(FieldError::at(path))?;
+    }
+    Ok(())
 }
 
+/// Validates the HTTP request target `target`, which is the value of the field at `path`.
 fn check_http_path(target: &str, path: &str) -> Result<(), FieldError> {
-    require(!target.contains("${"), path, "is never expanded; pass values through input")?;
-    let is_plain = target.starts_with('/') && target.bytes().all(|byte| byte.is_ascii_graphic());
-    require(is_plain, path, "must start with / and hold only printable ASCII, with no space")
+    require(!target.contains("${"), path, "does not support expressions; pass values through input")?;
+    let is_valid = target.starts_with('/') && target.bytes().all(|byte| byte.is_ascii_graphic());
+    require(is_valid, path, "must start with / and contain only printable ASCII, with no spaces")
 }
 
 impl Duration {
-    /// Reads an optional duration that stands at `path`.
+    /// Parses the optional duration in the field at `path`.
     pub fn at(path: &str, field: &Option<Self>) -> Result<Option<time::Duration>, FieldError> {
         field.as_ref().map(Self::parse).transpose().map_err(FieldError::at(path))
     }
 
-    /// The same for a time limit, where zero would fail everything.
+    /// Parses the optional time limit in the field at `path`. Zero is rejected, because everything would time out.
     pub fn limit_at(path: &str, field: &Option<Self>) -> Result<Option<time::Duration>, FieldError> {
         let limit = Self::at(path, field)?;
         require(limit.is_none_or(|limit| limit.as_millis() > 0), path, "must be longer than zero")?;

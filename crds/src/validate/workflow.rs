@@ -1,25 +1,31 @@
+//! Validation of a Workflow's spec and of the dependencies between its steps.
+
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{check_labels, require, within};
+use super::{check_labels, require, require_in_range};
 use crate::{FieldError, Step, WorkflowSpec, did_you_mean};
 
 const MAX_STEPS: usize = 1000;
 const MAX_FINALLY: usize = 100;
 
 impl WorkflowSpec {
-    /// The steps and then the finally steps, each with its path.
+    /// Returns the steps followed by the finally steps, each with its field path.
     pub fn all_steps(&self) -> impl Iterator<Item = (String, &Step)> {
         [("steps", &self.steps), ("finally", &self.finally)].into_iter().flat_map(|(field, steps)| {
             steps.iter().enumerate().map(move |(index, step)| (format!("spec.{field}[{index}]"), step))
         })
     }
 
-    /// Checks the spec's structure.
+    /// Validates the structure of the spec. The engine checks the expressions.
     pub fn validate(&self) -> Result<(), FieldError> {
         require((1..=MAX_STEPS).contains(&self.steps.len()), "spec.steps", format!("needs 1 to {MAX_STEPS} steps"))?;
-        require(self.finally.len() <= MAX_FINALLY, "spec.finally", format!("may have {MAX_FINALLY} steps"))?;
+        require(self.finally.len() <= MAX_FINALLY, "spec.finally", format!("may have at most {MAX_FINALLY} steps"))?;
         check_labels(&self.affinity, "spec.affinity")?;
-        within(self.concurrency.as_ref().map_or(1, |it| it.limit), 1..=1_000_000, "spec.concurrency.limit")?;
+        require_in_range(
+            self.concurrency.as_ref().map_or(1, |concurrency| concurrency.limit),
+            1..=1_000_000,
+            "spec.concurrency.limit",
+        )?;
 
         let mut names = BTreeSet::new();
         for (path, step) in self.all_steps() {
@@ -31,19 +37,19 @@ impl WorkflowSpec {
         match find_cycle(&self.dependencies()?).as_deref() {
             Some(cycle @ [first, ..]) => {
                 let names: Vec<_> = cycle.iter().map(|&index| self.steps[index].name.as_str()).collect();
-                let problem = format!("the steps wait for each other: {}", names.join(" -> "));
+                let problem = format!("the dependencies form a cycle: {}", names.join(" -> "));
                 Err(FieldError::new(format!("spec.steps[{first}].dependsOn"), problem))
             }
             _ => Ok(()),
         }
     }
 
-    /// The positions of each step's dependencies among [`Self::all_steps`].
+    /// Returns the dependencies of each step, as positions in [`Self::all_steps`].
     pub fn dependencies(&self) -> Result<Vec<Vec<usize>>, FieldError> {
         let positions: BTreeMap<_, _> = self.all_steps().map(|(_, step)| step.name.as_str()).zip(0..).collect();
         let mut dependencies = Vec::new();
         for (index, (path, step)) in self.all_steps().enumerate() {
-            // Finally steps run in order, after all others.
+            // Finally steps run in order after all other steps, so a step may depend only on positions before `end`.
             let end = if index < self.steps.len() { self.steps.len() } else { index };
             let resolve = |(entry, name): (usize, &String)| {
                 let problem = match positions.get(name.as_str()) {
@@ -59,15 +65,13 @@ impl WorkflowSpec {
     }
 }
 
-/// A path that ends where it began, if there is one.
+/// Returns a dependency cycle, if there is one, as a path that starts and ends at the same step.
 fn find_cycle(dependencies: &[Vec<usize>]) -> Option<Vec<usize>> {
     let mut can_finish = vec![false; dependencies.len()];
-    while let Some(step) = (0..dependencies.len())
-        .find(|&step| !can_finish[step] && dependencies[step].iter().all(|&other| can_finish[other]))
-    {
+    while let Some(step) = next_unblocked(dependencies, &can_finish) {
         can_finish[step] = true;
     }
-    // Each step that is left waits for another that is left, so following them must come round.
+    // Each remaining step depends on another remaining step, so following those dependencies must reach a cycle.
     let mut path = vec![can_finish.iter().position(|can| !can)?];
     loop {
         let next = *dependencies[*path.last()?].iter().find(|&&other| !can_finish[other])?;
@@ -77,6 +81,11 @@ fn find_cycle(dependencies: &[Vec<usize>]) -> Option<Vec<usize>> {
             return Some(path.split_off(start));
         }
     }
+}
+
+/// Returns a step that is not yet marked in `can_finish`, but whose dependencies all are.
+fn next_unblocked(dependencies: &[Vec<usize>], can_finish: &[bool]) -> Option<usize> {
+    (0..dependencies.len()).find(|&step| !can_finish[step] && dependencies[step].iter().all(|&other| can_finish[other]))
 }
 
 #[cfg(test)]
@@ -130,6 +139,6 @@ mod tests {
             - {name: a, task: t, dependsOn: [b]}
             - {name: b, task: t, dependsOn: [c]}
             - {name: c, task: t, dependsOn: [b]}";
-        assert_eq!(validate(yaml).unwrap_err(), "spec.steps[1].dependsOn: the steps wait for each other: b -> c -> b");
+        assert_eq!(validate(yaml).unwrap_err(), "spec.steps[1].dependsOn: the dependencies form a cycle: b -> c -> b");
     }
 }
