@@ -1,4 +1,4 @@
-//! How an agent is told who it is.
+//! The configuration that an agent receives when it starts.
 
 use std::{collections::BTreeMap, path::PathBuf};
 
@@ -6,17 +6,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::WorkerId;
 
-/// The agent's environment variables.
+/// The names of the agent's environment variables.
 pub mod env {
-    /// An [`AgentConfig`](super::AgentConfig), as JSON.
+    /// The variable that contains an [`AgentConfig`](super::AgentConfig), as JSON.
     pub const CONFIG: &str = "LIMPET_AGENT_CONFIG";
     pub const POD_UID: &str = "LIMPET_POD_UID";
     pub const NODE: &str = "LIMPET_NODE";
 }
 
-/// The agent's exit code if its user may not write to the workspace volume. It is `EX_NOPERM`.
+/// The agent's exit code (`EX_NOPERM`) if its user is not permitted to write to the workspace volume.
 pub const EXIT_WORKSPACE_NOT_WRITABLE: u8 = 77;
 
+/// The identity and settings of one agent.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct AgentConfig {
     pub nats: NatsAccess,
@@ -25,31 +26,34 @@ pub struct AgentConfig {
     pub slots: u32,
     pub handler: Option<HandlerConfig>,
     pub state: StatePolicy,
-    /// Whether the container may have been given NVIDIA GPUs, and so asks `nvidia-smi` about them.
+    /// Whether the agent queries `nvidia-smi`, because the container may have been given NVIDIA GPUs.
     pub probe_gpus: bool,
-    /// Holds one workspace for each run, and nothing of another worker.
+    /// The directory that contains one workspace for each run. No other worker uses it.
     pub workspaces: PathBuf,
-    /// The `sizeLimit` of that volume, past which the kubelet evicts the pod.
+    /// The `sizeLimit` of the workspace volume, beyond which the kubelet evicts the pod.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub workspace_limit_bytes: Option<u64>,
-    /// Whether a live view reads the agent's output. Each state of an unfinished line then ends with a carriage return.
+    /// Whether a live view reads the agent's output. If so, each update of an unfinished line ends with a carriage
+    /// return.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_live_view: bool,
-    /// For the agent's own files. Emptied at every start.
+    /// The directory for the agent's own files. It is emptied at every start.
     pub scratch: PathBuf,
 }
 
+/// The settings with which an agent connects to NATS.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NatsAccess {
     pub servers: Vec<String>,
-    /// In PEM. With one, the agent speaks only TLS.
+    /// The CA certificate, in PEM format. If it is set, the agent requires TLS.
     pub ca: Option<String>,
-    /// Read at every connect, since the kubelet renews it.
+    /// The file that contains the agent's token. It is read on every connect, because the kubelet renews the token.
     pub token_file: PathBuf,
-    /// Where the agent's account finds the JetStream API.
+    /// The prefix under which the agent's account finds the JetStream API.
     pub api_prefix: String,
 }
 
+/// The settings of the handler process that an agent supervises.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HandlerConfig {
     pub command: Vec<String>,
@@ -60,18 +64,20 @@ pub struct HandlerConfig {
     pub restart_after: Option<RestartAfter>,
 }
 
-/// A restart of the handler is due once it has reached either limit.
+/// The limits at which a handler is restarted. A restart is due once the handler has reached either limit.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct RestartAfter {
     pub tasks: Option<u32>,
     pub memory_bytes: Option<u64>,
 }
 
+/// The settings of a handler that is an HTTP server.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HttpServer {
     pub port: u16,
+    /// The path of the readiness check.
     pub ready: Option<String>,
-    /// In a value, `$(NAME)` stands for a variable of the agent's environment.
+    /// The headers to send. In a value, `$(NAME)` refers to a variable in the agent's environment.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub headers: BTreeMap<String, String>,
 }

@@ -1,8 +1,10 @@
+//! The identifiers of runs, workers, attempts, bindings and incarnations.
+
 use std::{fmt, str::FromStr, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
-/// Text that is not safe as a NATS subject token and a file name.
+/// The error for text that is not safe to use as a NATS subject token and as a file name.
 #[derive(Debug, thiserror::Error)]
 #[error("{0:?} is not an id: use 1 to 64 letters, digits and hyphens")]
 pub struct InvalidId(String);
@@ -18,8 +20,8 @@ macro_rules! id {
             type Err = InvalidId;
 
             fn from_str(text: &str) -> Result<Self, InvalidId> {
-                let safe = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
-                if safe && (1..=64).contains(&text.len()) { Ok(Self(text.into())) } else { Err(InvalidId(text.into())) }
+                let is_safe = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+                if is_safe && (1..=64).contains(&text.len()) { Ok(Self(text.into())) } else { Err(InvalidId(text.into())) }
             }
         }
 
@@ -49,17 +51,17 @@ id! {
     WorkerId
 }
 
-/// Names one attempt. Every report carries it, so that a stale one can be dropped.
+/// The fencing token that names one attempt. Every report carries it, so that a stale report can be dropped.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Token {
     pub run: RunId,
-    /// Counts the attempts of all the run's steps.
+    /// The sequence number of the attempt, counted across all the run's steps.
     pub number: u32,
 }
 
-/// One stay of a run on a worker, which owns a workspace and a `ctx.state`.
+/// The identifier of a binding: a sticky run's tie to one worker, which owns a workspace and a `ctx.state`.
 ///
-/// A run that comes back to a worker gets a new number, so it never finds half of an earlier stay.
+/// A run that returns to a worker gets a new number, so it never finds partial state from an earlier binding.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Tenancy {
     pub run: RunId,
@@ -82,12 +84,12 @@ impl FromStr for Tenancy {
     }
 }
 
-/// One life of a worker's memory. A later one compares greater.
+/// One life of a worker's handler process, and so of its in-memory state. A later incarnation compares greater.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Incarnation {
-    /// One agent process: the time of its start, in microseconds.
+    /// The start time of the agent process, in microseconds, which identifies that process.
     pub session: u64,
-    /// How many times that agent has lost its handler.
+    /// The number of times that this agent process has lost its handler.
     pub restarts: u32,
 }
 
@@ -96,7 +98,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_id_cannot_reach_another_subject_or_folder() {
+    fn an_id_cannot_reach_another_subject_or_directory() {
         for text in ["", "a.b", "*", ">", "a b", "../x", "é", &"x".repeat(65)] {
             assert!(text.parse::<RunId>().is_err(), "{text}");
             assert!(serde_json::from_value::<WorkerId>(text.into()).is_err(), "{text}");
@@ -104,7 +106,7 @@ mod tests {
     }
 
     #[test]
-    fn a_tenancy_is_read_back_from_its_folder_name() {
+    fn a_binding_is_read_back_from_its_directory_name() {
         let tenancy = Tenancy { run: "0b7e-41".parse().unwrap(), number: 3 };
         assert_eq!(tenancy.to_string().parse::<Tenancy>().unwrap(), tenancy);
         assert!("lost+found".parse::<Tenancy>().is_err());

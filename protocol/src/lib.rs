@@ -1,11 +1,11 @@
-//! Everything that passes between the operator and its agents.
+//! The wire protocol between the operator and its agents.
 //!
 //! ```text
 //! operator ── Order, on STICKY_TASKS ─────────────▶ agent
 //!          ◀─ Heartbeat, Report, Checkpoint ──────  (requests, answered once history is written)
 //! ```
 //!
-//! Any message may be lost or repeated. Heartbeats repair the first, and tokens make the second harmless.
+//! Any message may be lost or duplicated. Heartbeats repair losses, and tokens make duplicates harmless.
 
 mod config;
 mod ids;
@@ -21,28 +21,30 @@ pub use orders::*;
 pub use reports::*;
 pub use telemetry::*;
 
-/// The largest output of one attempt, and of one step with all its items.
+/// The maximum size of the output of one attempt, and of one step with all its items.
 pub const MAX_OUTPUT_BYTES: usize = 16 << 20;
 
-/// The largest input of one attempt, with its arguments and environment.
+/// The maximum size of the input of one attempt, including its arguments and environment.
 pub const MAX_TASK_BYTES: usize = 16 << 20;
 
+/// The maximum size of a checkpoint.
 pub const MAX_CHECKPOINT_BYTES: usize = 512 << 10;
 
+/// The maximum size of an event's data, as JSON.
 pub const MAX_EVENT_BYTES: usize = 64 << 10;
 
-/// The longest sticky, limit or idempotency key.
+/// The maximum length of a sticky, limit or idempotency key.
 pub const MAX_KEY_BYTES: usize = 253;
 
-/// Encodes a message. The types of this crate have only string keys, so this cannot fail for them.
+/// Encodes a message as JSON. This cannot fail for the types of this crate, because their maps have only string keys.
 pub fn encode(message: &impl serde::Serialize) -> Vec<u8> {
     serde_json::to_vec(message).unwrap_or_default()
 }
 
-/// The deepest nesting of an input or output. JSON readers stop near 128 levels, and envelopes add a few.
+/// The maximum nesting depth of an input or output. JSON parsers stop near 128 levels, and envelopes add a few.
 pub const MAX_JSON_DEPTH: usize = 100;
 
-/// How many lists and objects lie inside each other in `value`.
+/// Returns the nesting depth of the lists and objects in `value`.
 pub fn json_depth(value: &serde_json::Value) -> usize {
     match value {
         serde_json::Value::Array(items) => 1 + items.iter().map(json_depth).max().unwrap_or(0),
@@ -63,7 +65,7 @@ pub fn check_output(output: &serde_json::Value) -> Result<(), String> {
     }
 }
 
-/// Checks that a name is safe as the end of a subject.
+/// Checks that an event name is safe to use as the end of a NATS subject.
 pub fn check_event_name(name: &str) -> Result<(), String> {
     let is_word =
         |word: &str| !word.is_empty() && word.bytes().all(|c| c.is_ascii_alphanumeric() || b"_-".contains(&c));
@@ -73,6 +75,7 @@ pub fn check_event_name(name: &str) -> Result<(), String> {
     Err(format!("{name:?} is not an event name: use up to 200 letters, digits, '_' and '-', in words joined by dots"))
 }
 
+/// Checks an event's name, and the size and nesting depth of its data.
 pub fn check_event(name: &str, data: &serde_json::Value) -> Result<(), String> {
     check_event_name(name)?;
     let size = encode(data).len();

@@ -1,4 +1,4 @@
-//! From the operator to an agent.
+//! The orders that the operator sends to an agent.
 
 use std::{collections::BTreeMap, fmt};
 
@@ -8,13 +8,15 @@ use serde_json::Value;
 
 use crate::{Incarnation, Tenancy, Token};
 
+/// A message from the operator to an agent.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Order {
+    /// Runs an attempt.
     Run(Box<Task>),
-    /// End this attempt, or never start it. The agent answers with a report once nothing of it is alive.
+    /// Stops an attempt, or prevents it from starting. The agent sends a report once nothing of the attempt is running.
     Stop(Token),
-    /// Delete this tenancy's workspace and memory.
+    /// Deletes a binding's workspace and memory.
     Release(Tenancy),
 }
 
@@ -22,24 +24,25 @@ pub enum Order {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Task {
     pub token: Token,
-    /// The memory that the engine counted on. No other incarnation may run the task.
+    /// The incarnation whose memory the engine relies on. No other incarnation may run the task.
     pub incarnation: Incarnation,
-    /// Absent for a step that is not sticky, whose state ends with it.
+    /// The binding that the attempt runs in. Absent for a step that is not sticky, whose state ends with the step.
     pub tenancy: Option<Tenancy>,
     pub run_name: String,
     pub step: String,
-    /// Names the item, round and parents too, as in `publish.3.upload`.
+    /// The step's full path, including its item, round and parents, as in `publish.3.upload`.
     pub path: String,
-    /// The round of a `repeat`, from 0.
+    /// The round of a `repeat`, starting at 0.
     pub round: u32,
-    /// Counts this step's attempts, from 1.
+    /// The number of this attempt of the step, starting at 1.
     pub attempt: u32,
     pub replay_mode: ReplayMode,
+    /// The state that was lost before this attempt.
     pub lost: StateKinds,
     pub action: Action,
     pub input: Value,
     pub env: BTreeMap<String, String>,
-    /// Without one, a command's output is JSON if it can be read as that, and otherwise text.
+    /// How to parse a command's output. If absent, the output is JSON if it parses as JSON, and text otherwise.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub output_format: Option<OutputFormat>,
     pub timeout_ms: Option<u64>,
@@ -49,27 +52,31 @@ pub struct Task {
     pub traceparent: Option<String>,
 }
 
+/// The key for which running a task makes a worker warm.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StickyKey {
     pub name: String,
-    /// How long the worker counts as warm for it, if its handler does not say.
+    /// How long the worker counts as warm for the key, unless its handler reports that itself.
     pub ttl_ms: u64,
 }
 
-/// The devices that an attempt may use, numbered from 0 among its worker's.
+/// The devices that an attempt may use, numbered from 0 among its worker's devices.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Gpus {
     pub vendor: String,
     pub devices: Vec<u32>,
-    /// How much of each it takes, of [`WHOLE_GPU`].
+    /// The share of each device that the attempt uses, out of [`WHOLE_GPU`].
     pub share: u32,
-    /// They are shares or slices of cards, so the container may see fewer devices than its worker counts.
+    /// Whether the devices are shares or slices of physical GPUs. If so, the container may see fewer devices than its
+    /// worker counts.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub are_parts: bool,
 }
 
+/// The value of [`Gpus::share`] that stands for a whole device.
 pub const WHOLE_GPU: u32 = 1 << 24;
 
+/// What an attempt executes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Action {
@@ -84,6 +91,7 @@ pub enum Action {
     },
 }
 
+/// How the output of a command or script is parsed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum OutputFormat {
@@ -92,6 +100,7 @@ pub enum OutputFormat {
 }
 
 impl Action {
+    /// Returns the name of the action's type, as used in an order's subject.
     pub fn kind(&self) -> &'static str {
         match self {
             Self::Command(_) => "command",
@@ -106,11 +115,11 @@ impl Action {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ReplayMode {
-    /// On the run's owner, with its state intact.
+    /// The attempt runs on the run's bound worker, and the state is intact.
     StickyHitExpected,
-    /// No affinity applied.
+    /// No affinity applied to the attempt.
     ColdReplay,
-    /// There was affinity, but the state is gone.
+    /// The attempt had affinity to a worker, but the state is gone.
     ForcedColdReplay,
 }
 
@@ -145,7 +154,14 @@ impl StateKinds {
     }
 
     pub fn names(self) -> Vec<&'static str> {
-        [self.memory.then_some("memory"), self.workspace.then_some("workspace")].into_iter().flatten().collect()
+        let mut names = Vec::new();
+        if self.memory {
+            names.push("memory");
+        }
+        if self.workspace {
+            names.push("workspace");
+        }
+        names
     }
 }
 
@@ -155,7 +171,7 @@ impl fmt::Display for StateKinds {
     }
 }
 
-/// A step's saved progress: any bytes, sent as base64.
+/// A step's saved progress. It is arbitrary bytes, serialized as base64.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Checkpoint(pub Vec<u8>);

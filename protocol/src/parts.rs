@@ -1,27 +1,31 @@
-//! A payload too large for one NATS message travels as several, in order, each with a header that places it.
+//! Splitting and reassembly of payloads that are too large for one NATS message.
 //!
-//! A payload that misses a part is dropped whole, and repaired like any message that was lost.
+//! The parts are sent in order, each with a header that gives its position. A payload with a missing part is dropped
+//! whole, and is repaired like any other lost message.
 
+/// The header that gives a part's position as `number/count`, where `number` starts at 1.
 pub const HEADER: &str = "Limpet-Part";
-/// Leaves room for headers in NATS' default 1 MiB message.
+/// The maximum size of a part. It leaves room for headers within NATS' default message limit of 1 MiB.
 pub const PART_BYTES: usize = 960 << 10;
-/// Enough for the largest task or report, and for one record of history.
+/// The maximum number of parts, which is enough for the largest task or report and for one history record.
 pub const MAX_PARTS: usize = 24;
 
-/// Each part, with the value of its header unless it is the only one.
+/// Splits a payload into parts, each with its [`HEADER`] value. A payload that fits in one part has no header.
 pub fn split(payload: &[u8]) -> impl Iterator<Item = (Option<String>, &[u8])> {
     let count = payload.len().div_ceil(PART_BYTES).max(1);
     (0..count).map(move |index| {
         let part = &payload[index * PART_BYTES..payload.len().min((index + 1) * PART_BYTES)];
-        ((count > 1).then(|| format!("{}/{count}", index + 1)), part)
+        let header = if count > 1 { Some(format!("{}/{count}", index + 1)) } else { None };
+        (header, part)
     })
 }
 
+/// Returns whether a [`HEADER`] value marks the last part of a payload.
 pub fn is_last(header: &str) -> bool {
     header.split_once('/').is_some_and(|(number, count)| number == count)
 }
 
-/// Joins the parts from one sender, which must not mix those of two payloads.
+/// A buffer that reassembles the parts from one sender. The sender must not interleave the parts of two payloads.
 #[derive(Debug, Default)]
 pub struct Assembly {
     parts: usize,
@@ -29,17 +33,19 @@ pub struct Assembly {
 }
 
 impl Assembly {
-    /// Whether it holds the first parts of a payload. If not, a sender must start again from the first.
+    /// Returns whether the first parts of a payload are buffered. If not, the sender must start again from the first
+    /// part.
     pub fn has_begun(&self) -> bool {
         self.parts > 0
     }
 
-    /// Returns the payload once it is whole.
+    /// Adds a part, and returns the payload once it is complete.
     pub fn add(&mut self, header: &str, part: &[u8]) -> Option<Vec<u8>> {
         let (number, count) = header.split_once('/')?;
         let number: usize = number.parse().ok()?;
         let count: usize = count.parse().ok()?;
         if number != self.parts + 1 || count > MAX_PARTS || number > count {
+            // Discard the incomplete payload. This part may still be the first of a new one.
             *self = Self::default();
         }
         if number != self.parts + 1 || count > MAX_PARTS {
@@ -47,7 +53,10 @@ impl Assembly {
         }
         self.parts = number;
         self.bytes.extend(part);
-        (number == count).then(|| std::mem::take(self).bytes)
+        if number != count {
+            return None;
+        }
+        Some(std::mem::take(self).bytes)
     }
 }
 

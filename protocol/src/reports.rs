@@ -1,69 +1,75 @@
-//! From an agent to the operator.
+//! The messages that an agent sends to the operator, and the operator's replies.
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::{Checkpoint, Incarnation, Telemetry, Tenancy, Token};
 
-/// All that a worker holds. Sent every second, and at once when its health changes.
+/// A snapshot of a worker's whole state. The agent sends one every second, and immediately when its health changes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Heartbeat {
     /// The UID of the agent's pod.
     pub pod: String,
     pub incarnation: Incarnation,
-    /// Counts this session's heartbeats, so that a late one can be ignored.
+    /// The sequence number of this heartbeat in the agent's session, so that a late one can be ignored.
     pub beat: u64,
-    /// A random mark on the workspace volume, which lasts as long as its files do.
+    /// A random identifier stored on the workspace volume. It lasts as long as the volume's files do.
     pub disk: String,
     pub health: Health,
     /// The tasks that the handler has announced.
     pub tasks: Vec<String>,
-    /// Attempts that are waiting to start, running or being stopped.
+    /// The attempts that are waiting to start, running or being stopped.
     pub running: Vec<Token>,
-    /// Attempts that have ended, whose reports are not yet recorded.
+    /// The attempts that have finished, but whose reports are not yet recorded.
     pub finished: Vec<Token>,
+    /// The bindings that the worker has state for.
     pub tenancies: Vec<Tenancy>,
     pub warm: WarmKeys,
-    /// What running attempts have told `ctx.progress`.
+    /// The progress that running attempts have reported with `ctx.progress`.
     pub progress: Vec<(Token, Progress)>,
     pub probe: Option<GpuProbe>,
-    /// How many NVIDIA devices the container sees, if that is known. Its worker's device N is number N modulo this.
+    /// The number of NVIDIA devices that the container sees, if known. The worker's device N is the visible device N
+    /// modulo this number.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub visible_gpus: Option<u32>,
-    /// The handler has reached a limit of its pool's `restartAfter`.
+    /// Whether the handler has reached a limit in its pool's `restartAfter`.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_restart_due: bool,
-    /// How often the handler has failed to start, if it has never been ready.
+    /// The number of times that the handler has failed to start. Present only if it has never been ready.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub failed_starts: Option<u32>,
 }
 
-/// The keys that a worker is warm for. In both lists the least recently used comes first.
+/// The keys that a worker is warm for. In both lists, the least recently used key comes first.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct WarmKeys {
-    /// Counts the changes in this session, since reports carry these too and may overtake a heartbeat.
+    /// The number of changes in the agent's session. It orders updates, because reports also carry the keys and may
+    /// overtake a heartbeat.
     pub version: u64,
-    /// Those in `ctx.cached`.
+    /// The keys in `ctx.cached`.
     pub cached: Vec<String>,
-    /// Sticky keys that have run here lately, and that the handler has never cached.
+    /// The sticky keys that have run on the worker recently, and that the handler has never cached.
     pub recent: Vec<String>,
 }
 
+/// The progress that an attempt has reported with `ctx.progress`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Progress {
     pub done: f64,
     pub total: f64,
 }
 
-/// What `nvidia-smi` says of the smallest device that the worker sees.
+/// What `nvidia-smi` reports for the smallest device that the worker sees.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct GpuProbe {
     pub product: String,
     pub memory_mib: Option<u64>,
     pub compute_capability: Option<String>,
+    /// Whether MIG is enabled on the device.
     pub is_slice: bool,
 }
 
+/// The health of a worker, as its agent reports it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Health {
@@ -72,38 +78,44 @@ pub enum Health {
     Unhealthy { reason: String, message: String },
 }
 
+/// The operator's reply to a [`Heartbeat`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct HeartbeatReply {
-    /// Whether the sender is its worker's present agent. Any other starts nothing.
+    /// Whether the sender is its worker's current agent. Any other agent must start nothing.
     pub accepted: bool,
+    /// The attempts that the agent must stop.
     pub stop: Vec<Token>,
+    /// The bindings whose state the agent must delete.
     pub release: Vec<Tenancy>,
-    /// The restart that is due may happen now, since no step runs on the worker and no run is pinned to it.
+    /// Whether a handler restart that is due may happen now, because no step is running on the worker and no run is
+    /// pinned to it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub restart_handler: bool,
 }
 
-/// How an attempt ended. The agent repeats it until it is answered.
+/// The result of an attempt. The agent resends it until the operator replies.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Report {
     pub token: Token,
     pub outcome: Outcome,
     pub usage: Usage,
-    /// Present if they may have changed since the last heartbeat.
+    /// The worker's warm keys, if they may have changed since the last heartbeat.
     pub warm: Option<WarmKeys>,
-    /// What has not been sent yet of the attempt's log and stream.
+    /// The part of the attempt's log and stream that has not been sent yet.
     pub telemetry: Option<Telemetry>,
-    /// The last lines of its log, if it failed.
+    /// The last lines of the attempt's log, if the attempt failed.
     pub last_lines: Vec<String>,
     /// The cache key that the task was loading, or waiting for, when it timed out.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub loading: Option<String>,
-    /// As in a heartbeat. It is here too, so that the engine knows before it fills the slot again.
+    /// The same as [`Heartbeat::is_restart_due`]. It is repeated here so that the engine knows before it fills the slot
+    /// again.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_restart_due: bool,
 }
 
 impl Report {
+    /// Creates a report that has only a token and an outcome.
     pub fn bare(token: Token, outcome: Outcome) -> Self {
         Self {
             token,
@@ -118,7 +130,7 @@ impl Report {
     }
 }
 
-/// What an attempt found warm, and what it had to load.
+/// The cache statistics of one attempt: what it found warm, and what it had to load.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Usage {
@@ -128,7 +140,7 @@ pub struct Usage {
     pub load_ms: u32,
 }
 
-/// What a step that failed says about trying it again.
+/// Whether and when a failed attempt may be retried, according to the step itself.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Retry {
@@ -139,62 +151,66 @@ pub enum Retry {
 }
 
 impl Outcome {
+    /// Returns a failure that may be retried.
     pub fn failed(message: String) -> Self {
         Self::Failed { message, retry: Retry::Allowed }
     }
 
+    /// Returns a permanent failure, which is never retried.
     pub fn failed_for_good(message: String) -> Self {
         Self::Failed { message, retry: Retry::Never }
     }
 }
 
+/// How an attempt finished.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
     Succeeded {
         output: Value,
-        /// Whether `ctx.state` holds anything. Only a handler's task can tell.
+        /// Whether `ctx.state` contains anything. This is known only for a handler's task.
         memory: Option<bool>,
-        /// Whether the workspace holds anything.
+        /// Whether the workspace contains anything.
         workspace: bool,
     },
     Failed {
         message: String,
         retry: Retry,
     },
-    /// The step's own timeout passed.
+    /// The step exceeded its own timeout.
     TimedOut,
-    /// The handler or the agent went away under the step.
+    /// The handler or the agent exited while the step was running.
     Lost(String),
-    /// The step did not start, because the incarnation it was meant for is gone.
+    /// The step did not start, because the incarnation that it was sent to is gone.
     Declined,
-    /// The answer to [`crate::Order::Stop`].
+    /// The attempt was stopped in response to [`crate::Order::Stop`].
     Stopped,
 }
 
+/// A request to store an attempt's checkpoint.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SaveCheckpoint {
     pub token: Token,
     pub checkpoint: Checkpoint,
 }
 
-/// An event from `ctx.emit`.
+/// A request to publish an event from `ctx.emit`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Emit {
     pub token: Token,
-    /// Counts the attempt's events, so that a repeat can be dropped.
+    /// The sequence number of this event in the attempt, so that a duplicate can be dropped.
     pub number: u32,
     pub name: String,
     pub data: Value,
 }
 
-/// The answer to any request but a heartbeat. JetStream's own acknowledgement reads as one too.
+/// The reply to any request other than a heartbeat. A JetStream acknowledgement also deserializes as one.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Receipt {
-    /// It was not stored, and may be sent again.
+    /// A transient error: the request was not stored, and may be retried.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<Value>,
-    /// It never will be, for this cause.
+    /// The reason for a permanent rejection: the request will never be stored.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub refused: Option<String>,
 }

@@ -1,13 +1,15 @@
-//! The names of streams, buckets and subjects. Only ids and checked names go into a subject.
+//! The names of NATS streams, buckets and subjects. Only ids and validated names may be used in a subject.
 
 use crate::{Order, RunId, WorkerId};
 
 pub const HISTORY_STREAM: &str = "WORKFLOW_HISTORY";
 pub const ALL_HISTORY: &str = "history.>";
-/// Each operator appends here when it starts. Its writes count only while its record is the last.
+/// The subject that fences operators. Each operator appends a record here when it starts, and its writes count only
+/// while its record is the last.
 pub const EPOCH: &str = "history._epoch";
 
-/// State that outlasts single runs, such as idempotency keys. It is in the same stream, and so in the same commits.
+/// The subjects of shared entries: state that outlasts single runs, such as idempotency keys. They are in the history
+/// stream, so they are part of the same commits.
 pub const ALL_NOTES: &str = "history._note.>";
 
 pub const EVENT_STREAM: &str = "EVENTS";
@@ -21,50 +23,57 @@ pub const ALL_TASKS: &str = "sticky.>";
 
 pub const CHECKPOINT_BUCKET: &str = "checkpoints";
 
+/// The subjects of all requests from agents to the operator.
 pub const ALL_REQUESTS: &str = "worker.>";
-/// The operator sends this to itself, to learn whether it could have heard a worker.
+/// The subject of the pulse, which the operator sends to itself to learn whether it could have received a worker's
+/// heartbeat.
 pub const PULSE: &str = "worker._pulse";
 
-/// Where the events of outside publishers arrive, under `{namespace}.{name}`.
+/// The prefix of the subjects on which events from external publishers arrive. `{namespace}.{name}` follows it.
 pub const PUBLISHED: &str = "worker._event.";
-/// Operators that stand by ask the leader here why a run waits.
+/// The subject on which a standby operator asks the leader why a run is waiting.
 pub const WHY: &str = "operator.why";
 
-/// The JetStream API, as the workers' account imports it.
+/// The prefix under which the workers' account imports the JetStream API.
 pub const WORKER_API: &str = "limpet.API";
 
-/// The start of every reply subject that a worker may read.
+/// Returns the prefix of every reply subject that a worker may read.
 pub fn inbox(worker: &WorkerId) -> String {
     format!("inbox.{worker}")
 }
 
+/// Returns the subject of a run's history.
 pub fn history(run: &RunId) -> String {
     format!("history.{run}")
 }
 
+/// Returns the subject of a shared entry.
 pub fn note(id: &str) -> String {
     format!("history._note.{id}")
 }
 
-/// A namespace holds no dot, and the name must have passed [`crate::check_event_name`].
+/// Returns the subject of an event. A namespace contains no dot, and the name must have passed
+/// [`crate::check_event_name`].
 pub fn event(namespace: &str, name: &str) -> String {
     format!("event.{namespace}.{name}")
 }
 
-/// The namespace and the name.
+/// Returns the namespace and the event name in an event's subject.
 pub fn parse_event(subject: &str) -> Option<(&str, &str)> {
     subject.strip_prefix("event.")?.split_once('.')
 }
 
+/// Returns the subject of a run's logs and streamed values.
 pub fn telemetry(run: &RunId) -> String {
     format!("telemetry.{run}")
 }
 
+/// Returns the run that a history subject belongs to, if it belongs to one.
 pub fn parse_history(subject: &str) -> Option<RunId> {
     subject.strip_prefix("history.")?.parse().ok()
 }
 
-/// `sticky.{taskType}.{workerID}.{runID}`
+/// Returns the subject of an order, which has the form `sticky.{taskType}.{workerID}.{runID}`.
 pub fn order(worker: &WorkerId, order: &Order) -> String {
     let (kind, run) = match order {
         Order::Run(task) => (task.action.kind(), &task.token.run),
@@ -74,12 +83,12 @@ pub fn order(worker: &WorkerId, order: &Order) -> String {
     format!("sticky.{kind}.{worker}.{run}")
 }
 
-/// The filter of a worker's durable consumer, which is named by the worker's id.
+/// Returns the subject filter of a worker's durable consumer. The consumer is named after the worker's id.
 pub fn orders_of(worker: &WorkerId) -> String {
     format!("sticky.*.{worker}.*")
 }
 
-/// What an agent can send to the operator.
+/// The kinds of request that an agent can send to the operator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Request {
     Heartbeat,
@@ -100,15 +109,17 @@ impl Request {
         }
     }
 
+    /// Returns the subject on which `worker` sends this kind of request.
     pub fn subject(self, worker: &WorkerId) -> String {
         format!("worker.{worker}.{}", self.name())
     }
 
+    /// Returns the sender and the kind of request that a subject names.
     pub fn parse(subject: &str) -> Option<(WorkerId, Self)> {
         let (worker, name) = subject.strip_prefix("worker.")?.split_once('.')?;
         let request = [Self::Heartbeat, Self::Report, Self::Checkpoint, Self::Telemetry, Self::Emit]
             .into_iter()
-            .find(|r| r.name() == name)?;
+            .find(|request| request.name() == name)?;
         Some((worker.parse().ok()?, request))
     }
 }
