@@ -1,6 +1,6 @@
-//! Arithmetic that mixes whole numbers and fractions, as in `0.1 * 10`.
+//! Arithmetic that mixes integers and floats, as in `0.1 * 10`.
 //!
-//! CEL keeps the two apart. JSON does not, so whether a param is one or the other is often chance.
+//! CEL keeps the two types apart. JSON does not, so the type of a numeric param is often accidental.
 
 use cel::{
     Context, ExecutionError, IdedExpr, Value,
@@ -9,7 +9,7 @@ use cel::{
 
 type Operation = fn(Value, Value) -> Result<Value, ExecutionError>;
 
-/// Each operator, with the function that stands in for it. No source text can spell these names.
+/// Each operator, with the name and body of the function that replaces it. The names cannot be written in source text.
 const OPERATIONS: [(&str, &str, Operation); 4] = [
     (operators::ADD, "@add", |left, right| left + right),
     (operators::SUBSTRACT, "@subtract", |left, right| left - right),
@@ -17,16 +17,17 @@ const OPERATIONS: [(&str, &str, Operation); 4] = [
     (operators::DIVIDE, "@divide", |left, right| left / right),
 ];
 
-/// Evaluates the tree. If CEL refuses it, tries again with each whole number that meets a fraction made a fraction.
+/// Evaluates the tree. If that fails, retries with each integer converted to a float where the other operand is a
+/// float.
 pub fn resolve(mut context: Context<'_, '_>, tree: &IdedExpr) -> Result<Value, ExecutionError> {
-    let refusal = match context.resolve(tree) {
+    let error = match context.resolve(tree) {
         Ok(value) => return Ok(value),
-        Err(refusal) => refusal,
+        Err(error) => error,
     };
     for (_, name, operation) in OPERATIONS {
         let widened = move |left: Value, right: Value| operation(widen(&left, &right), widen(&right, &left));
         if context.add_function(name, widened).is_err() {
-            return Err(refusal);
+            return Err(error);
         }
     }
     let mut tree = tree.clone();
@@ -34,14 +35,16 @@ pub fn resolve(mut context: Context<'_, '_>, tree: &IdedExpr) -> Result<Value, E
     context.resolve(&tree)
 }
 
+/// Converts `value` to a float if it is an integer and `other` is a float.
 fn widen(value: &Value, other: &Value) -> Value {
     match (value, other) {
-        (Value::Int(whole), Value::Float(_)) => Value::Float(*whole as f64),
-        (Value::UInt(whole), Value::Float(_)) => Value::Float(*whole as f64),
+        (Value::Int(integer), Value::Float(_)) => Value::Float(*integer as f64),
+        (Value::UInt(integer), Value::Float(_)) => Value::Float(*integer as f64),
         _ => value.clone(),
     }
 }
 
+/// Replaces the arithmetic operators in the tree with calls to the functions in [`OPERATIONS`].
 fn replace_operators(node: &mut IdedExpr) {
     match &mut node.expr {
         Expr::Call(call) => {
@@ -58,7 +61,11 @@ fn replace_operators(node: &mut IdedExpr) {
             }
         }
         Expr::Select(select) => replace_operators(&mut select.operand),
-        Expr::List(list) => list.elements.iter_mut().for_each(replace_operators),
+        Expr::List(list) => {
+            for element in &mut list.elements {
+                replace_operators(element);
+            }
+        }
         Expr::Map(map) => {
             for entry in &mut map.entries {
                 if let EntryExpr::MapEntry(entry) = &mut entry.expr {
@@ -67,8 +74,13 @@ fn replace_operators(node: &mut IdedExpr) {
                 }
             }
         }
-        Expr::Comprehension(each) => {
-            for part in [&mut each.iter_range, &mut each.accu_init, &mut each.loop_step, &mut each.result] {
+        Expr::Comprehension(comprehension) => {
+            for part in [
+                &mut comprehension.iter_range,
+                &mut comprehension.accu_init,
+                &mut comprehension.loop_step,
+                &mut comprehension.result,
+            ] {
                 replace_operators(part);
             }
         }

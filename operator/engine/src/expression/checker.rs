@@ -1,4 +1,4 @@
-//! Finds what an expression reads, and refuses names that it cannot see.
+//! Static checking of an expression: finds what the expression reads, and rejects names that are not in scope.
 
 use std::collections::BTreeSet;
 
@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::{MAX_DEPTH, Scope, named_field, operands};
 use crate::plan::Purpose;
 
-/// Names that parse as variables but belong to CEL.
+/// The names that parse as variables but are CEL's own types and namespaces.
 const BUILT_IN: [&str; 13] = [
     "bool",
     "bytes",
@@ -26,49 +26,57 @@ const BUILT_IN: [&str; 13] = [
     "uint",
 ];
 
-/// What one field's expressions can see when they are checked.
+/// The compile-time environment of one field: the variables and steps that its expressions may refer to.
 #[derive(Clone, Default)]
 pub struct Sight<'a> {
     pub variables: Vec<&'static str>,
-    /// `params` and `workflow`, if they are known already and the expression is sure to be evaluated.
+    /// The values of `params` and `workflow`, if they are already known and the expression is certain to be evaluated.
     pub known: Option<Scope<'a>>,
     pub all_steps: &'a [&'a str],
-    /// The steps that this one depends on, directly or not.
+    /// The steps that the field's step depends on, directly or indirectly.
     pub ancestors: &'a [&'a str],
     pub purpose: Purpose,
 }
 
 impl Sight<'_> {
+    /// Returns a copy in which the variables in `more` are also defined.
     pub fn with(&self, more: impl IntoIterator<Item = &'static str>) -> Self {
         Self { variables: self.variables.iter().copied().chain(more).collect(), ..self.clone() }
     }
 }
 
+/// The variables, steps and params that an expression reads.
 #[derive(Debug, Default)]
 pub struct Reads {
     pub variables: BTreeSet<String>,
     pub steps: BTreeSet<String>,
     params: BTreeSet<String>,
+    /// Whether the expression uses `params` as a whole, and so may read any param.
     all_params: bool,
 }
 
 impl Reads {
+    /// Returns the params in `scope` that the expression reads.
     pub fn params_in<'a>(&self, scope: &Scope<'a>) -> impl Iterator<Item = (&'a str, &'a Value)> {
         let all = scope.params.into_iter().flatten().map(|(name, value)| (name.as_str(), value));
         all.filter(|(name, _)| self.all_params || self.params.contains(*name))
     }
 }
 
+/// A visitor that checks the names in an expression and collects its [`Reads`].
 pub struct Checker<'a> {
     sight: &'a Sight<'a>,
+    /// The variables that the enclosing comprehensions define.
     locals: Vec<&'a str>,
     reads: Reads,
 }
 
 impl<'a> Checker<'a> {
+    /// Checks `tree` against `sight`, and returns what the expression reads.
     pub fn check(tree: &'a IdedExpr, sight: &'a Sight<'a>) -> Result<Reads, String> {
         let mut checker = Self { sight, locals: Vec::new(), reads: Reads::default() };
-        checker.visit(tree, 0).map(|()| checker.reads)
+        checker.visit(tree, 0)?;
+        Ok(checker.reads)
     }
 
     fn visit(&mut self, node: &'a IdedExpr, depth: u16) -> Result<(), String> {
@@ -76,75 +84,96 @@ impl<'a> Checker<'a> {
         if depth > 2 * MAX_DEPTH {
             purpose.check(|| Err("the expression is nested too deeply"))?;
         }
-        match (&node.expr, self.field_of_root(node)) {
-            (_, Some(("steps", name))) => self.step(name),
+        match (&node.expr, self.root_and_field(node)) {
+            (_, Some(("steps", name))) => self.check_step(name),
             (_, Some(("params", name))) => {
                 self.reads.variables.insert("params".into());
                 self.reads.params.insert(name.into());
                 Ok(())
             }
-            (Expr::Ident(name), _) => self.variable(name),
+            (Expr::Ident(name), _) => self.check_variable(name),
             (Expr::Struct(_), _) => Err("write an object as {'key': value}".into()),
-            (Expr::Comprehension(each), _) => {
-                self.visit(&each.iter_range, depth + 1)?;
-                self.visit(&each.accu_init, depth + 1)?;
-                let outer = self.locals.len();
-                self.locals
-                    .extend([&each.iter_var, &each.accu_var].into_iter().chain(&each.iter_var2).map(String::as_str));
-                for part in [&each.loop_cond, &each.loop_step, &each.result] {
+            (Expr::Comprehension(comprehension), _) => {
+                self.visit(&comprehension.iter_range, depth + 1)?;
+                self.visit(&comprehension.accu_init, depth + 1)?;
+                let outer_locals = self.locals.len();
+                self.locals.push(&comprehension.iter_var);
+                self.locals.push(&comprehension.accu_var);
+                if let Some(second_variable) = &comprehension.iter_var2 {
+                    self.locals.push(second_variable);
+                }
+                for part in [&comprehension.loop_cond, &comprehension.loop_step, &comprehension.result] {
                     self.visit(part, depth + 1)?;
                 }
-                self.locals.truncate(outer);
+                self.locals.truncate(outer_locals);
                 Ok(())
             }
-            _ => operands(node).into_iter().try_for_each(|operand| self.visit(operand, depth + 1)),
+            _ => {
+                for operand in operands(node) {
+                    self.visit(operand, depth + 1)?;
+                }
+                Ok(())
+            }
         }
     }
 
-    /// The two names in `root.field` or `root['field']`.
-    fn field_of_root(&self, node: &'a IdedExpr) -> Option<(&'a str, &'a str)> {
+    /// Returns the two names in `root.field` or `root['field']`, if `root` is a variable that no local shadows.
+    fn root_and_field(&self, node: &'a IdedExpr) -> Option<(&'a str, &'a str)> {
         let (operand, field) = named_field(node)?;
         let Expr::Ident(root) = &operand.expr else { return None };
         let root = root.as_str();
-        (self.sight.variables.contains(&root) && !self.locals.contains(&root)).then_some((root, field))
+        let is_global = self.sight.variables.contains(&root) && !self.locals.contains(&root);
+        if is_global { Some((root, field)) } else { None }
     }
 
-    fn variable(&mut self, name: &str) -> Result<(), String> {
+    /// Checks that a variable is defined, and records that the expression reads it.
+    fn check_variable(&mut self, name: &str) -> Result<(), String> {
         if self.locals.contains(&name) || BUILT_IN.contains(&name) {
             return Ok(());
         }
         if self.sight.variables.contains(&name) {
-            self.reads.all_params |= name == "params";
-            self.reads.steps.extend(self.sight.ancestors.iter().filter(|_| name == "steps").map(|it| it.to_string()));
+            // The variable is used as a whole, so the expression may read any of its fields.
+            match name {
+                "params" => self.reads.all_params = true,
+                "steps" => self.reads.steps.extend(self.sight.ancestors.iter().map(|step| step.to_string())),
+                _ => {}
+            }
             self.reads.variables.insert(name.into());
             return Ok(());
         }
-        let mut params = self.sight.known.iter().filter_map(|known| known.params).flat_map(|params| params.keys());
-        Err(match (params.find(|param| param.split('-').skip(1).any(|part| part == name)), name) {
-            (Some(param), _) => format!("a hyphen means minus; write params['{param}']"),
-            (_, "item") if self.sight.variables.contains(&"steps") => {
-                "item is known only in a step with forEach".into()
-            }
-            _ => format!(
-                "{name} is not known here: use {}, or write $${{ for a literal ${{",
-                self.sight.variables.join(", ")
-            ),
-        })
+        Err(self.unknown_variable_message(name))
     }
 
-    fn step(&mut self, name: &str) -> Result<(), String> {
+    /// Returns the error message for an unknown variable, with a hint at the most likely cause.
+    fn unknown_variable_message(&self, name: &str) -> String {
+        // `params.batch-size` parses as `params.batch - size`, so the unknown variable is part of a param's name.
+        if let Some(params) = self.sight.known.and_then(|known| known.params)
+            && let Some(param) = params.keys().find(|param| param.split('-').skip(1).any(|part| part == name))
+        {
+            return format!("a hyphen means minus; write params['{param}']");
+        }
+        if name == "item" && self.sight.variables.contains(&"steps") {
+            return "item is defined only in a step with forEach".into();
+        }
+        let variables = self.sight.variables.join(", ");
+        format!("{name} is not defined here: use {variables}, or write $${{ for a literal ${{")
+    }
+
+    /// Checks that a step is a dependency, and records that the expression reads it.
+    fn check_step(&mut self, name: &str) -> Result<(), String> {
         let Sight { ancestors, all_steps, .. } = self.sight;
-        let starts_like_it = |step: &&&str| step.strip_prefix(name).is_some_and(|rest| rest.starts_with(['-', '.']));
+        let has_name_as_prefix =
+            |step: &&&str| step.strip_prefix(name).is_some_and(|rest| rest.starts_with(['-', '.']));
         if ancestors.contains(&name) {
             self.reads.variables.insert("steps".into());
             self.reads.steps.insert(name.into());
             Ok(())
-        } else if let Some(meant) = ancestors.iter().find(starts_like_it) {
-            Err(format!("no step is named {name}; write steps['{meant}']"))
+        } else if let Some(suggestion) = ancestors.iter().find(has_name_as_prefix) {
+            Err(format!("no step is named {name}; write steps['{suggestion}']"))
         } else if all_steps.contains(&name) {
             Err(format!("step {name} is not a dependency of this step; add it to dependsOn"))
-        } else if let Some(meant) = all_steps.iter().find(starts_like_it) {
-            Err(format!("no step is named {name}; write steps['{meant}']"))
+        } else if let Some(suggestion) = all_steps.iter().find(has_name_as_prefix) {
+            Err(format!("no step is named {name}; write steps['{suggestion}']"))
         } else {
             Err(format!("no step is named {name}{}", did_you_mean(name, all_steps.iter().copied())))
         }

@@ -1,10 +1,11 @@
-//! Between JSON and CEL's values.
+//! Conversion between JSON values and CEL values.
 
 use std::{collections::HashMap, sync::Arc};
 
 use cel::objects::{Key, Map};
 use serde_json::Value;
 
+/// Builds a CEL map with string keys.
 pub fn cel_map<'a>(fields: impl IntoIterator<Item = (&'a str, cel::Value)>) -> cel::Value {
     let map: HashMap<_, _> =
         fields.into_iter().map(|(key, value)| (Key::String(Arc::new(key.into())), value)).collect();
@@ -15,7 +16,8 @@ fn cel_object(fields: &serde_json::Map<String, Value>) -> cel::Value {
     cel_map(fields.iter().map(|(key, value)| (key.as_str(), to_cel(value))))
 }
 
-/// The library's own conversion makes a uint of 1, which `count + 1` then refuses.
+/// Converts JSON to CEL. The library's own conversion is not used, because it turns 1 into a uint, which `count + 1`
+/// then rejects.
 pub fn to_cel(value: &Value) -> cel::Value {
     match value {
         Value::Null => cel::Value::Null,
@@ -30,6 +32,7 @@ pub fn to_cel(value: &Value) -> cel::Value {
     }
 }
 
+/// Converts CEL to JSON, and fails for a value that JSON cannot represent.
 pub fn to_json(value: &cel::Value) -> Result<Value, String> {
     Ok(match value {
         cel::Value::Null => Value::Null,

@@ -1,5 +1,6 @@
-//! Estimates an expression's cost from the sizes of its inputs. The library has no budget, and the engine evaluates
-//! expressions for every namespace on one thread.
+//! Cost limits for expressions, estimated from the sizes of their inputs.
+//!
+//! The CEL library has no budget of its own, and the engine evaluates the expressions of every namespace on one thread.
 
 use cel::{
     IdedExpr,
@@ -10,15 +11,17 @@ use serde_json::Value;
 
 use super::{Scope, checker::Reads, operands};
 
-/// In bytes produced, where one turn of a loop counts as [`TURN`].
+/// The cost limit, in bytes produced. One loop iteration counts as [`ITERATION_COST`] bytes.
 const BUDGET: f64 = 64.0 * 1024.0 * 1024.0;
-const TURN: f64 = 640.0;
+const ITERATION_COST: f64 = 640.0;
 
+/// The estimated size of a value.
 #[derive(Clone, Copy, Default)]
 struct Size {
     bytes: f64,
-    /// Of the value itself, and of the longest list or object inside it.
+    /// The number of elements in the value itself.
     length: f64,
+    /// The number of elements in the longest list or object inside the value.
     inner_length: f64,
 }
 
@@ -26,13 +29,14 @@ impl Size {
     fn of(value: &Value) -> Self {
         match value {
             Value::String(text) => Self { bytes: 1.0 + text.len() as f64, ..Self::default() },
-            Value::Array(items) => Self::holding(items.iter().map(Self::of)),
-            Value::Object(fields) => Self::holding(fields.values().map(Self::of)),
+            Value::Array(items) => Self::container(items.iter().map(Self::of)),
+            Value::Object(fields) => Self::container(fields.values().map(Self::of)),
             _ => Self { bytes: 8.0, ..Self::default() },
         }
     }
 
-    fn holding(parts: impl Iterator<Item = Self>) -> Self {
+    /// Returns the size of a list or object whose elements have these sizes.
+    fn container(parts: impl Iterator<Item = Self>) -> Self {
         parts.fold(Self { bytes: 1.0, ..Self::default() }, |all, part| Self {
             bytes: all.bytes + part.bytes,
             length: all.length + 1.0,
@@ -40,13 +44,14 @@ impl Size {
         })
     }
 
-    /// One element, on average.
+    /// Returns the average size of one element.
     fn element(self) -> Self {
         Self { bytes: self.bytes / self.length.max(1.0), length: self.inner_length, ..self }
     }
 }
 
-/// What all the expressions of one field, or of one step's input, arguments and env, may still cost and give.
+/// The remaining budget for evaluation cost and result size. All the expressions of one field, or of one step's input,
+/// arguments and env, share one budget.
 pub struct Allowance {
     work: f64,
     bytes: usize,
@@ -59,61 +64,77 @@ impl Default for Allowance {
 }
 
 impl Allowance {
-    pub(super) fn spend_on(&mut self, tree: &IdedExpr, scope: &Scope<'_>, reads: &Reads) -> Result<(), String> {
-        self.work -= Estimate { scope, reads, locals: Vec::new() }.of(tree).1;
+    /// Deducts the estimated cost of evaluating `tree`, and fails if that exceeds the budget.
+    pub(super) fn charge_evaluation(
+        &mut self,
+        tree: &IdedExpr,
+        scope: &Scope<'_>,
+        reads: &Reads,
+    ) -> Result<(), String> {
+        let mut estimator = Estimator { scope, reads, locals: Vec::new() };
+        let (_, work) = estimator.estimate(tree);
+        self.work -= work;
         if self.work >= 0.0 {
             return Ok(());
         }
-        Err("it would pass the limit on an expression's cost, of 100,000 loop turns or 64Mi; do this in a step".into())
+        Err("the estimated cost exceeds the limit of 100,000 loop iterations or 64Mi; do this work in a step".into())
     }
 
-    pub(super) fn make_room_for(&mut self, value: &Value) -> Result<(), String> {
-        let rest = self.bytes.checked_sub(encode(value).len());
-        rest.map(|rest| self.bytes = rest)
-            .ok_or_else(|| format!("with it, the values pass the limit of {MAX_TASK_BYTES} bytes"))
+    /// Deducts the size of a result, and fails if that exceeds the budget.
+    pub(super) fn charge_result(&mut self, value: &Value) -> Result<(), String> {
+        let Some(remaining) = self.bytes.checked_sub(encode(value).len()) else {
+            return Err(format!("the total size of the values exceeds the limit of {MAX_TASK_BYTES} bytes"));
+        };
+        self.bytes = remaining;
+        Ok(())
     }
 }
 
-struct Estimate<'a> {
+/// A visitor that estimates the cost of an expression without evaluating it.
+struct Estimator<'a> {
     scope: &'a Scope<'a>,
     reads: &'a Reads,
+    /// The variables that the enclosing comprehensions define, with their sizes.
     locals: Vec<(&'a str, Size)>,
 }
 
-impl<'a> Estimate<'a> {
-    /// The size of the node's value, and the work that it takes.
-    fn of(&mut self, node: &'a IdedExpr) -> (Size, f64) {
-        let hides_a_variable = self.locals.iter().any(|(name, _)| self.reads.variables.contains(*name));
-        if let Some(value) = self.scope.follow(node).filter(|_| !hides_a_variable) {
+impl<'a> Estimator<'a> {
+    /// Returns the estimated size of the node's value, and the estimated cost of computing it.
+    fn estimate(&mut self, node: &'a IdedExpr) -> (Size, f64) {
+        let shadows_a_variable = self.locals.iter().any(|(name, _)| self.reads.variables.contains(*name));
+        if !shadows_a_variable && let Some(value) = self.scope.resolve_path(node) {
             return (Size::of(value), 0.0);
         }
-        let (sizes, works): (Vec<Size>, Vec<f64>) = operands(node).into_iter().map(|operand| self.of(operand)).unzip();
-        let (work, all) = (works.iter().sum::<f64>(), Size::holding(sizes.iter().copied()));
+        let (sizes, works): (Vec<Size>, Vec<f64>) =
+            operands(node).into_iter().map(|operand| self.estimate(operand)).unzip();
+        let work = works.iter().sum::<f64>();
+        let all = Size::container(sizes.iter().copied());
         let first = sizes.first().copied().unwrap_or_default();
         let size = match &node.expr {
-            Expr::Ident(name) => return (self.variable(name), 0.0),
+            Expr::Ident(name) => return (self.variable_size(name), 0.0),
             Expr::Literal(LiteralValue::String(text)) => {
                 Size { bytes: 1.0 + text.inner().len() as f64, ..Size::default() }
             }
             Expr::Literal(_) => Size { bytes: 8.0, ..Size::default() },
             Expr::Select(_) => return (Size { length: first.inner_length, ..first }, work),
-            Expr::Comprehension(each) => {
-                let (range, work) = self.of(&each.iter_range);
-                let outer = self.locals.len();
-                self.locals.extend(
-                    [&each.iter_var].into_iter().chain(&each.iter_var2).map(|it| (it.as_str(), range.element())),
-                );
-                self.locals.push((&each.accu_var, Size::default()));
-                let (turn, turn_work) = self.of(&each.loop_step);
-                self.locals.truncate(outer);
+            Expr::Comprehension(comprehension) => {
+                let (range, work) = self.estimate(&comprehension.iter_range);
+                let outer_locals = self.locals.len();
+                self.locals.push((comprehension.iter_var.as_str(), range.element()));
+                if let Some(second_variable) = &comprehension.iter_var2 {
+                    self.locals.push((second_variable.as_str(), range.element()));
+                }
+                self.locals.push((comprehension.accu_var.as_str(), Size::default()));
+                let (body, body_work) = self.estimate(&comprehension.loop_step);
+                self.locals.truncate(outer_locals);
                 let size =
-                    Size { bytes: range.length * turn.bytes, length: range.length, inner_length: turn.inner_length };
-                return (size, work + range.length * (TURN + turn_work));
+                    Size { bytes: range.length * body.bytes, length: range.length, inner_length: body.inner_length };
+                return (size, work + range.length * (ITERATION_COST + body_work));
             }
             Expr::Call(call) => match call.func_name.as_str() {
                 "_[_]" | "_[?_]" | "_?._" => return (Size { length: first.inner_length, ..first }, work),
                 "size" => return (Size { bytes: 8.0, ..Size::default() }, work),
-                // These read their operands and give something small.
+                // These read their operands and return a small value.
                 "@in" | "_==_" | "_!=_" | "contains" | "startsWith" | "endsWith" | "matches" => {
                     return (Size { bytes: 8.0, ..Size::default() }, work + all.bytes / 8.0);
                 }
@@ -124,7 +145,8 @@ impl<'a> Estimate<'a> {
                 }
                 "join" => Size { bytes: first.bytes + first.length * (all.bytes - first.bytes), ..Size::default() },
                 "split" => {
-                    Size { length: self.pieces(node).filter(|_| !hides_a_variable).unwrap_or(first.bytes), ..first }
+                    let pieces = if shadows_a_variable { None } else { self.count_split_pieces(node) };
+                    Size { length: pieces.unwrap_or(first.bytes), ..first }
                 }
                 _ => Size {
                     bytes: all.bytes,
@@ -137,21 +159,22 @@ impl<'a> Estimate<'a> {
         (size, work + size.bytes / 4.0)
     }
 
-    /// How many pieces a `split` gives, where its text and its separator are at hand.
-    fn pieces(&self, node: &IdedExpr) -> Option<f64> {
+    /// Returns the number of pieces that a `split` call produces, if its text and separator are known without
+    /// evaluation.
+    fn count_split_pieces(&self, node: &IdedExpr) -> Option<f64> {
         let [text, IdedExpr { expr: Expr::Literal(LiteralValue::String(separator)), .. }, ..] = operands(node)[..]
         else {
             return None;
         };
-        Some(self.scope.follow(text)?.as_str()?.split(separator.inner()).count() as f64)
+        Some(self.scope.resolve_path(text)?.as_str()?.split(separator.inner()).count() as f64)
     }
 
-    fn variable(&self, name: &str) -> Size {
+    fn variable_size(&self, name: &str) -> Size {
         let outputs = self.reads.steps.iter().filter_map(|step| self.scope.steps?.get(step));
         match (self.locals.iter().rfind(|(local, _)| *local == name), name) {
             (Some((_, size)), _) => *size,
-            (_, "params") => Size::holding(self.reads.params_in(self.scope).map(|(_, value)| Size::of(value))),
-            (_, "steps") => Size::holding(outputs.map(|(output, _)| Size::of(output))),
+            (_, "params") => Size::container(self.reads.params_in(self.scope).map(|(_, value)| Size::of(value))),
+            (_, "steps") => Size::container(outputs.map(|(output, _)| Size::of(output))),
             _ => self.scope.variable(name).map(Size::of).unwrap_or_default(),
         }
     }

@@ -1,4 +1,8 @@
-//! `${…}`: CEL expressions, checked when a run is submitted and evaluated over JSON.
+//! The `${…}` expressions in a spec. They are written in CEL, checked when a run is submitted, and evaluated over JSON.
+//!
+//! [`Text`], [`Condition`] and [`Template`] are the compiled forms of fields that contain expressions. A field is
+//! compiled against a [`Sight`], which lists the names that it may use. It is evaluated against a [`Scope`], which has
+//! their values, and within an [`Allowance`], which limits the cost.
 
 mod arithmetic;
 mod checker;
@@ -30,30 +34,34 @@ use self::{
     selection::Selection,
 };
 
-/// With the depth, this bounds the stack that parsing and evaluation take.
+/// The maximum length of an expression. Together with [`MAX_DEPTH`], it bounds the stack that parsing and evaluation
+/// use.
 const MAX_LENGTH: usize = 1024;
 const MAX_DEPTH: u16 = 32;
 
+/// The CEL environment that all expressions share: the standard library, optionals, and the strings and math
+/// extensions.
 static ENV: LazyLock<Arc<Env>> = LazyLock::new(|| {
     let mut env = Env::stdlib().with_optional_support(true);
     for extension in [cel::extensions::strings, cel::extensions::math] {
-        // This fails only where two extensions declare the same function, and the tests call into both.
+        // This fails only if two extensions declare the same function. The tests call functions from both.
         let _ = env.add_extension(extension);
     }
     Arc::new(env)
 });
 
+/// A source of values for the `steps` variable.
 pub trait Steps {
-    /// A step's output and phase.
+    /// Returns the output and phase of the step with this name.
     fn get(&self, name: &str) -> Option<(&Value, Phase)>;
 }
 
-/// The values of the variables.
+/// The values of the variables that an expression is evaluated with.
 #[derive(Clone, Copy, Default)]
 pub struct Scope<'a> {
     pub params: Option<&'a Map<String, Value>>,
     pub steps: Option<&'a dyn Steps>,
-    /// The others, such as `workflow` and `item`.
+    /// The variables other than `params` and `steps`, such as `workflow` and `item`.
     pub variables: &'a [(&'a str, &'a Value)],
 }
 
@@ -62,20 +70,25 @@ impl<'a> Scope<'a> {
         self.variables.iter().find(|(known, _)| *known == name).map(|(_, value)| *value)
     }
 
-    /// The value of a plain path such as `steps.list.output[0]`, found without copying what lies around it.
-    fn follow(&self, node: &IdedExpr) -> Option<&'a Value> {
+    /// Returns the value of a plain path such as `steps.list.output[0]`, without copying the values that contain it.
+    ///
+    /// Returns `None` if the node is not a plain path, or if the path does not exist.
+    fn resolve_path(&self, node: &IdedExpr) -> Option<&'a Value> {
         if let Expr::Ident(name) = &node.expr {
             return self.variable(name);
         }
-        let (operand, key) = self.access(node)?;
-        let is = |node: &IdedExpr, name: &str| matches!(&node.expr, Expr::Ident(it) if it == name);
-        if is(operand, "params") {
+        let (operand, key) = self.split_access(node)?;
+        let is_ident = |node: &IdedExpr, name: &str| matches!(&node.expr, Expr::Ident(ident) if ident == name);
+        if is_ident(operand, "params") {
             return self.params?.get(key.as_str()?);
         }
-        if let Some((_, step)) = self.access(operand).filter(|(root, _)| is(root, "steps")) {
-            return self.steps?.get(step.as_str()?).map(|(output, _)| output).filter(|_| key == "output");
+        if let Some((root, step)) = self.split_access(operand)
+            && is_ident(root, "steps")
+        {
+            let (output, _) = self.steps?.get(step.as_str()?)?;
+            return if key == "output" { Some(output) } else { None };
         }
-        match (self.follow(operand)?, key) {
+        match (self.resolve_path(operand)?, key) {
             (Value::Object(fields), Value::String(name)) => fields.get(&name),
             (Value::Array(items), Value::Number(index)) => items.get(usize::try_from(index.as_u64()?).ok()?),
             _ => None,
@@ -83,7 +96,7 @@ impl<'a> Scope<'a> {
     }
 
     /// Splits `a.b` or `a[b]` into `a` and the value of `b`.
-    fn access<'n>(&self, node: &'n IdedExpr) -> Option<(&'n IdedExpr, Value)> {
+    fn split_access<'n>(&self, node: &'n IdedExpr) -> Option<(&'n IdedExpr, Value)> {
         match &node.expr {
             Expr::Select(select) if !select.test => Some((&select.operand, select.field.as_str().into())),
             Expr::Call(call) if call.func_name == operators::INDEX => {
@@ -91,7 +104,7 @@ impl<'a> Scope<'a> {
                 let key = match &index.expr {
                     Expr::Literal(LiteralValue::String(name)) => name.inner().into(),
                     Expr::Literal(LiteralValue::Int(index)) => (*index.inner()).into(),
-                    _ => self.follow(index).filter(|key| key.is_string() || key.is_u64())?.clone(),
+                    _ => self.resolve_path(index).filter(|key| key.is_string() || key.is_u64())?.clone(),
                 };
                 Some((operand, key))
             }
@@ -100,6 +113,7 @@ impl<'a> Scope<'a> {
     }
 }
 
+/// One parsed and checked CEL expression.
 #[derive(Debug)]
 pub struct Expression {
     source: String,
@@ -109,62 +123,68 @@ pub struct Expression {
 }
 
 impl Expression {
+    /// Parses `source` and checks that it uses only the names in `sight`.
     fn compile(source: &str, sight: &Sight<'_>) -> Result<Self, String> {
         if source.len() > MAX_LENGTH {
             sight.purpose.check(|| Err(format!("an expression may be at most {MAX_LENGTH} characters long")))?;
         }
-        let in_context = |problem| in_context(source, problem);
-        let tree = contain(|| {
-            let parsed = ENV.parser().max_recursion_depth(MAX_DEPTH).parse(source);
-            parsed.map_err(|errors| match errors.errors.first().map(|first| &first.msg) {
-                Some(message) if message.contains("Recursion limit") => {
-                    format!("it may be at most {MAX_DEPTH} levels deep")
-                }
-                message => message.cloned().unwrap_or_else(|| "syntax error".into()),
-            })
-        })
-        .map_err(in_context)?;
-
-        let reads = Checker::check(&tree, sight).map_err(in_context)?;
+        let add_source = |problem| with_source(source, problem);
+        let tree = catch_panic(|| parse(source)).map_err(add_source)?;
+        let reads = Checker::check(&tree, sight).map_err(add_source)?;
         let expression = Self { source: source.into(), selection: Selection::of(&tree), tree, reads };
-        let is_enough = |known: &Scope<'_>| {
-            expression.reads.variables.iter().all(|name| name == "params" || known.variable(name).is_some())
-        };
-        if let Some(known) = sight.known.filter(|known| is_enough(known) && known.follow(&expression.tree).is_none()) {
-            // So a missing param is found before any step has used a GPU.
-            sight.purpose.check(|| expression.evaluate(&known, &mut Allowance::default()).map(drop))?;
+
+        if let Some(known) = &sight.known
+            && expression.can_evaluate_in(known)
+            && known.resolve_path(&expression.tree).is_none()
+        {
+            // Evaluate the expression now, so that a missing param is found before any step has used a GPU.
+            sight.purpose.check(|| expression.evaluate(known, &mut Allowance::default()).map(drop))?;
         }
         Ok(expression)
     }
 
-    fn evaluate(&self, scope: &Scope<'_>, allowance: &mut Allowance) -> Result<Value, String> {
-        let work = || {
-            if let Some(value) = scope.follow(&self.tree) {
-                return allowance.make_room_for(value).map(|()| value.clone());
-            }
-            allowance.spend_on(&self.tree, scope, &self.reads)?;
-            let value = match arithmetic::resolve(self.context(scope), &self.tree) {
-                Ok(value) => to_json(&value)?,
-                Err(ExecutionError::NoSuchKey(key)) => {
-                    let params = scope.params.filter(|_| self.source.contains(&format!("params.{key}")));
-                    let hint = did_you_mean(&key, params.into_iter().flat_map(Map::keys).map(String::as_str));
-                    return Err(format!("there is no field {key:?}{hint}"));
-                }
-                Err(error) => return Err(crate::clip(&error.to_string(), 300)),
-            };
-            allowance.make_room_for(&value).map(|()| value)
-        };
-        contain(work).map_err(|problem| in_context(&self.source, problem))
+    /// Returns whether `scope` has every variable that the expression reads, assuming that it has the params.
+    fn can_evaluate_in(&self, scope: &Scope<'_>) -> bool {
+        self.reads.variables.iter().all(|name| name == "params" || scope.variable(name).is_some())
     }
 
-    /// Holds only what the expression reads, since each value is copied into it.
+    /// Evaluates the expression, and charges its cost and the size of its result to `allowance`.
+    fn evaluate(&self, scope: &Scope<'_>, allowance: &mut Allowance) -> Result<Value, String> {
+        let evaluate = || {
+            if let Some(value) = scope.resolve_path(&self.tree) {
+                allowance.charge_result(value)?;
+                return Ok(value.clone());
+            }
+            allowance.charge_evaluation(&self.tree, scope, &self.reads)?;
+            let value = match arithmetic::resolve(self.context(scope), &self.tree) {
+                Ok(value) => to_json(&value)?,
+                Err(ExecutionError::NoSuchKey(key)) => return Err(self.missing_field_message(&key, scope)),
+                Err(error) => return Err(crate::clip(&error.to_string(), 300)),
+            };
+            allowance.charge_result(&value)?;
+            Ok(value)
+        };
+        catch_panic(evaluate).map_err(|problem| with_source(&self.source, problem))
+    }
+
+    /// Returns the error message for a missing field. If the field is a param, the message suggests a similar one.
+    fn missing_field_message(&self, key: &str, scope: &Scope<'_>) -> String {
+        let is_param = self.source.contains(&format!("params.{key}"));
+        let hint = match scope.params {
+            Some(params) if is_param => did_you_mean(key, params.keys().map(String::as_str)),
+            _ => String::new(),
+        };
+        format!("there is no field {key:?}{hint}")
+    }
+
+    /// Builds the CEL context. It contains only what the expression reads, because each value is copied into it.
     fn context(&self, scope: &Scope<'_>) -> Context<'static, 'static> {
         let mut context = Context::with_env(Arc::clone(&ENV));
         for name in &self.reads.variables {
             let selection = self.selection.field(name);
             let value = match name.as_str() {
                 "params" => {
-                    cel_map(self.reads.params_in(scope).map(|(name, it)| (name, selection.field(name).copy(it))))
+                    cel_map(self.reads.params_in(scope).map(|(name, param)| (name, selection.field(name).copy(param))))
                 }
                 "steps" => cel_map(self.reads.steps.iter().filter_map(|name| {
                     let (output, phase) = scope.steps?.get(name)?;
@@ -179,16 +199,30 @@ impl Expression {
     }
 }
 
-fn in_context(source: &str, problem: String) -> String {
+/// Parses CEL source text, and returns only the first error.
+fn parse(source: &str) -> Result<IdedExpr, String> {
+    let parsed = ENV.parser().max_recursion_depth(MAX_DEPTH).parse(source);
+    parsed.map_err(|errors| match errors.errors.first().map(|first| &first.msg) {
+        Some(message) if message.contains("Recursion limit") => {
+            format!("an expression may be at most {MAX_DEPTH} levels deep")
+        }
+        Some(message) => message.clone(),
+        None => "syntax error".into(),
+    })
+}
+
+/// Prefixes an error message with the expression that caused it.
+fn with_source(source: &str, problem: String) -> String {
     format!("${{{}}}: {problem}", crate::clip(source, 200))
 }
 
-/// A user's text must not be able to end the operator through a fault in the CEL library.
-fn contain<T>(work: impl FnOnce() -> Result<T, String>) -> Result<T, String> {
+/// Runs `work` and turns a panic into an error, so that user input cannot crash the operator through a bug in the CEL
+/// library.
+fn catch_panic<T>(work: impl FnOnce() -> Result<T, String>) -> Result<T, String> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err("this is not valid CEL".into()))
 }
 
-/// Splits `a.b` or `a['b']` into `a` and the name.
+/// Splits `a.b` or `a['b']` into `a` and the field name.
 fn named_field(node: &IdedExpr) -> Option<(&IdedExpr, &str)> {
     match &node.expr {
         Expr::Select(select) => Some((&select.operand, select.field.as_str())),
@@ -202,7 +236,7 @@ fn named_field(node: &IdedExpr) -> Option<(&IdedExpr, &str)> {
     }
 }
 
-/// The operands of a node, but for those of a loop.
+/// Returns the operands of a node. A comprehension has none here, so callers handle its parts themselves.
 fn operands(node: &IdedExpr) -> Vec<&IdedExpr> {
     use cel::common::ast::EntryExpr;
     match &node.expr {

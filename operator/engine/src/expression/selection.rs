@@ -1,4 +1,6 @@
-//! The fields that an expression names. Only they are copied for it, or each item of a fan-out would copy all the others.
+//! Selects the fields that an expression names, so that only those are copied into its CEL context.
+//!
+//! Without this, each item of a fan-out would copy all the other items.
 
 use std::collections::BTreeMap;
 
@@ -10,28 +12,31 @@ use super::{
     named_field, operands,
 };
 
+/// A tree of the fields that an expression reads from a value.
 #[derive(Debug, Default)]
 pub struct Selection {
+    /// Whether the whole value is needed, rather than only `fields`.
     is_whole: bool,
     fields: BTreeMap<String, Selection>,
 }
 
-static NOTHING: Selection = Selection { is_whole: false, fields: BTreeMap::new() };
+static EMPTY: Selection = Selection { is_whole: false, fields: BTreeMap::new() };
 
 impl Selection {
-    /// Its fields are the variables.
+    /// Returns the selection of an expression. Its top-level fields are the variables.
     pub fn of(tree: &IdedExpr) -> Self {
-        let (mut selection, mut unvisited) = (Self::default(), vec![tree]);
+        let mut selection = Self::default();
+        let mut unvisited = vec![tree];
         while let Some(node) = unvisited.pop() {
-            match (selection.reach(node), &node.expr) {
-                (Some(end), _) => end.is_whole = true,
-                (None, Expr::Comprehension(each)) => {
+            match (selection.insert_path(node), &node.expr) {
+                (Some(leaf), _) => leaf.is_whole = true,
+                (None, Expr::Comprehension(comprehension)) => {
                     unvisited.extend([
-                        &each.iter_range,
-                        &each.accu_init,
-                        &each.loop_cond,
-                        &each.loop_step,
-                        &each.result,
+                        &comprehension.iter_range,
+                        &comprehension.accu_init,
+                        &comprehension.loop_cond,
+                        &comprehension.loop_step,
+                        &comprehension.result,
                     ]);
                 }
                 (None, _) => unvisited.extend(operands(node)),
@@ -40,26 +45,31 @@ impl Selection {
         selection
     }
 
-    /// Absent unless the node is a variable, or a chain of named fields that starts at one.
-    fn reach(&mut self, node: &IdedExpr) -> Option<&mut Self> {
+    /// Adds the node's path to the selection, and returns the selection at the end of that path. Returns `None` unless
+    /// the node is a variable, or a chain of named fields that starts at a variable.
+    fn insert_path(&mut self, node: &IdedExpr) -> Option<&mut Self> {
         let (parent, name) = match (&node.expr, named_field(node)) {
             (Expr::Ident(name), _) => (self, name.as_str()),
-            (_, Some((operand, name))) => (self.reach(operand)?, name),
+            (_, Some((operand, name))) => (self.insert_path(operand)?, name),
             _ => return None,
         };
         Some(parent.fields.entry(name.into()).or_default())
     }
 
+    /// Returns the selection within the field `name`.
     pub fn field(&self, name: &str) -> &Self {
-        if self.is_whole { self } else { self.fields.get(name).unwrap_or(&NOTHING) }
+        if self.is_whole { self } else { self.fields.get(name).unwrap_or(&EMPTY) }
     }
 
+    /// Converts the selected parts of `value` to a CEL value.
     pub fn copy(&self, value: &Value) -> cel::Value {
         match value {
             _ if self.is_whole => to_cel(value),
-            Value::Object(given) => {
-                cel_map(self.fields.iter().filter_map(|(name, it)| Some((name.as_str(), it.copy(given.get(name)?)))))
-            }
+            Value::Object(object) => cel_map(
+                self.fields
+                    .iter()
+                    .filter_map(|(name, selection)| Some((name.as_str(), selection.copy(object.get(name)?)))),
+            ),
             _ if self.fields.is_empty() => cel::Value::Null,
             _ => to_cel(value),
         }

@@ -1,4 +1,4 @@
-//! Strings and JSON values that hold `${…}`. What an expression yields is never scanned again.
+//! Strings and JSON values that contain `${…}` expressions. The result of an expression is never expanded again.
 
 use limpet_crds::FieldError;
 use limpet_protocol::MAX_KEY_BYTES;
@@ -6,24 +6,28 @@ use serde_json::Value;
 
 use super::{Allowance, Expression, Scope, Sight};
 
-/// Linux takes 128 KiB, with a variable's name.
-const MAX_WORD_BYTES: usize = 127 << 10;
+/// The maximum size of one argument or environment value. Linux allows 128 KiB, including a variable's name.
+const MAX_ARGUMENT_BYTES: usize = 127 << 10;
 
+/// A compiled string, which consists of literal text and expressions.
 #[derive(Debug)]
 pub struct Text {
+    /// The path of the field in the manifest, for error messages.
     path: String,
     parts: Vec<Part>,
 }
 
+/// One compiled part of a [`Text`].
 #[derive(Debug)]
 enum Part {
     Literal(String),
     Expression(Expression),
-    /// A stored expression that this release cannot compile. It fails only a step that evaluates it.
+    /// The error for a stored expression that this release cannot compile. Only a step that evaluates it fails.
     Broken(String),
 }
 
 impl Text {
+    /// Compiles the string in the field at `path`.
     pub fn compile(path: String, text: &str, sight: &Sight<'_>) -> Result<Self, FieldError> {
         let compile = |piece| match piece {
             Piece::Literal(text) => Ok(Part::Literal(text.into())),
@@ -35,8 +39,10 @@ impl Text {
         Ok(Self { path, parts })
     }
 
-    /// An element of `command` is one expression, `--flag=` and one expression, or plain text, so that a value cannot
-    /// become part of a shell line. Inside plain text, a shell's own `${NAME}` is left alone.
+    /// Compiles an element of `command`.
+    ///
+    /// The element must be one expression, `--flag=` followed by one expression, or plain text, so that a value cannot
+    /// become part of a shell command line. In plain text, a shell's own `${NAME}` is left unchanged.
     pub fn compile_argument(path: String, text: &str, sight: &Sight<'_>) -> Result<Self, FieldError> {
         let pieces = split(text);
         let is_expanded = match pieces.as_slice() {
@@ -54,7 +60,7 @@ impl Text {
                     let problem =
                         format!("${{{source}}} must be the whole element, or follow --flag=; or pass it through env");
                     sight.purpose.check(|| Err(FieldError::new(&path, problem)))?;
-                    // The release that admitted it took it for text.
+                    // Only recovery gets here. The release that admitted this run treated the expression as plain text.
                     literal.extend(["${", source, "}"]);
                 }
                 Piece::Expression(source) => literal.extend(["${", source, "}"]),
@@ -64,16 +70,21 @@ impl Text {
         Ok(Self { path, parts: vec![Part::Literal(literal)] })
     }
 
-    /// Renders text for a process, as an argument or in its environment.
+    /// Renders the text as an argument or environment value for a process.
     pub fn render_word(&self, scope: &Scope<'_>, allowance: &mut Allowance) -> Result<String, FieldError> {
         let word = as_text(self.render(scope, allowance)?);
-        if word.len() > MAX_WORD_BYTES {
-            let problem =
-                format!("is {} bytes long, and a process can be given {MAX_WORD_BYTES} in one; use input", word.len());
+        if word.len() > MAX_ARGUMENT_BYTES {
+            let problem = format!(
+                "is {} bytes long, but the limit for an argument or variable is {MAX_ARGUMENT_BYTES}; use input",
+                word.len()
+            );
             return Err(FieldError::new(&self.path, problem));
         }
         if word.contains('\0') {
-            return Err(FieldError::new(&self.path, "holds a NUL, which no process can be given; use input"));
+            return Err(FieldError::new(
+                &self.path,
+                "contains a NUL byte, which cannot be passed to a process; use input",
+            ));
         }
         Ok(word)
     }
@@ -90,24 +101,29 @@ impl Text {
         Ok(key)
     }
 
+    /// Renders the text as a string, with a budget of its own.
     pub fn render_text(&self, scope: &Scope<'_>) -> Result<String, FieldError> {
         self.render(scope, &mut Allowance::default()).map(as_text)
     }
 
-    /// A string that is one whole expression keeps the value's type.
+    /// Renders the text as a JSON value. A string that is one whole expression keeps the type of that expression's
+    /// result.
     fn render(&self, scope: &Scope<'_>, allowance: &mut Allowance) -> Result<Value, FieldError> {
-        let mut value = |part: &Part| match part {
+        let mut render_part = |part: &Part| match part {
             Part::Literal(text) => Ok(Value::from(text.as_str())),
             Part::Expression(expression) => expression.evaluate(scope, allowance).map_err(FieldError::at(&self.path)),
             Part::Broken(problem) => Err(FieldError::new(&self.path, problem)),
         };
         match self.parts.as_slice() {
-            [whole] => value(whole),
-            parts => parts.iter().map(|part| value(part).map(as_text)).collect::<Result<_, _>>().map(Value::String),
+            [whole] => render_part(whole),
+            parts => {
+                parts.iter().map(|part| render_part(part).map(as_text)).collect::<Result<_, _>>().map(Value::String)
+            }
         }
     }
 }
 
+/// Returns a string as it is, and any other value as JSON.
 fn as_text(value: Value) -> String {
     match value {
         Value::String(text) => text,
@@ -115,19 +131,22 @@ fn as_text(value: Value) -> String {
     }
 }
 
-/// Whether the text is like `--learning-rate=` or `-D=`.
+/// Returns whether the text is a flag prefix such as `--learning-rate=` or `-D=`.
 fn is_flag(text: &str) -> bool {
     let name = text.strip_prefix('-').and_then(|rest| rest.strip_suffix('=')).unwrap_or_default();
     name.contains(|c: char| c.is_ascii_alphanumeric())
         && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
 }
 
-/// Tells an expression from a shell's `${HOME}` or `${1}`, which a program may expand itself.
+/// Returns whether `source` is a CEL expression, rather than a shell's `${HOME}` or `${1}`, which a program may expand
+/// itself.
 fn is_cel(source: &str, sight: &Sight<'_>) -> bool {
-    let is_position = source.bytes().all(|byte| byte.is_ascii_digit());
-    reads_a_variable(source, sight) || (!is_position && Expression::compile(source, sight).is_ok())
+    let is_positional_parameter = source.bytes().all(|byte| byte.is_ascii_digit());
+    reads_a_variable(source, sight) || (!is_positional_parameter && Expression::compile(source, sight).is_ok())
 }
 
+/// Returns whether `source` appears to use one of the variables in `sight`. It only searches the text, because `source`
+/// may not be CEL.
 fn reads_a_variable(source: &str, sight: &Sight<'_>) -> bool {
     let is_read = |name: &&str| {
         source.trim() == *name || source.contains(&format!("{name}.")) || source.contains(&format!("{name}["))
@@ -135,11 +154,12 @@ fn reads_a_variable(source: &str, sight: &Sight<'_>) -> bool {
     sight.variables.iter().any(is_read)
 }
 
-/// One whole expression that gives true or false.
+/// A compiled condition, which is one whole expression that evaluates to true or false.
 #[derive(Debug)]
 pub struct Condition(Text);
 
 impl Condition {
+    /// Compiles the condition in the field at `path`. A plain `true` or `false` is also accepted.
     pub fn compile(path: String, text: &str, sight: &Sight<'_>) -> Result<Self, FieldError> {
         let whole = match text.trim() {
             constant @ ("true" | "false") => format!("${{{constant}}}"),
@@ -153,19 +173,25 @@ impl Condition {
         Ok(Self(compiled))
     }
 
+    /// Evaluates the condition. A result that is not a boolean is an error.
     pub fn holds(&self, scope: &Scope<'_>) -> Result<bool, FieldError> {
         let value = self.0.render(scope, &mut Allowance::default())?;
-        value
-            .as_bool()
-            .ok_or_else(|| FieldError::new(&self.0.path, format!("must be true or false, but is {}", describe(&value))))
+        match value {
+            Value::Bool(is_true) => Ok(is_true),
+            other => Err(FieldError::new(&self.0.path, format!("must be true or false, but is {}", describe(&other)))),
+        }
     }
 
+    /// Returns whether the condition reads `variable`.
     pub fn reads(&self, variable: &str) -> bool {
-        self.0.parts.iter().any(|part| matches!(part, Part::Expression(it) if it.reads.variables.contains(variable)))
+        self.0.parts.iter().any(|part| match part {
+            Part::Expression(expression) => expression.reads.variables.contains(variable),
+            Part::Literal(_) | Part::Broken(_) => false,
+        })
     }
 }
 
-/// A value as a message shows it.
+/// Describes a value for an error message.
 fn describe(value: &Value) -> String {
     let kind = match value {
         Value::Null => return "null".into(),
@@ -178,7 +204,7 @@ fn describe(value: &Value) -> String {
     format!("{kind} {}", crate::clip(&value.to_string(), 60))
 }
 
-/// A JSON value whose strings may hold expressions. Its keys are plain text.
+/// A compiled JSON value whose strings may contain expressions. Its keys are plain text.
 #[derive(Debug)]
 pub enum Template {
     Constant(Value),
@@ -188,6 +214,7 @@ pub enum Template {
 }
 
 impl Template {
+    /// Compiles the value of the field at `path`.
     pub fn compile(path: String, value: &Value, sight: &Sight<'_>) -> Result<Self, FieldError> {
         Ok(match value {
             Value::String(text) => Self::Text(Text::compile(path, text, sight)?),
@@ -205,7 +232,7 @@ impl Template {
         })
     }
 
-    /// `path` is the field that must hold the list.
+    /// Renders a value that must be a list. `path` names the field in the error if it is not.
     pub fn render_list(&self, path: &str, scope: &Scope<'_>) -> Result<Vec<Value>, FieldError> {
         match self.render(scope)? {
             Value::Array(items) => Ok(items),
@@ -213,10 +240,12 @@ impl Template {
         }
     }
 
+    /// Renders the value, with a budget of its own.
     pub fn render(&self, scope: &Scope<'_>) -> Result<Value, FieldError> {
         self.render_within(scope, &mut Allowance::default())
     }
 
+    /// Renders the value, and charges the cost to a shared `allowance`.
     pub fn render_within(&self, scope: &Scope<'_>, allowance: &mut Allowance) -> Result<Value, FieldError> {
         match self {
             Self::Constant(value) => Ok(value.clone()),
@@ -229,20 +258,22 @@ impl Template {
     }
 }
 
+/// One part of a string, before it is compiled.
 enum Piece<'a> {
     Literal(&'a str),
     Expression(&'a str),
-    /// The rest of the text, from a `${` with no end.
+    /// The rest of the text, starting at a `${` that has no closing brace.
     Unclosed(&'a str),
 }
 
+/// Splits text into literals and expressions. `$${` is the escape for a literal `${`.
 fn split(mut text: &str) -> Vec<Piece<'_>> {
     let mut pieces = Vec::new();
     while let Some((before, after)) = text.split_once("${") {
         if let Some(before) = before.strip_suffix('$') {
             pieces.extend([Piece::Literal(before), Piece::Literal("${")]);
             text = after;
-        } else if let Some(end) = closing_brace(after) {
+        } else if let Some(end) = find_closing_brace(after) {
             pieces.extend([Piece::Literal(before), Piece::Expression(&after[..end])]);
             text = &after[end + 1..];
         } else {
@@ -255,13 +286,17 @@ fn split(mut text: &str) -> Vec<Piece<'_>> {
     pieces
 }
 
-/// Skips the braces of CEL's maps and strings.
-fn closing_brace(source: &str) -> Option<usize> {
-    let (mut depth, mut quote) = (0_usize, None);
+/// Returns the position of the brace that ends an expression, skipping the braces in CEL's maps and strings.
+fn find_closing_brace(source: &str) -> Option<usize> {
+    let mut depth = 0_usize;
+    let mut quote = None;
     let mut characters = source.char_indices();
     while let Some((position, character)) = characters.next() {
         match (quote, character) {
-            (Some(_), '\\') => _ = characters.next(),
+            (Some(_), '\\') => {
+                // Skip the escaped character.
+                characters.next();
+            }
             (Some(open), _) if open == character => quote = None,
             (None, '"' | '\'') => quote = Some(character),
             (None, '{') => depth += 1,
