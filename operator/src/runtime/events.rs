@@ -1,4 +1,4 @@
-//! The stream of outside events, which waits and Triggers read.
+//! The stream of external events, which wait steps and Triggers consume.
 
 use std::{
     sync::{Arc, Mutex},
@@ -16,65 +16,71 @@ use serde_json::Value;
 use tokio::{sync::watch, time::sleep};
 
 use super::{
-    Budget, Handle, Nats,
-    nats::{Patience, RETRY_DELAY},
+    Handle, Nats, RateLimiter,
+    nats::{RETRY_DELAY, RetryDeadline},
     reader::{Consumer, Reader},
 };
 
-/// For each namespace.
+/// The rate limit on events, for each namespace.
 const EVENTS_PER_SECOND: f64 = 500.0;
 const EVENT_BURST: f64 = 2000.0;
 
+/// Stores external events in JetStream, and delivers them to the runtime in order.
 #[derive(Clone)]
 pub struct EventLog {
     nats: Nats,
     stream: Stream,
-    budget: Arc<Mutex<Budget<String>>>,
-    /// The position of the last event that the runtime was given.
+    rate_limiter: Arc<Mutex<RateLimiter<String>>>,
+    /// The sequence of the last event that was delivered to the runtime.
     delivered: watch::Sender<u64>,
 }
 
+/// Why an event was not stored.
 #[derive(Debug, thiserror::Error)]
 pub enum Unsent {
     #[error("{0}")]
     Invalid(String),
-    #[error("the namespace is over the limit of {EVENTS_PER_SECOND} events a second")]
+    #[error("the namespace is over the limit of {EVENTS_PER_SECOND} events per second")]
     TooMany,
     #[error("NATS cannot store the event: {0}")]
     Unavailable(String),
 }
 
 impl EventLog {
+    /// Creates the stream, or brings it up to date.
     pub(super) async fn open(nats: &Nats) -> anyhow::Result<Self> {
         let config = stream::Config {
             name: subjects::EVENT_STREAM.into(),
             subjects: vec![subjects::ALL_EVENTS.into()],
             max_age: Duration::from_secs(7 * 86_400),
             max_bytes: 256 << 20,
-            // A server may let publishers send more than a reader asks for at once, which would stop that reader.
+            // A server may accept messages that are larger than a reader's pull, which would block that reader.
             max_message_size: 1 << 20,
             duplicate_window: Duration::from_secs(600),
-            // History remembers positions here, so a stream that is made anew must not start over.
+            // The history refers to sequences in this stream, so a recreated stream must not reuse them.
             first_sequence: u64::try_from(crate::now().as_millis()).ok().map(|millis| millis * 1000),
             ..Default::default()
         };
-        let budget = Arc::new(Mutex::new(Budget::new(EVENTS_PER_SECOND, EVENT_BURST)));
+        let rate_limiter = Arc::new(Mutex::new(RateLimiter::new(EVENTS_PER_SECOND, EVENT_BURST)));
         Ok(Self {
             nats: nats.clone(),
             stream: nats.ensure_stream(config).await?,
-            budget,
+            rate_limiter,
             delivered: watch::Sender::new(0),
         })
     }
 
-    /// The subject to store the event under, if it is within the limits.
+    /// Validates an event and counts it against its namespace's rate limit. Returns the subject to store it under.
     pub(super) fn admit(&self, namespace: &str, name: &str, data: &Value) -> Result<String, Unsent> {
         check_event(name, data).map_err(Unsent::Invalid)?;
-        let is_affordable = crate::lock(&self.budget).spend(namespace, 1.0);
-        is_affordable.then(|| subjects::event(namespace, name)).ok_or(Unsent::TooMany)
+        let is_within_limit = crate::lock(&self.rate_limiter).try_acquire(namespace, 1.0);
+        if !is_within_limit {
+            return Err(Unsent::TooMany);
+        }
+        Ok(subjects::event(namespace, name))
     }
 
-    /// An event with an `id` that was used in the last ten minutes is a repeat, and is dropped.
+    /// Stores an event. One whose `id` was used in the last ten minutes is a duplicate, and is dropped.
     pub async fn send(&self, namespace: &str, name: &str, data: &Value, id: &str) -> Result<(), Unsent> {
         let subject = self.admit(namespace, name, data)?;
         if !self.nats.is_connected() {
@@ -85,16 +91,17 @@ impl EventLog {
         stored.await.map(drop).map_err(|error| Unsent::Unavailable(error.to_string()))
     }
 
-    /// Gives the runtime the stored events, and returns the task that goes on with new ones.
+    /// Delivers the stored events after the sequence `after`, and returns the task that delivers new ones.
     pub(super) async fn follow(&self, after: u64, runtime: Handle) -> anyhow::Result<impl Future<Output = ()> + use<>> {
         self.delivered.send_replace(after);
-        self.pass_on_stored(after, &runtime).await?;
-        let (log, mut reconnects) = (self.clone(), self.nats.reconnects.clone());
+        self.deliver_stored(after, &runtime).await?;
+        let log = self.clone();
+        let mut reconnects = self.nats.reconnects.clone();
         Ok(async move {
             loop {
                 reconnects.mark_unchanged();
                 tokio::select! {
-                    Err(error) = log.pass_on_new(&runtime) => tracing::debug!("cannot read the events: {error:#}"),
+                    Err(error) = log.deliver_new(&runtime) => tracing::debug!("cannot read the events: {error:#}"),
                     _ = reconnects.changed() => {}
                 }
                 sleep(RETRY_DELAY).await;
@@ -102,22 +109,24 @@ impl EventLog {
         })
     }
 
-    async fn pass_on_stored(&self, after: u64, runtime: &Handle) -> anyhow::Result<()> {
+    /// Delivers the events that are already stored, with retries.
+    async fn deliver_stored(&self, after: u64, runtime: &Handle) -> anyhow::Result<()> {
         let mut reader = Reader::new(&self.stream, subjects::ALL_EVENTS, after);
-        let mut patience = Patience::new("read the events");
+        let mut deadline = RetryDeadline::new("read the events");
         loop {
             match reader.next().await {
                 Ok(Some(event)) => {
                     self.deliver(&event, runtime);
-                    patience.renew();
+                    deadline.reset();
                 }
                 Ok(None) => return Ok(()),
-                Err(error) => patience.wait_after(error).await?,
+                Err(error) => deadline.wait_to_retry(error).await?,
             }
         }
     }
 
-    async fn pass_on_new(&self, runtime: &Handle) -> anyhow::Result<std::convert::Infallible> {
+    /// Delivers events as they arrive, until an error occurs.
+    async fn deliver_new(&self, runtime: &Handle) -> anyhow::Result<std::convert::Infallible> {
         anyhow::ensure!(self.nats.is_connected(), "NATS is not connected");
         let position = *self.delivered.borrow();
         let mut consumer = Consumer::open(&self.stream, subjects::ALL_EVENTS, position).await?;
@@ -126,6 +135,7 @@ impl EventLog {
         }
     }
 
+    /// Sends one event to the runtime, unless it is malformed, and advances the position either way.
     fn deliver(&self, event: &StreamMessage, runtime: &Handle) {
         if let Some((namespace, name)) = subjects::parse_event(&event.subject)
             && let Ok(data) = serde_json::from_slice(&event.payload)
@@ -142,7 +152,7 @@ impl EventLog {
         self.delivered.send_replace(event.sequence);
     }
 
-    /// Returns once the runtime has been given every event that is stored now.
+    /// Waits until every event that is stored now has been delivered to the runtime.
     pub async fn wait_until_delivered(&self) -> anyhow::Result<()> {
         let state = self.stream.get_info().await?.state;
         self.delivered.subscribe().wait_for(|position| state.messages == 0 || *position >= state.last_sequence).await?;

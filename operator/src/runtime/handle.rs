@@ -1,57 +1,69 @@
-//! How other tasks reach the runtime.
+//! The handle through which other tasks send inputs and queries to the runtime.
 
 use limpet_engine::{Engine, Input};
 use limpet_protocol::RunId;
 use tokio::sync::{mpsc, oneshot};
 
-use super::archive::{Chore, Purge};
+use super::background::{Purge, StorageOp};
 
+/// A message from a [`Handle`] to the event loop.
 pub enum Command {
     Input(Input),
+    /// A function to run on the engine.
     Call(Box<dyn FnOnce(&mut Engine) + Send>),
 }
 
-/// Feeds a runtime. What is sent before it runs is all taken in before the first decision.
+/// Sends commands to a runtime. Everything that is sent before the runtime starts is applied before its first decision.
 ///
-/// A runtime that has ended takes the process with it, so no send is checked.
+/// The process exits when its runtime ends, so errors from sending are ignored.
 #[derive(Clone)]
 pub struct Handle {
     commands: mpsc::UnboundedSender<Command>,
-    chores: mpsc::UnboundedSender<Chore>,
+    storage_ops: mpsc::UnboundedSender<StorageOp>,
 }
 
 impl Handle {
-    pub(super) fn new(chores: mpsc::UnboundedSender<Chore>) -> (Self, mpsc::UnboundedReceiver<Command>) {
+    pub(super) fn new(storage_ops: mpsc::UnboundedSender<StorageOp>) -> (Self, mpsc::UnboundedReceiver<Command>) {
         let (commands, receiver) = mpsc::unbounded_channel();
-        (Self { commands, chores }, receiver)
+        (Self { commands, storage_ops }, receiver)
     }
 
+    /// Queues an input for the engine.
     pub fn send(&self, input: Input) {
         let _ = self.commands.send(Command::Input(input));
     }
 
-    /// Deletes all that a run stored. It must have ended, or be unknown to the engine.
+    /// Deletes everything that a run stored. The run must have ended, or be unknown to the engine.
     ///
-    /// This does not wait for the loop, which a full store stops until something is deleted.
+    /// The purges bypass the event loop, because a full store blocks the loop until something is deleted.
     pub fn erase(&self, run: RunId) {
         self.send(Input::Forget(run.clone()));
-        self.assign(Chore::Purge(Purge::Checkpoints(run.clone())));
-        self.assign(Chore::Purge(Purge::Run(run)));
+        self.enqueue(StorageOp::Purge(Purge::Checkpoints(run.clone())));
+        self.enqueue(StorageOp::Purge(Purge::Run(run)));
     }
 
-    /// Waits for as long as the history cannot be written.
-    pub async fn ask<T: Send + 'static>(&self, question: impl FnOnce(&Engine) -> T + Send + 'static) -> Option<T> {
-        let (sender, answer) = oneshot::channel();
-        let _ = self.commands.send(Command::Call(Box::new(|engine| drop(sender.send(question(engine))))));
-        answer.await.ok()
+    /// Runs a read-only query on the engine, and returns its result, or `None` if the runtime has ended.
+    ///
+    /// This waits for as long as the history cannot be written.
+    pub async fn ask<T: Send + 'static>(&self, query: impl FnOnce(&Engine) -> T + Send + 'static) -> Option<T> {
+        let (sender, receiver) = oneshot::channel();
+        let call = move |engine: &mut Engine| {
+            let _ = sender.send(query(engine));
+        };
+        let _ = self.commands.send(Command::Call(Box::new(call)));
+        receiver.await.ok()
     }
 
-    /// An agent could not be let in through no fault of its own, so silence proves nothing for now.
+    /// Restarts the workers' heartbeat timeouts.
+    ///
+    /// Call this when an agent could not be authenticated through no fault of its own, since missing heartbeats then
+    /// say nothing about the workers.
     pub fn excuse_silence(&self) {
         let _ = self.commands.send(Command::Call(Box::new(Engine::was_deaf)));
     }
 
-    pub(super) fn assign(&self, chore: Chore) {
-        let _ = self.chores.send(chore);
+    /// Queues an operation for the background writer.
+    pub(super) fn enqueue(&self, op: StorageOp) {
+        let _ = self.storage_ops.send(op);
     }
 }

@@ -1,4 +1,4 @@
-//! Reads and deletes histories.
+//! Reads and deletes the histories of runs, and the shared entries. [`super::journal`] writes them.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,29 +14,31 @@ use limpet_protocol::{
 
 use super::{
     Nats,
-    nats::Patience,
+    nats::RetryDeadline,
     reader::{Reader, last_message},
     records::{Content, unpack},
 };
 use crate::now;
 
-/// Each has up to 2 MiB on its way, and NATS drops a client that has 64 MiB waiting for it.
-const READS_AT_ONCE: usize = 16;
+/// The most subjects that are read at once. Each read has up to 2 MiB in transit, and NATS disconnects a client that
+/// has 64 MiB pending.
+const MAX_CONCURRENT_READS: usize = 16;
 
-/// The records of one filter, as far as they have been read.
-struct Reading {
+/// A resumable read of the records that match one subject filter.
+struct RecordReader {
     reader: Reader,
     assembly: Assembly,
-    /// Each with its subject, as [`unpack`] gives it.
+    /// The records that have been read so far: the subject of each, and what [`unpack`] returned for it.
     records: Vec<(String, anyhow::Result<Result<Content, String>>)>,
 }
 
-impl Reading {
+impl RecordReader {
     fn new(stream: &Stream, filter: &str) -> Self {
         Self { reader: Reader::new(stream, filter, 0), assembly: Assembly::default(), records: Vec::new() }
     }
 
-    async fn go_on(&mut self) -> anyhow::Result<()> {
+    /// Reads to the end. After an error, another call continues from where this one stopped.
+    async fn read_remaining(&mut self) -> anyhow::Result<()> {
         while let Some(message) = self.reader.next().await? {
             let record = match message.headers.get(parts::HEADER) {
                 Some(header) => self.assembly.add(header.as_str(), &message.payload).map(|whole| unpack(&whole)),
@@ -50,40 +52,44 @@ impl Reading {
     }
 }
 
-/// Brings every reading to its end. It fails only when none of them has got on for a long time.
-async fn read_to_end(readings: &mut [Reading]) -> anyhow::Result<()> {
-    let progress = |readings: &[Reading]| readings.iter().map(|it| it.reader.position()).collect::<Vec<_>>();
-    let mut patience = Patience::new("read the history");
-    let mut at_once = READS_AT_ONCE;
+/// Runs every reader to its end, with retries. Fails only when none of them has made progress for a long time.
+async fn read_to_end(readers: &mut [RecordReader]) -> anyhow::Result<()> {
+    let positions = |readers: &[RecordReader]| readers.iter().map(|it| it.reader.position()).collect::<Vec<_>>();
+    let mut deadline = RetryDeadline::new("read the history");
+    let mut concurrency = MAX_CONCURRENT_READS;
     loop {
-        let before = progress(readings);
-        let Err(error) = read_side_by_side(readings, at_once).await else { return Ok(()) };
-        if progress(readings) != before {
-            patience.renew();
+        let positions_before = positions(readers);
+        let Err(error) = read_concurrently(readers, concurrency).await else { return Ok(()) };
+        if positions(readers) != positions_before {
+            deadline.reset();
         }
-        patience.wait_after(error).await?;
-        // On a slow link, the answers time out behind each other.
-        at_once = at_once.div_ceil(2);
+        deadline.wait_to_retry(error).await?;
+        // On a slow link, replies queue behind each other and time out.
+        concurrency = concurrency.div_ceil(2);
     }
 }
 
-async fn read_side_by_side(readings: &mut [Reading], at_once: usize) -> anyhow::Result<()> {
-    let mut under_way = FuturesUnordered::new();
-    for reading in readings {
-        if under_way.len() == at_once {
-            under_way.next().await.transpose()?;
+/// Runs the readers, at most `concurrency` at a time, and stops at the first error.
+async fn read_concurrently(readers: &mut [RecordReader], concurrency: usize) -> anyhow::Result<()> {
+    let mut in_progress = FuturesUnordered::new();
+    for reader in readers {
+        if in_progress.len() == concurrency {
+            in_progress.next().await.transpose()?;
         }
-        under_way.push(reading.go_on());
+        in_progress.push(reader.read_remaining());
     }
-    under_way.try_collect().await
+    in_progress.try_collect().await
 }
 
+/// The JetStream stream that holds the history of every run, and the shared entries.
 #[derive(Clone)]
 pub struct History(pub(super) Stream);
 
 impl History {
+    /// How many runs a caller should pass to one call of [`Self::read`].
     pub const RUNS_PER_READ: usize = 256;
 
+    /// Creates the stream, or brings it up to date.
     pub(super) async fn open(nats: &Nats) -> anyhow::Result<Self> {
         let config = stream::Config {
             name: subjects::HISTORY_STREAM.into(),
@@ -96,67 +102,80 @@ impl History {
         nats.ensure_stream(config).await.map(Self)
     }
 
-    /// Runs without a history are left out. One that a later release wrote is an error, and is left untouched.
+    /// Returns the entries of each run, or why its history is damaged. Runs without a history are left out.
     ///
-    /// Each run is read by itself, since one consumer for many would scan the finished ones too.
+    /// A history that a later release wrote fails the whole call, and is left untouched.
+    ///
+    /// Each run is read separately, since one consumer for many runs would scan the finished ones too.
     pub async fn read(&self, runs: &[RunId]) -> anyhow::Result<BTreeMap<RunId, Result<Vec<Entry>, String>>> {
-        let mut readings: Vec<_> = runs.iter().map(|run| Reading::new(&self.0, &subjects::history(run))).collect();
-        read_to_end(&mut readings).await?;
+        let mut readers: Vec<_> = runs.iter().map(|run| RecordReader::new(&self.0, &subjects::history(run))).collect();
+        read_to_end(&mut readers).await?;
 
         let mut histories = BTreeMap::new();
-        for (run, reading) in runs.iter().zip(readings).filter(|(_, reading)| !reading.records.is_empty()) {
-            let records = reading.records.into_iter().map(|(subject, record)| record.context(subject));
-            let contents: Result<Vec<Content>, String> =
-                records.collect::<anyhow::Result<Vec<_>>>()?.into_iter().collect();
-            histories.insert(run.clone(), contents.map(|all| all.into_iter().flat_map(|it| it.entries).collect()));
+        for (run, reader) in runs.iter().zip(readers) {
+            if reader.records.is_empty() {
+                continue;
+            }
+            let mut records = Vec::new();
+            for (subject, record) in reader.records {
+                records.push(record.context(subject)?);
+            }
+            let contents: Result<Vec<Content>, String> = records.into_iter().collect();
+            let entries = contents.map(|all| all.into_iter().flat_map(|content| content.entries).collect());
+            histories.insert(run.clone(), entries);
         }
         Ok(histories)
     }
 
-    /// The outer error may pass, and the inner one will not.
+    /// Returns the entries of one run.
+    ///
+    /// The outer error may be transient. The inner one is permanent: the history is missing or damaged.
     pub async fn of(&self, run: &RunId) -> anyhow::Result<Result<Vec<Entry>, String>> {
         let found = self.read(std::slice::from_ref(run)).await?.remove(run);
         Ok(found.unwrap_or_else(|| Err("it has no history".into())))
     }
 
-    pub(super) async fn notes(&self) -> anyhow::Result<Vec<Note>> {
-        let mut reading = Reading::new(&self.0, subjects::ALL_NOTES);
-        read_to_end(std::slice::from_mut(&mut reading)).await?;
+    /// Returns all the shared entries. A damaged record is logged and skipped.
+    pub(super) async fn shared_entries(&self) -> anyhow::Result<Vec<Note>> {
+        let mut reader = RecordReader::new(&self.0, subjects::ALL_NOTES);
+        read_to_end(std::slice::from_mut(&mut reader)).await?;
 
-        let mut notes = Vec::new();
-        for (subject, record) in reading.records {
+        let mut shared_entries = Vec::new();
+        for (subject, record) in reader.records {
             match record.with_context(|| subject.clone())? {
-                Ok(content) => notes.extend(content.notes),
-                Err(damage) => tracing::error!(subject, "{damage}"),
+                Ok(content) => shared_entries.extend(content.notes),
+                Err(problem) => tracing::error!(subject, "{problem}"),
             }
         }
-        Ok(notes)
+        Ok(shared_entries)
     }
 
-    /// Every run that has a history.
+    /// Returns the ID of every run that has a history.
     pub async fn runs(&self) -> anyhow::Result<BTreeSet<RunId>> {
         let subjects = self.0.info_with_subjects(subjects::ALL_HISTORY).await?;
         Ok(subjects.try_filter_map(async |(subject, _)| Ok(subjects::parse_history(&subject))).try_collect().await?)
     }
 
+    /// Deletes the run's history.
     pub(super) async fn erase(&self, run: &RunId) -> anyhow::Result<()> {
         self.0.purge().filter(subjects::history(run)).await?;
         Ok(())
     }
 
-    /// Removes all but the subject's last record, and that too if its notes have lapsed.
+    /// Deletes all but the subject's last record, and the last one too if its shared entries have expired.
     ///
-    /// It goes by position, so a note that is written meanwhile stays.
-    pub(super) async fn purge_notes(&self, subject: &str) -> anyhow::Result<()> {
+    /// The purge is limited by sequence, so an entry that is written in the meantime is kept.
+    pub(super) async fn purge_shared_entries(&self, subject: &str) -> anyhow::Result<()> {
         let Some(last) = last_message(&self.0, subject).await? else { return Ok(()) };
         if last.headers.get(parts::HEADER).is_some() {
             self.0.purge().filter(subject).keep(parts::MAX_PARTS as u64).await?;
             return Ok(());
         }
-        let has_lapsed =
+        let has_expired =
             |content: Content| content.notes.last().and_then(Note::expires_at).is_some_and(|at| at <= now());
-        let end = last.sequence + u64::from(unpack(&last.payload)?.is_ok_and(has_lapsed));
-        self.0.purge().filter(subject).sequence(end).await?;
+        let is_last_expired = unpack(&last.payload)?.is_ok_and(has_expired);
+        let first_to_keep = if is_last_expired { last.sequence + 1 } else { last.sequence };
+        self.0.purge().filter(subject).sequence(first_to_keep).await?;
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! The stream of step logs and streamed values, which outlive their pod.
+//! The stream of step logs and streamed values, which outlive the pod that produced them.
 
 use std::time::Duration;
 
@@ -11,54 +11,63 @@ use serde::{Deserialize, Serialize};
 
 use super::{Nats, reader::Reader};
 
+/// A page ends with the batch that brings it to this size.
 const PAGE_BYTES: usize = 2 << 20;
 
+/// Stores and reads the telemetry of attempts: their logs and streamed values.
 #[derive(Clone)]
 pub struct Logs {
     nats: Nats,
     stream: Stream,
 }
 
+/// One page of a run's telemetry.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct LogPage {
     pub batches: Vec<Telemetry>,
-    /// Ask for what comes after this position to get the next page.
+    /// The sequence of the page's last batch. Pass it as `after` to get the next page.
     pub position: u64,
 }
 
 impl Logs {
+    /// Creates the stream, or brings it up to date.
     pub(super) async fn open(nats: &Nats) -> anyhow::Result<Self> {
         let config = stream::Config {
             name: subjects::TELEMETRY_STREAM.into(),
             subjects: vec![subjects::ALL_TELEMETRY.into()],
             max_age: Duration::from_secs(7 * 86_400),
             max_bytes: nats.options.log_bytes,
-            // A log line is not worth a wait for the disk. Only a single server offers the choice.
+            // Logs are not worth the latency of a disk sync. Only an unreplicated stream can persist asynchronously.
             persist_mode: (nats.options.replicas == 1).then_some(stream::PersistenceMode::Async),
             ..Default::default()
         };
         Ok(Self { nats: nats.clone(), stream: nats.ensure_stream(config).await? })
     }
 
+    /// Stores a batch, unless it is a duplicate, and forwards the acknowledgement to `reply`.
     pub(super) async fn append(&self, batch: &Telemetry, reply: Option<Subject>) {
         let id = format!("{}.{}.{}", batch.token.run, batch.token.number, batch.number);
-        self.nats.store(subjects::telemetry(&batch.token.run), id, encode(batch), reply).await;
+        self.nats.publish_to_stream(subjects::telemetry(&batch.token.run), id, encode(batch), reply).await;
     }
 
-    /// An empty page means that there is no more for now.
+    /// Returns the run's batches after the sequence `after`. An empty page means that there are no more for now.
     pub async fn page(&self, run: &RunId, after: u64) -> anyhow::Result<LogPage> {
         let mut reader = Reader::new(&self.stream, &subjects::telemetry(run), after);
-        let (mut page, mut bytes) = (LogPage { batches: Vec::new(), position: after }, 0);
+        let mut page = LogPage { batches: Vec::new(), position: after };
+        let mut bytes = 0;
         while bytes < PAGE_BYTES
             && let Some(stored) = reader.next().await?
         {
-            page.batches.extend(serde_json::from_slice(&stored.payload).ok());
+            if let Ok(batch) = serde_json::from_slice(&stored.payload) {
+                page.batches.push(batch);
+            }
             page.position = stored.sequence;
             bytes += stored.payload.len();
         }
         Ok(page)
     }
 
+    /// Deletes the run's telemetry.
     pub(super) async fn erase(&self, run: &RunId) -> anyhow::Result<()> {
         self.stream.purge().filter(subjects::telemetry(run)).await?;
         Ok(())

@@ -1,4 +1,4 @@
-//! The operator's connection to NATS.
+//! The operator's connection to NATS, and helpers that retry operations on it.
 
 use std::{sync::Arc, time::Duration};
 
@@ -16,41 +16,45 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-const PATIENCE: Duration = Duration::from_secs(30);
+/// How long an operation is retried without progress. This outlasts a leader election in NATS.
+const RETRY_TIMEOUT: Duration = Duration::from_secs(30);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 pub const RETRY_DELAY: Duration = Duration::from_millis(250);
-/// NATS' default, which the limits on inputs and outputs are made to fit.
+/// The smallest `max_payload` that a server may have. It is NATS' default, which the limits on inputs and outputs fit.
 const MIN_PAYLOAD_BYTES: usize = 1 << 20;
 
+/// How to connect to NATS, and how to size its streams.
 #[derive(Clone)]
 pub struct NatsOptions {
     pub servers: Vec<String>,
     pub login: Login,
-    /// In PEM. With one, only TLS is spoken.
+    /// The CA certificate in PEM. If it is set, TLS is required.
     pub ca: Option<String>,
-    /// How many servers keep each new stream.
+    /// The number of servers that store each new stream.
     pub replicas: usize,
-    /// The room for step logs. The oldest leave first.
+    /// The size limit for step logs. The oldest are discarded first.
     pub log_bytes: i64,
 }
 
+/// The credentials with which the operator authenticates to NATS.
 #[derive(Clone)]
 pub enum Login {
     Token(String),
     User { name: &'static str, password: String },
 }
 
+/// A connection to NATS, which reconnects by itself.
 #[derive(Clone)]
 pub struct Nats {
     pub client: Client,
     pub jetstream: jetstream::Context,
-    /// Changes whenever the connection is made anew. The server may have lost things in between.
+    /// Changes whenever the connection is established again. The server may have lost state in between.
     pub reconnects: watch::Receiver<()>,
     pub options: Arc<NatsOptions>,
 }
 
 impl Nats {
-    /// Tries for 30 s, since NATS may be starting too.
+    /// Connects to NATS. Retries for 30 s, since NATS may be starting too.
     pub async fn connect(options: &NatsOptions) -> anyhow::Result<Self> {
         let what = format!("connect to NATS at {}", options.servers.join(", "));
         patiently(&what, || Self::connect_once(options)).await
@@ -67,7 +71,7 @@ impl Nats {
             .event_callback(move |event| {
                 match event {
                     Event::Connected => reconnected.send_replace(()),
-                    Event::Disconnected => tracing::warn!("lost the connection to NATS; running steps go on"),
+                    Event::Disconnected => tracing::warn!("lost the connection to NATS; running steps continue"),
                     other => tracing::debug!(%other, "NATS"),
                 }
                 std::future::ready(())
@@ -77,7 +81,7 @@ impl Nats {
             Login::User { name, password } => options.user_and_password(name.into(), password),
         };
         if let Some(ca) = &given.ca {
-            options = options.require_tls(true).tls_client_config(trusting(ca)?);
+            options = options.require_tls(true).tls_client_config(tls_config_for_ca(ca)?);
         }
         let client = options.connect(&given.servers).await?;
         let max_payload = client.server_info().max_payload;
@@ -88,9 +92,9 @@ impl Nats {
         Ok(Self { jetstream, client, reconnects, options: Arc::new(given.clone()) })
     }
 
-    /// Sends a message of any size, whose loss is repaired by other means.
+    /// Publishes a message of any size, with no guarantee of delivery. Its loss must be repaired by other means.
     pub async fn tell(&self, subject: Subject, payload: Vec<u8>) {
-        // The client would hold it back until it has reconnected, and block once its buffer is full.
+        // The client would buffer the message until it has reconnected, and block once its buffer is full.
         if !self.is_connected() {
             return;
         }
@@ -102,22 +106,26 @@ impl Nats {
         }
     }
 
-    /// Stores a message once for each `id`, and passes JetStream's answer on to `reply`. Nothing here waits for it.
-    pub async fn store(&self, subject: String, id: String, payload: Vec<u8>, reply: Option<Subject>) {
+    /// Publishes a message to JetStream, which deduplicates it by `id`, and forwards the acknowledgement to `reply`.
+    ///
+    /// This does not wait for the acknowledgement.
+    pub async fn publish_to_stream(&self, subject: String, id: String, payload: Vec<u8>, reply: Option<Subject>) {
         if !self.is_connected() {
             return;
         }
         let mut headers = HeaderMap::new();
         headers.insert(async_nats::header::NATS_MESSAGE_ID, id);
         let Some(reply) = reply else {
-            let sent = self.client.publish_with_headers(subject, headers, payload.into()).await;
-            return sent.unwrap_or_else(|error| tracing::debug!(%error, "cannot store a message"));
+            if let Err(error) = self.client.publish_with_headers(subject, headers, payload.into()).await {
+                tracing::debug!(%error, "cannot store a message");
+            }
+            return;
         };
-        // JetStream cannot answer the sender itself: NATS refuses to pass on a reply subject from another account.
+        // JetStream cannot reply to the sender directly: NATS does not forward a reply subject from another account.
         let nats = self.clone();
         tokio::spawn(async move {
             match nats.client.request_with_headers(subject, headers, payload.into()).await {
-                Ok(answer) => nats.tell(reply, answer.payload.into()).await,
+                Ok(ack) => nats.tell(reply, ack.payload.into()).await,
                 Err(error) => tracing::debug!(%error, "cannot store a message"),
             }
         });
@@ -128,52 +136,55 @@ impl Nats {
     }
 
     /// Creates the stream or brings it up to date. What an administrator may have tuned is left as it is.
-    pub async fn ensure_stream(&self, wanted: jetstream::stream::Config) -> anyhow::Result<jetstream::stream::Stream> {
-        let wanted = jetstream::stream::Config { num_replicas: self.options.replicas, ..wanted };
-        let failed = || format!("cannot create the stream {}", wanted.name);
-        let stream = self.jetstream.get_or_create_stream(wanted.clone()).await.with_context(failed)?;
-        let found = &stream.cached_info().config;
+    pub async fn ensure_stream(&self, desired: jetstream::stream::Config) -> anyhow::Result<jetstream::stream::Stream> {
+        let desired = jetstream::stream::Config { num_replicas: self.options.replicas, ..desired };
+        let describe_failure = || format!("cannot create the stream {}", desired.name);
+        let stream = self.jetstream.get_or_create_stream(desired.clone()).await.with_context(describe_failure)?;
+        let current = &stream.cached_info().config;
         let updated = jetstream::stream::Config {
-            subjects: wanted.subjects.clone(),
-            allow_atomic_publish: wanted.allow_atomic_publish,
-            max_bytes: if wanted.max_bytes > 0 { wanted.max_bytes } else { found.max_bytes },
-            ..found.clone()
+            subjects: desired.subjects.clone(),
+            allow_atomic_publish: desired.allow_atomic_publish,
+            max_bytes: if desired.max_bytes > 0 { desired.max_bytes } else { current.max_bytes },
+            ..current.clone()
         };
-        ensure!(found.retention == wanted.retention, "the stream {} has another retention policy", wanted.name);
-        if updated != *found {
-            self.jetstream.update_stream(updated).await.with_context(failed)?;
+        ensure!(current.retention == desired.retention, "the stream {} has a different retention policy", desired.name);
+        if updated != *current {
+            self.jetstream.update_stream(updated).await.with_context(describe_failure)?;
         }
         Ok(stream)
     }
 }
 
+/// Returns the headers for one part of a split payload. They are empty for a payload that was not split.
 pub fn part_headers(part: Option<String>) -> HeaderMap {
     let mut headers = HeaderMap::new();
-    part.into_iter().for_each(|part| headers.insert(parts::HEADER, part));
+    if let Some(part) = part {
+        headers.insert(parts::HEADER, part);
+    }
     headers
 }
 
-/// A time limit on lack of progress, which outlasts an election.
-pub struct Patience<'a> {
-    /// Completes "cannot …".
+/// A deadline for retrying an operation. Progress resets it, so it limits only the time without progress.
+pub struct RetryDeadline<'a> {
+    /// The operation, in words that complete "cannot …".
     what: &'a str,
     deadline: Instant,
 }
 
-impl<'a> Patience<'a> {
+impl<'a> RetryDeadline<'a> {
     pub fn new(what: &'a str) -> Self {
-        Self { what, deadline: Instant::now() + PATIENCE }
+        Self { what, deadline: Instant::now() + RETRY_TIMEOUT }
     }
 
-    /// Call this when the work has got on.
-    pub fn renew(&mut self) {
-        self.deadline = Instant::now() + PATIENCE;
+    /// Restarts the time limit. Call this when the operation has made progress.
+    pub fn reset(&mut self) {
+        self.deadline = Instant::now() + RETRY_TIMEOUT;
     }
 
-    /// Returns when it is time to try again, or with the error if the limit has passed.
-    pub async fn wait_after(&self, error: anyhow::Error) -> anyhow::Result<()> {
+    /// Sleeps until the next retry is due, or returns `error` if that would be past the deadline.
+    pub async fn wait_to_retry(&self, error: anyhow::Error) -> anyhow::Result<()> {
         if Instant::now() + RETRY_DELAY >= self.deadline {
-            return Err(error.context(format!("cannot {} within {PATIENCE:?}", self.what)));
+            return Err(error.context(format!("cannot {} within {RETRY_TIMEOUT:?}", self.what)));
         }
         tracing::debug!("cannot {} yet: {error:#}", self.what);
         sleep(RETRY_DELAY).await;
@@ -181,22 +192,23 @@ impl<'a> Patience<'a> {
     }
 }
 
-/// Tries short work again and again for 30 s. `what` completes "cannot …".
+/// Retries a short operation for up to 30 s. `what` describes it, in words that complete "cannot …".
 pub async fn patiently<T, F>(what: &str, work: impl Fn() -> F) -> anyhow::Result<T>
 where
     F: Future<Output = anyhow::Result<T>>,
 {
-    let patience = Patience::new(what);
+    let deadline = RetryDeadline::new(what);
     loop {
-        match timeout(PATIENCE, work()).await {
+        match timeout(RETRY_TIMEOUT, work()).await {
             Ok(Ok(done)) => return Ok(done),
-            Ok(Err(error)) => patience.wait_after(error).await?,
-            Err(_) => patience.wait_after(anyhow!("the server does not answer")).await?,
+            Ok(Err(error)) => deadline.wait_to_retry(error).await?,
+            Err(_) => deadline.wait_to_retry(anyhow!("the server is not responding")).await?,
         }
     }
 }
 
-fn trusting(ca: &str) -> anyhow::Result<ClientConfig> {
+/// Returns a TLS configuration that trusts only the certificates in `ca`.
+fn tls_config_for_ca(ca: &str) -> anyhow::Result<ClientConfig> {
     let mut roots = RootCertStore::empty();
     for certificate in CertificateDer::pem_slice_iter(ca.as_bytes()) {
         roots.add(certificate.context("the CA certificate of NATS is not PEM")?)?;

@@ -1,7 +1,7 @@
-//! The task stream, and one durable consumer on it for each worker.
+//! The task stream, which carries orders, and one durable consumer on it for each worker.
 //!
-//! The stream is in memory. It holds nothing that history and heartbeats cannot rebuild, and a server that writes
-//! history to disk before each acknowledgement would otherwise do the same for every task.
+//! The stream is in memory. It holds nothing that the history and heartbeats cannot rebuild. On disk, a server that
+//! syncs the history before each acknowledgement would do the same for every task.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,31 +16,38 @@ use tokio::{sync::watch, time::sleep};
 
 use super::nats::{Nats, RETRY_DELAY};
 
-/// A server caps a stream at 1,000 consumers unless it names a number.
+/// The stream's consumer limit. A server allows only 1,000 consumers unless the stream sets a limit.
 const MAX_WORKERS: i32 = 100_000;
 
+/// The set of workers that should have a task queue. The task from [`Self::reconciler`] creates and deletes the queues.
 #[derive(Default)]
-pub struct Queues(watch::Sender<BTreeMap<WorkerKey, WorkerId>>);
+pub struct TaskQueues(watch::Sender<BTreeMap<WorkerKey, WorkerId>>);
 
-impl Queues {
+impl TaskQueues {
+    /// Requests a queue for the worker, in place of the queue of any earlier worker with this key.
     pub fn add(&self, key: &WorkerKey, id: &WorkerId) {
-        self.0.send_if_modified(|workers| workers.insert(key.clone(), id.clone()).as_ref() != Some(id));
+        self.0.send_if_modified(|workers| {
+            let previous = workers.insert(key.clone(), id.clone());
+            previous.as_ref() != Some(id)
+        });
     }
 
+    /// Requests the deletion of the worker's queue.
     pub fn remove(&self, key: &WorkerKey) {
         self.0.send_if_modified(|workers| workers.remove(key).is_some());
     }
 
-    /// Makes the consumers follow the workers, also after the server has lost them.
-    pub fn keeper(&self, nats: &Nats) -> impl Future<Output = ()> + use<> {
-        let (mut workers, nats) = (self.0.subscribe(), nats.clone());
+    /// Returns a task that keeps one consumer for each worker, and recreates the consumers if the server loses them.
+    pub fn reconciler(&self, nats: &Nats) -> impl Future<Output = ()> + use<> {
+        let mut workers = self.0.subscribe();
+        let nats = nats.clone();
         let mut reconnects = nats.reconnects.clone();
         async move {
-            let mut known = None;
+            let mut cache = None;
             loop {
-                let wanted = workers.borrow_and_update().values().cloned().collect();
-                match align(&nats, known.take(), wanted).await {
-                    Ok(aligned) => known = Some(aligned),
+                let desired = workers.borrow_and_update().values().cloned().collect();
+                match reconcile_consumers(&nats, cache.take(), desired).await {
+                    Ok(reconciled) => cache = Some(reconciled),
                     Err(error) => {
                         tracing::debug!("cannot set up the workers' queues yet: {error:#}");
                         sleep(RETRY_DELAY).await;
@@ -49,14 +56,15 @@ impl Queues {
                 }
                 tokio::select! {
                     Ok(()) = workers.changed() => {}
-                    Ok(()) = reconnects.changed() => known = None,
-                    () = sleep(RETRY_DELAY * 40) => known = None,
+                    Ok(()) = reconnects.changed() => cache = None,
+                    () = sleep(RETRY_DELAY * 40) => cache = None,
                 }
             }
         }
     }
 }
 
+/// Creates the task stream, or brings it up to date.
 pub async fn create_stream(nats: &Nats) -> anyhow::Result<Stream> {
     let config = stream::Config {
         name: subjects::TASK_STREAM.into(),
@@ -69,19 +77,25 @@ pub async fn create_stream(nats: &Nats) -> anyhow::Result<Stream> {
     nats.ensure_stream(config).await
 }
 
-type Known = (Stream, BTreeSet<WorkerId>);
+/// The task stream, and the workers that had a consumer on it after the last reconcile.
+type ConsumerCache = (Stream, BTreeSet<WorkerId>);
 
-async fn align(nats: &Nats, known: Option<Known>, wanted: BTreeSet<WorkerId>) -> anyhow::Result<Known> {
+/// Creates and deletes consumers to match `desired`. Without a cache, it first lists the existing ones.
+async fn reconcile_consumers(
+    nats: &Nats,
+    cache: Option<ConsumerCache>,
+    desired: BTreeSet<WorkerId>,
+) -> anyhow::Result<ConsumerCache> {
     anyhow::ensure!(nats.is_connected(), "NATS is not connected");
-    let (stream, existing) = match known {
-        Some(known) => known,
+    let (stream, existing) = match cache {
+        Some(cache) => cache,
         None => {
             let stream = create_stream(nats).await?;
             let names: Vec<String> = stream.consumer_names().try_collect().await?;
             (stream, names.iter().filter_map(|name| name.parse().ok()).collect())
         }
     };
-    for worker in wanted.difference(&existing) {
+    for worker in desired.difference(&existing) {
         let config = pull::Config {
             durable_name: Some(worker.to_string()),
             filter_subject: subjects::orders_of(worker),
@@ -90,9 +104,9 @@ async fn align(nats: &Nats, known: Option<Known>, wanted: BTreeSet<WorkerId>) ->
         };
         stream.create_consumer(config).await?;
     }
-    for worker in existing.difference(&wanted) {
+    for worker in existing.difference(&desired) {
         stream.purge().filter(subjects::orders_of(worker)).await?;
         stream.delete_consumer(&worker.to_string()).await?;
     }
-    Ok((stream, wanted))
+    Ok((stream, desired))
 }

@@ -1,23 +1,27 @@
-//! The stored format of history: `{"format": 1, "entries": […]}` for a run, and `{"format": 1, "notes": […]}`.
+//! The stored format of the history.
+//!
+//! A record is `{"format": 1, "entries": […]}` for a run, or `{"format": 1, "notes": […]}` for shared entries.
 
 use limpet_engine::{Entry, Note};
 use limpet_protocol::{RunId, encode, subjects};
 use serde::Deserialize;
 
-use super::notes;
+use super::shared_entries;
 
 const FORMAT: u32 = 1;
-/// Only a single item can make a record larger.
+/// The size up to which entries are joined into one record. Only a record with a single entry can be larger.
 const MAX_RECORD_BYTES: usize = 512 << 10;
-/// NATS takes 1,000 messages in one atomic batch, and a large record is several.
+/// The most records in one batch. NATS allows 1,000 messages in an atomic batch, and a large record takes several.
 const MAX_BATCH_RECORDS: usize = 900;
 const MAX_BATCH_BYTES: usize = 8 << 20;
 
+/// An encoded record, ready to be written.
 pub struct Record {
     pub subject: String,
     pub payload: Vec<u8>,
 }
 
+/// A decoded record.
 #[derive(Debug, Deserialize, PartialEq)]
 pub struct Content {
     format: u32,
@@ -27,37 +31,50 @@ pub struct Content {
     pub notes: Vec<Note>,
 }
 
-/// Joins neighbours of one subject. The order stays, so any prefix of the records is a state that the engine was in.
-pub fn pack(notes: &[Note], entries: &[(RunId, Entry)]) -> Vec<Record> {
-    let notes = notes.iter().map(|note| ("notes", notes::subject(note), encode(note)));
-    let entries = entries.iter().map(|(run, entry)| ("entries", subjects::history(run), encode(entry)));
+/// Encodes entries as records, and joins adjacent entries that have the same subject.
+///
+/// The order is kept, so any prefix of the records describes a state that the engine was in.
+pub fn pack(shared: &[Note], entries: &[(RunId, Entry)]) -> Vec<Record> {
+    let shared_items = shared.iter().map(|entry| ("notes", shared_entries::subject(entry), encode(entry)));
+    let run_items = entries.iter().map(|(run, entry)| ("entries", subjects::history(run), encode(entry)));
     let mut records: Vec<Record> = Vec::new();
-    for (field, subject, item) in notes.chain(entries) {
-        match records
-            .last_mut()
-            .filter(|last| last.subject == subject && last.payload.len() + item.len() < MAX_RECORD_BYTES)
+    for (field, subject, item) in shared_items.chain(run_items) {
+        if let Some(last) = records.last_mut()
+            && last.subject == subject
+            && last.payload.len() + item.len() < MAX_RECORD_BYTES
         {
-            Some(last) => last.payload.extend(b",".iter().chain(&item)),
-            None => {
-                let payload = [format!(r#"{{"format":{FORMAT},"{field}":["#).as_bytes(), &item].concat();
-                records.push(Record { subject, payload });
-            }
+            last.payload.push(b',');
+            last.payload.extend_from_slice(&item);
+        } else {
+            let opening = format!(r#"{{"format":{FORMAT},"{field}":["#);
+            let payload = [opening.as_bytes(), &item].concat();
+            records.push(Record { subject, payload });
         }
     }
-    records.iter_mut().for_each(|record| record.payload.extend(b"]}"));
+    for record in &mut records {
+        record.payload.extend_from_slice(b"]}");
+    }
     records
 }
 
-/// How many of the records go into the next atomic write.
+/// Returns how many of the records go into the next batch, which is at least one.
 pub fn batch_length(records: &[Record]) -> usize {
-    let totals = records.iter().take(MAX_BATCH_RECORDS).scan(0, |total, record| {
-        *total += record.payload.len();
-        Some(*total)
-    });
-    totals.take_while(|total| *total <= MAX_BATCH_BYTES).count().max(1)
+    let mut length = 0;
+    let mut bytes = 0;
+    for record in records.iter().take(MAX_BATCH_RECORDS) {
+        bytes += record.payload.len();
+        if bytes > MAX_BATCH_BYTES {
+            break;
+        }
+        length += 1;
+    }
+    usize::max(length, 1)
 }
 
-/// The outer error stops the operator, and the inner one only what the record belongs to.
+/// Decodes a record.
+///
+/// The outer error means that a later release wrote the record, and stops the operator. The inner one means that the
+/// record is damaged, and affects only what the record belongs to.
 pub fn unpack(payload: &[u8]) -> anyhow::Result<Result<Content, String>> {
     #[derive(Deserialize)]
     struct Version {
@@ -89,9 +106,9 @@ mod tests {
         assert!(unpack(br#"{"format":2,"events":[]}"#).unwrap_err().to_string().contains("later release"));
     }
 
-    /// These files are never changed: a new format gets a folder of its own.
+    /// These files are never changed: a new format gets a directory of its own.
     #[test]
-    fn a_history_of_format_1_still_opens_and_tells_the_same() {
+    fn a_history_of_format_1_restores_to_the_same_outcomes() {
         let outcomes = include_str!("../../../tests/fixtures/format-1/outcomes.jsonl").lines();
         let mut engine = Engine::new(Settings::default());
         for line in include_str!("../../../tests/fixtures/format-1/history.jsonl").lines() {
@@ -99,7 +116,9 @@ mod tests {
             if notes.is_empty() {
                 engine.restore(&entries).unwrap();
             }
-            notes.into_iter().for_each(|note| engine.restore_note(note));
+            for shared_entry in notes {
+                engine.restore_note(shared_entry);
+            }
         }
         let outcome = |(_, status): (RunId, limpet_crds::WorkflowStatus)| {
             let steps: Vec<_> =

@@ -1,7 +1,8 @@
-//! What NATS keeps. Any operator may read it and add events to it; only the leader writes history.
+//! The streams in NATS. Any replica may read them and add events, but only the leader writes the history.
 
 use super::{EventLog, History, Logs, Nats, NatsOptions, patiently};
 
+/// A NATS connection, and the streams of histories, events and logs.
 #[derive(Clone)]
 pub struct Storage {
     pub nats: Nats,
@@ -11,7 +12,7 @@ pub struct Storage {
 }
 
 impl Storage {
-    /// Creates the streams, or brings them up to date.
+    /// Connects to NATS, and creates the streams or brings them up to date.
     pub async fn open(options: &NatsOptions) -> anyhow::Result<Self> {
         let nats = Nats::connect(options).await?;
         let open =
@@ -20,7 +21,9 @@ impl Storage {
         Ok(Self { nats, history, events, logs })
     }
 
-    /// The history goes last, since it is how a run that was half erased is found again.
+    /// Deletes a run's logs and history.
+    ///
+    /// The history is deleted last, because a partly deleted run is found again through its history.
     pub async fn erase(&self, run: &limpet_protocol::RunId) -> anyhow::Result<()> {
         self.logs.erase(run).await?;
         self.history.erase(run).await

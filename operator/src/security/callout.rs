@@ -1,4 +1,5 @@
-//! NATS asks the operator about each client that it does not know, and is told what that client may do.
+//! The NATS auth callout: NATS asks the operator about each client that it does not know, and the operator replies
+//! with that client's permissions.
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use limpet_protocol::{
@@ -11,24 +12,30 @@ use serde_json::{Value, json};
 use crate::now;
 
 const WORKERS_ACCOUNT: &str = "LIMPET_WORKERS";
-/// Then NATS drops the client, which must show a token that is still good.
-const GRANT_SECONDS: i64 = 3600;
+/// How long a grant lasts. NATS then disconnects the client, which must present a token that is still valid.
+const GRANT_TTL_SECONDS: i64 = 3600;
 
+/// An authorization request from NATS for one connecting client.
 pub struct Callout {
+    /// The token that the client presented.
     pub token: String,
+    /// The public key that NATS has assigned to the client.
     user: String,
+    /// The ID of the server that asks.
     server: String,
 }
 
+/// The role that an authenticated client is given.
 pub enum Grant {
+    /// The agent of this worker.
     Worker(WorkerId),
-    /// May send events to this namespace.
+    /// A client that may send events to this namespace.
     Publisher(String),
 }
 
 impl Grant {
-    /// The subjects to publish on, and the one to subscribe to.
-    fn rights(&self) -> (Vec<String>, String) {
+    /// Returns the subjects that the client may publish on, and the one that it may subscribe to.
+    fn permissions(&self) -> (Vec<String>, String) {
         match self {
             Self::Worker(id) => {
                 let publish = vec![
@@ -46,6 +53,8 @@ impl Grant {
 }
 
 impl Callout {
+    /// Parses a request, which is a JWT.
+    ///
     /// Only NATS itself can publish in the callout's account, so the request's signature is not checked.
     pub fn read(request: &[u8]) -> Option<Self> {
         let claims = request.split(|byte| *byte == b'.').nth(1)?;
@@ -58,30 +67,33 @@ impl Callout {
         })
     }
 
+    /// Builds the signed response. Without a grant, it rejects the client.
     pub fn answer(&self, grant: Option<Grant>, issuer: &KeyPair) -> anyhow::Result<String> {
-        let mut verdict = json!({"type": "authorization_response", "version": 2});
-        match grant.as_ref().map(Grant::rights) {
+        let mut response = json!({"type": "authorization_response", "version": 2});
+        match grant.as_ref().map(Grant::permissions) {
             Some((publish, subscribe)) => {
-                let rights = json!({
+                let permissions = json!({
                     "type": "user", "version": 2, "subs": 1000, "data": -1, "payload": -1,
                     "pub": {"allow": publish}, "sub": {"allow": [subscribe]},
                 });
-                let expiry = now().as_millis() / 1000 + GRANT_SECONDS;
-                verdict["jwt"] =
-                    self.sign(json!({"aud": WORKERS_ACCOUNT, "exp": expiry, "nats": rights}), issuer)?.into();
+                let expiry = now().as_millis() / 1000 + GRANT_TTL_SECONDS;
+                let user_claims = json!({"aud": WORKERS_ACCOUNT, "exp": expiry, "nats": permissions});
+                response["jwt"] = self.sign(user_claims, issuer)?.into();
             }
-            None => verdict["error"] = "the token is not that of a worker or a publisher".into(),
+            None => response["error"] = "the token does not belong to a worker or a publisher".into(),
         }
-        self.sign(json!({"aud": self.server, "nats": verdict}), issuer)
+        self.sign(json!({"aud": self.server, "nats": response}), issuer)
     }
 
+    /// Returns a JWT about this client with the given claims, signed by `issuer`.
     fn sign(&self, mut claims: Value, issuer: &KeyPair) -> anyhow::Result<String> {
         claims["iss"] = issuer.public_key().into();
         claims["sub"] = self.user.clone().into();
         claims["iat"] = (now().as_millis() / 1000).into();
         let parts =
             [json!({"typ": "JWT", "alg": "ed25519-nkey"}), claims].map(|part| URL_SAFE_NO_PAD.encode(encode(&part)));
-        let signed = parts.join(".");
-        Ok(format!("{signed}.{}", URL_SAFE_NO_PAD.encode(issuer.sign(signed.as_bytes())?)))
+        let signing_input = parts.join(".");
+        let signature = URL_SAFE_NO_PAD.encode(issuer.sign(signing_input.as_bytes())?);
+        Ok(format!("{signing_input}.{signature}"))
     }
 }

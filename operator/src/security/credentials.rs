@@ -1,4 +1,6 @@
-//! The Secret that holds an install's keys. The operator makes it, so no run of Helm can change it.
+//! The Secret that holds an installation's keys and passwords.
+//!
+//! The operator creates the Secret, so no run of Helm can change it.
 
 use std::collections::BTreeMap;
 
@@ -21,22 +23,25 @@ use crate::{
     runtime::Login,
 };
 
-const ACCOUNTS: &str = include_str!("accounts.conf");
-const PASSWORDS: [&str; 3] = ["operator-password", "callout-password", "system-password"];
+const ACCOUNTS_TEMPLATE: &str = include_str!("accounts.conf");
+const PASSWORD_KEYS: [&str; 3] = ["operator-password", "callout-password", "system-password"];
 
-type Values = BTreeMap<String, String>;
+type SecretData = BTreeMap<String, String>;
 
+/// The parsed contents of the Secret.
 pub struct Credentials {
-    /// In PEM.
+    /// The CA certificate in PEM.
     pub ca: String,
-    /// Stays the same when the CA's certificate is renewed.
+    /// A hash of the CA's key, which stays the same when the CA's certificate is renewed.
     pub ca_digest: String,
     pub certificate_expiry: Timestamp,
+    /// The key that signs responses to the auth callout.
     pub issuer: nkeys::KeyPair,
     pub read_key: ReadKey,
     passwords: [String; 3],
 }
 
+/// The NATS users that the operator logs in as.
 #[derive(Clone, Copy)]
 pub enum User {
     Operator,
@@ -44,58 +49,64 @@ pub enum User {
     System,
 }
 
-/// Makes and checks the tokens that open one run's logs and outputs.
+/// The key that signs and verifies read tokens. Each token gives access to one run's logs and outputs.
 pub struct ReadKey(hmac::Key);
 
 impl ReadKey {
+    /// Returns the run's read token.
     pub fn token(&self, run: &RunId) -> String {
         URL_SAFE_NO_PAD.encode(hmac::sign(&self.0, run.to_string().as_bytes()))
     }
 
-    pub fn opens(&self, run: &RunId, token: &[u8]) -> bool {
+    /// Returns whether `token` is the run's read token.
+    pub fn verify(&self, run: &RunId, token: &[u8]) -> bool {
         URL_SAFE_NO_PAD.decode(token).is_ok_and(|tag| hmac::verify(&self.0, run.to_string().as_bytes(), &tag).is_ok())
     }
 }
 
 impl Credentials {
-    /// Reads the Secret, after making whatever it lacks and renewing what is due.
+    /// Reads the Secret, after generating whatever it lacks and renewing the certificate if that is due.
     pub async fn ensure(client: &Client, options: &Options) -> anyhow::Result<Self> {
-        let (secrets, name) = (Api::<Secret>::namespaced(client.clone(), &options.namespace), &options.name);
-        let failed = || format!("cannot set up the Secret {}/{name}", options.namespace);
+        let secrets = Api::<Secret>::namespaced(client.clone(), &options.namespace);
+        let name = &options.name;
+        let describe_failure = || format!("cannot set up the Secret {}/{name}", options.namespace);
         let mut conflicts = 0;
         loop {
-            let mut secret = in_time(secrets.get_opt(name)).await.with_context(failed)?.unwrap_or_default();
+            let mut secret = in_time(secrets.get_opt(name)).await.with_context(describe_failure)?.unwrap_or_default();
             let text = |(key, value): (String, ByteString)| (key, String::from_utf8_lossy(&value.0).into_owned());
-            let found: Values = secret.data.take().into_iter().flatten().map(text).collect();
-            let wanted = complete(found.clone(), options).with_context(failed)?;
-            if wanted == found {
-                return Self::read(&found).with_context(failed);
+            let current: SecretData = secret.data.take().into_iter().flatten().map(text).collect();
+            let desired = desired_data(current.clone(), options).with_context(describe_failure)?;
+            if desired == current {
+                return Self::parse(&current).with_context(describe_failure);
             }
-            (secret.metadata.name, secret.string_data) = (Some(name.clone()), Some(wanted));
+            secret.metadata.name = Some(name.clone());
+            secret.string_data = Some(desired);
             let written = match secret.metadata.resource_version {
                 Some(_) => in_time(secrets.replace(name, &PostParams::default(), &secret)).await,
                 None => in_time(secrets.create(&PostParams::default(), &secret)).await,
             };
             match written {
-                // Another replica was first, unless admission keeps answering so.
+                Ok(_) => {}
+                // Another replica wrote first. The retries are limited, since an admission webhook may always reply so.
                 Err(error) if api::code(&error) == Some(409) && conflicts < api::MAX_CONFLICTS => conflicts += 1,
-                written => drop(written.with_context(failed)?),
+                Err(error) => return Err(error).with_context(describe_failure),
             }
         }
     }
 
-    fn read(values: &Values) -> anyhow::Result<Self> {
-        let value = |key: &str| values.get(key).cloned().unwrap_or_default();
+    fn parse(data: &SecretData) -> anyhow::Result<Self> {
+        let value = |key: &str| data.get(key).cloned().unwrap_or_default();
         Ok(Self {
             ca: value("ca.crt"),
             ca_digest: digest(value("ca.key").as_bytes()),
-            certificate_expiry: expiry(values).context("it has no expiry")?,
+            certificate_expiry: expiry(data).context("it has no expiry")?,
             issuer: nkeys::KeyPair::from_seed(&value("issuer-seed"))?,
             read_key: ReadKey(hmac::Key::new(hmac::HMAC_SHA256, value("read-key").as_bytes())),
-            passwords: PASSWORDS.map(value),
+            passwords: PASSWORD_KEYS.map(value),
         })
     }
 
+    /// Returns the name and password of a NATS user.
     pub fn login(&self, user: User) -> Login {
         let [operator, callout, system] = self.passwords.clone();
         match user {
@@ -106,38 +117,43 @@ impl Credentials {
     }
 }
 
-fn expiry(values: &Values) -> Option<Timestamp> {
-    values.get("expires")?.parse::<jiff::Timestamp>().ok().map(Into::into)
+/// Returns when the stored certificate expires.
+fn expiry(data: &SecretData) -> Option<Timestamp> {
+    data.get("expires")?.parse::<jiff::Timestamp>().ok().map(Into::into)
 }
 
-fn complete(mut values: Values, options: &Options) -> anyhow::Result<Values> {
+/// Returns what the Secret should hold: `data`, with missing keys generated and the certificate reissued if necessary.
+fn desired_data(mut data: SecretData, options: &Options) -> anyhow::Result<SecretData> {
     let random = || [uuid::Uuid::new_v4(), uuid::Uuid::new_v4()].map(|half| half.simple().to_string()).concat();
-    for key in PASSWORDS.into_iter().chain(["read-key"]) {
-        values.entry(key.into()).or_insert_with(random);
+    for key in PASSWORD_KEYS.into_iter().chain(["read-key"]) {
+        data.entry(key.into()).or_insert_with(random);
     }
-    let seed = values.entry("issuer-seed".into()).or_insert(nkeys::KeyPair::new_account().seed()?);
-    let mut accounts = ACCOUNTS.replace("{issuer}", &nkeys::KeyPair::from_seed(seed)?.public_key());
-    for (key, password) in values.iter().filter(|(key, _)| PASSWORDS.contains(&key.as_str())) {
+    let seed = data.entry("issuer-seed".into()).or_insert(nkeys::KeyPair::new_account().seed()?);
+    let mut accounts = ACCOUNTS_TEMPLATE.replace("{issuer}", &nkeys::KeyPair::from_seed(seed)?.public_key());
+    for (key, password) in data.iter().filter(|(key, _)| PASSWORD_KEYS.contains(&key.as_str())) {
         accounts = accounts.replace(&format!("{{{key}}}"), password);
     }
 
     let servers = options.nats_urls.iter().map(|url| Ok(url.parse::<async_nats::ServerAddr>()?.host().to_string()));
     let hosts: Vec<String> = servers.collect::<anyhow::Result<_>>().context("a NATS URL is not valid")?;
     let lifetime = options.certificate_lifetime;
-    let is_due = expiry(&values).is_none_or(|at| !(lifetime / 3..=lifetime + lifetime / 3).contains(&at.since(now())));
-    // A new certificate is what makes the servers reload, so new accounts bring one too.
+    // Renew after two thirds of the lifetime, or if the configured lifetime has become much shorter.
+    let acceptable_remainder = lifetime / 3..=lifetime + lifetime / 3;
+    let is_due = expiry(&data).is_none_or(|at| !acceptable_remainder.contains(&at.since(now())));
+    // Only a new certificate makes the servers reload, so a change to the accounts issues one too.
     let settings = [("hosts", hosts.join(",")), ("accounts.conf", accounts)];
-    if is_due || !values.contains_key("ca.key") || settings.iter().any(|(key, value)| values.get(*key) != Some(value)) {
+    let have_settings_changed = settings.iter().any(|(key, value)| data.get(*key) != Some(value));
+    if is_due || !data.contains_key("ca.key") || have_settings_changed {
         let until = now() + lifetime;
-        let authority = values.entry("ca.key".into()).or_insert(certificates::new_authority_key()?);
-        let issued = certificates::issue(authority, hosts, until)?;
+        let ca_key = data.entry("ca.key".into()).or_insert(certificates::generate_ca_key()?);
+        let issued = certificates::issue(ca_key, hosts, until)?;
         let new = [
             ("ca.crt", issued.ca),
             ("tls.crt", issued.certificate),
             ("tls.key", issued.key),
             ("expires", until.to_string()),
         ];
-        values.extend(new.into_iter().chain(settings).map(|(key, value)| (key.into(), value)));
+        data.extend(new.into_iter().chain(settings).map(|(key, value)| (key.into(), value)));
     }
-    Ok(values)
+    Ok(data)
 }

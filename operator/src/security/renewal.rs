@@ -1,4 +1,4 @@
-//! Renews the certificate of NATS, and has each server load it.
+//! Renews the TLS certificate of NATS, and makes each server load the new one.
 
 use std::{sync::Arc, time::Duration};
 
@@ -14,43 +14,50 @@ use crate::{
     runtime::{Nats, NatsOptions},
 };
 
-/// The kubelet takes up to two minutes to show a server the new Secret.
-const RETRY: Duration = Duration::from_secs(20);
+/// How soon to check again after an error or a reload. The kubelet takes up to two minutes to update a mounted Secret.
+const RETRY_INTERVAL: Duration = Duration::from_secs(20);
 const MAX_INTERVAL: Duration = Duration::from_secs(3600);
 
+/// Periodically renews the certificate if that is due, and reloads the servers that have an old one. Never returns.
+///
+/// `system` logs in to the system account of NATS.
 pub async fn renew(replica: Arc<Replica>, system: NatsOptions) {
     loop {
-        let checked = async {
+        let check = async {
             let credentials = Credentials::ensure(&replica.client, &replica.options).await?;
             reload_outdated(&Nats::connect(&system).await?, credentials.certificate_expiry).await
         };
-        let is_settled = checked.await.unwrap_or_else(|error| {
-            tracing::warn!("cannot check the certificate of NATS: {error:#}");
-            false
-        });
-        sleep(if is_settled { (replica.options.certificate_lifetime / 20).min(MAX_INTERVAL) } else { RETRY }).await;
+        let delay = match check.await {
+            Ok(true) => (replica.options.certificate_lifetime / 20).min(MAX_INTERVAL),
+            Ok(false) => RETRY_INTERVAL,
+            Err(error) => {
+                tracing::warn!("cannot check the certificate of NATS: {error:#}");
+                RETRY_INTERVAL
+            }
+        };
+        sleep(delay).await;
     }
 }
 
-/// Returns whether every server has the newest certificate already.
+/// Reloads each server whose certificate does not expire at `expiry`. Returns whether all had the newest one already.
 async fn reload_outdated(nats: &Nats, expiry: Timestamp) -> anyhow::Result<bool> {
     let inbox = nats.client.new_inbox();
-    let mut answers = nats.client.subscribe(inbox.clone()).await?;
+    let mut replies = nats.client.subscribe(inbox.clone()).await?;
     nats.client.publish_with_reply("$SYS.REQ.SERVER.PING.VARZ", inbox, Default::default()).await?;
-    let mut current = 0;
-    while let Ok(Some(answer)) = timeout(Duration::from_secs(2), answers.next()).await {
-        let answer: Value = serde_json::from_slice(&answer.payload)?;
-        let text = |pointer| answer.pointer(pointer).and_then(Value::as_str);
-        let loaded = text("/data/tls_cert_not_after").and_then(|at| at.parse::<jiff::Timestamp>().ok());
-        // A server too old to say is left to its next restart.
-        if loaded.is_none_or(|at| at.as_second() == expiry.as_millis() / 1000) {
-            current += 1;
+    let mut up_to_date = 0;
+    while let Ok(Some(reply)) = timeout(Duration::from_secs(2), replies.next()).await {
+        let reply: Value = serde_json::from_slice(&reply.payload)?;
+        let text = |pointer| reply.pointer(pointer).and_then(Value::as_str);
+        let loaded_expiry = text("/data/tls_cert_not_after").and_then(|at| at.parse::<jiff::Timestamp>().ok());
+        // A server that is too old to report its certificate's expiry loads the new one at its next restart.
+        if loaded_expiry.is_none_or(|at| at.as_second() == expiry.as_millis() / 1000) {
+            up_to_date += 1;
         } else if let Some(server) = text("/server/id") {
-            tracing::info!(server = text("/server/name"), "having NATS load its new certificate");
-            let answer = nats.client.request(format!("$SYS.REQ.SERVER.{server}.RELOAD"), Default::default()).await?;
-            let error = &serde_json::from_slice::<Value>(&answer.payload)?["error"];
+            tracing::info!(server = text("/server/name"), "reloading NATS to load its new certificate");
+            let reply = nats.client.request(format!("$SYS.REQ.SERVER.{server}.RELOAD"), Default::default()).await?;
+            let error = &serde_json::from_slice::<Value>(&reply.payload)?["error"];
             anyhow::ensure!(error.is_null(), "a server cannot reload: {error}");
         }
     }
-    Ok(current >= nats.options.replicas)
+    Ok(up_to_date >= nats.options.replicas)
 }

@@ -1,4 +1,4 @@
-//! Probes, metrics, and the health that `kubectl limpet doctor` reads.
+//! The liveness and readiness probes, the metrics endpoint, and the health that `kubectl limpet doctor` reads.
 
 use std::{sync::Arc, time::Duration};
 
@@ -9,59 +9,69 @@ use hyper_util::{client::legacy::Client, rt::TokioExecutor};
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
-use super::{Refusal, reads, storage, unavailable};
+use super::{HttpError, connected_storage, reads, unavailable};
 use crate::{kubernetes::Replica, now};
 
+/// The response of `/v1/health`.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Health {
     pub version: String,
-    /// What keeps runs from starting.
+    /// Why runs cannot start, if they cannot.
     pub problem: Option<String>,
 }
 
-pub(super) fn for_users(replica: &Arc<Replica>) -> Router {
+/// Returns the health route of the API ports.
+pub(super) fn api_routes(replica: &Arc<Replica>) -> Router {
     Router::new().route("/v1/health", get(health)).with_state(Arc::clone(replica))
 }
 
-pub(super) fn for_the_cluster(replica: &Arc<Replica>) -> Router {
+/// Returns the routes for the kubelet's probes and for Prometheus.
+pub(super) fn monitoring_routes(replica: &Arc<Replica>) -> Router {
     let routes = Router::new().route("/livez", get(live)).route("/readyz", get(ready)).route("/metrics", get(metrics));
     routes.with_state(Arc::clone(replica))
 }
 
+/// Fails if the event loop is stuck.
 async fn live(State(replica): State<Arc<Replica>>) -> StatusCode {
     if replica.vitals.is_stuck() { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::OK }
 }
 
-async fn ready(State(replica): State<Arc<Replica>>) -> Result<(), Refusal> {
+/// Succeeds if NATS is connected and, on the leader, the runs have been recovered.
+async fn ready(State(replica): State<Arc<Replica>>) -> Result<(), HttpError> {
     let is_recovering = replica.is_leading.get().is_some() && replica.runtime.get().is_none();
-    if is_recovering { Err(unavailable("the operator is recovering its runs")) } else { storage(&replica).map(drop) }
+    if is_recovering {
+        return Err(unavailable("the operator is recovering its runs"));
+    }
+    connected_storage(&replica)?;
+    Ok(())
 }
 
 async fn metrics(State(replica): State<Arc<Replica>>) -> impl axum::response::IntoResponse {
-    let census =
-        timeout(Duration::from_secs(3), async { replica.runtime.get()?.ask(|engine| engine.census(now())).await });
-    let census = census.await.ok().flatten();
-    let page = replica.metrics.render(
-        replica.is_leading.get().is_some(),
-        replica.vitals.blockage().is_some(),
-        census.as_ref(),
-    );
+    let take_census = async { replica.runtime.get()?.ask(|engine| engine.census(now())).await };
+    let census = timeout(Duration::from_secs(3), take_census).await.ok().flatten();
+    let is_leader = replica.is_leading.get().is_some();
+    let is_blocked = replica.vitals.blockage().is_some();
+    let page = replica.metrics.render(is_leader, is_blocked, census.as_ref());
     ([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], page)
 }
 
 async fn health(State(replica): State<Arc<Replica>>) -> Json<Health> {
-    let problem = reads::ask_leader(&replica, None).await.err().map(|(_, problem)| problem);
+    let problem = reads::query_leader(&replica, None).await.err().map(|(_, problem)| problem);
     Json(Health { version: env!("CARGO_PKG_VERSION").into(), problem })
 }
 
-/// For `helm test`.
+/// Polls the health endpoint at `url` until it reports no problem, for up to 30 s. `helm test` runs this.
 pub async fn check(url: Uri) -> anyhow::Result<()> {
     let client = Client::builder(TokioExecutor::new()).build_http::<Empty<axum::body::Bytes>>();
-    let ask = || async {
+    let request_health = || async {
         let body = client.get(url.clone()).await?.into_body().collect().await?.to_bytes();
-        serde_json::from_slice::<Health>(&body)?.problem.map_or(Ok(()), |problem| Err(anyhow::anyhow!(problem)))
+        let health: Health = serde_json::from_slice(&body)?;
+        match health.problem {
+            Some(problem) => Err(anyhow::anyhow!(problem)),
+            None => Ok(()),
+        }
     };
-    crate::runtime::patiently("find the operator healthy", ask).await?;
-    tracing::info!("the operator leads, and NATS keeps its history");
+    crate::runtime::patiently("find the operator healthy", request_health).await?;
+    tracing::info!("the operator has a leader, and can write its history to NATS");
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! Events over HTTP, signed with a Trigger's secret.
+//! Webhooks: events that arrive over HTTP, signed with a Trigger's secret.
 
 use std::{
     collections::HashMap,
@@ -20,66 +20,74 @@ use ring::hmac;
 use sha2::{Digest, Sha256};
 use tokio::time::timeout;
 
-use super::{Refusal, storage, unavailable};
+use super::{HttpError, connected_storage, unavailable};
 use crate::{
     hex,
     kubernetes::{Replica, api, webhook_key},
     lock,
-    runtime::{Budget, Unsent},
+    runtime::{RateLimiter, Unsent},
 };
 
-/// The second of each pair is GitHub's.
+/// The headers that may carry the signature: Limpet's and GitHub's.
 const SIGNATURE_HEADERS: [&str; 2] = ["x-limpet-signature", "x-hub-signature-256"];
+/// The headers that may carry the delivery ID, by which events are deduplicated: Limpet's and GitHub's.
 const DELIVERY_HEADERS: [&str; 2] = ["x-limpet-delivery", "x-github-delivery"];
 /// How long a Trigger's key is used before it is read again.
 const KEY_TTL: Duration = Duration::from_secs(5);
-/// How long it is still used while the API server is away.
+/// How long a cached key is still used while the API server is unavailable.
 const MAX_KEY_AGE: Duration = Duration::from_mins(15);
-/// How long a caller waits for the API server, with a key at hand and without.
-const RECHECK_LIMIT: Duration = Duration::from_secs(2);
-const LOOKUP_LIMIT: Duration = Duration::from_secs(15);
-/// Anyone can cause one of these, so they must not become a load on the API server.
+/// How long a caller waits for the API server if the key is cached.
+const REFRESH_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a caller waits for the API server if the key is not cached.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(15);
+/// The rate limit on lookups of uncached webhooks. Anyone can cause one, so they must not overload the API server.
 const LOOKUPS_PER_SECOND: f64 = 20.0;
 
-/// A namespace, and the name of a Trigger.
-type Address = (String, String);
+/// The namespace and name of a Trigger.
+type TriggerName = (String, String);
 
+/// The cached settings of a Trigger's webhook.
 #[derive(Clone)]
-struct Hook {
+struct Webhook {
+    /// The name of the event that a call emits.
     event: String,
     key: hmac::Key,
+    /// When the key was last read successfully.
     read_at: Instant,
     /// When the API server was last asked, whether or not it answered.
     checked_at: Instant,
 }
 
+/// The state that all webhook requests share.
 struct Webhooks {
     replica: Arc<Replica>,
-    known: Mutex<HashMap<Address, Hook>>,
-    lookups: Mutex<Budget<()>>,
+    cache: Mutex<HashMap<TriggerName, Webhook>>,
+    lookup_limiter: Mutex<RateLimiter<()>>,
 }
 
 pub(super) fn routes(replica: &Arc<Replica>) -> Router {
-    let lookups = Mutex::new(Budget::new(LOOKUPS_PER_SECOND, 5.0 * LOOKUPS_PER_SECOND));
-    let webhooks = Webhooks { replica: Arc::clone(replica), known: Mutex::default(), lookups };
+    let lookup_limiter = Mutex::new(RateLimiter::new(LOOKUPS_PER_SECOND, 5.0 * LOOKUPS_PER_SECOND));
+    let webhooks = Webhooks { replica: Arc::clone(replica), cache: Mutex::default(), lookup_limiter };
     Router::new().route("/webhooks/{namespace}/{trigger}", post(receive)).with_state(Arc::new(webhooks))
 }
 
+/// Verifies the signature of a webhook call, and stores its body as an event.
 async fn receive(
     State(webhooks): State<Arc<Webhooks>>,
-    Path(address): Path<Address>,
+    Path(trigger): Path<TriggerName>,
     headers: HeaderMap,
     body: Body,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, HttpError> {
     let body = timeout(Duration::from_secs(10), axum::body::to_bytes(body, MAX_EVENT_BYTES)).await;
-    let body = body.map_err(|_| (StatusCode::REQUEST_TIMEOUT, "the body took too long".into()))?;
+    let body = body.map_err(|_| (StatusCode::REQUEST_TIMEOUT, "timed out reading the request body".into()))?;
     let body = body.map_err(|_| {
         (StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over the limit of {MAX_EVENT_BYTES} bytes"))
     })?;
-    let hook = webhooks.find(&address).await?;
+    let webhook = webhooks.find(&trigger).await?;
     let header = |names: [&str; 2]| names.into_iter().find_map(|name| headers.get(name)?.to_str().ok());
-    let signature = header(SIGNATURE_HEADERS).and_then(|it| unhex(it.strip_prefix("sha256=")?)).unwrap_or_default();
-    if hmac::verify(&hook.key, &body, &signature).is_err() {
+    let signature =
+        header(SIGNATURE_HEADERS).and_then(|it| decode_hex(it.strip_prefix("sha256=")?)).unwrap_or_default();
+    if hmac::verify(&webhook.key, &body, &signature).is_err() {
         return Err((
             StatusCode::UNAUTHORIZED,
             "X-Limpet-Signature must be sha256= and the body's HMAC-SHA256 in hex".into(),
@@ -88,41 +96,51 @@ async fn receive(
     let data = serde_json::from_slice(&body)
         .map_err(|error| (StatusCode::BAD_REQUEST, format!("the body is not JSON: {error}")))?;
     let delivery = header(DELIVERY_HEADERS).map_or_else(|| uuid::Uuid::new_v4().to_string(), Into::into);
-    let id = hex(&Sha256::digest(format!("{}/{}/{delivery}", address.0, address.1)));
-    match storage(&webhooks.replica)?.events.send(&address.0, &hook.event, &data, &id).await {
+    let (namespace, name) = &trigger;
+    let id = hex(&Sha256::digest(format!("{namespace}/{name}/{delivery}")));
+    match connected_storage(&webhooks.replica)?.events.send(namespace, &webhook.event, &data, &id).await {
         Ok(()) => Ok(StatusCode::ACCEPTED),
-        Err(unsent @ Unsent::Invalid(_)) => Err((StatusCode::BAD_REQUEST, unsent.to_string())),
-        Err(unsent @ Unsent::TooMany) => Err((StatusCode::TOO_MANY_REQUESTS, unsent.to_string())),
-        Err(unsent @ Unsent::Unavailable(_)) => Err(unavailable(unsent)),
+        Err(error @ Unsent::Invalid(_)) => Err((StatusCode::BAD_REQUEST, error.to_string())),
+        Err(error @ Unsent::TooMany) => Err((StatusCode::TOO_MANY_REQUESTS, error.to_string())),
+        Err(error @ Unsent::Unavailable(_)) => Err(unavailable(error)),
     }
 }
 
 impl Webhooks {
-    async fn find(&self, address: &Address) -> Result<Hook, Refusal> {
-        let known = lock(&self.known).get(address).cloned().filter(|hook| hook.read_at.elapsed() < MAX_KEY_AGE);
-        let limit = match &known {
-            Some(hook) if hook.checked_at.elapsed() < KEY_TTL => return Ok(hook.clone()),
-            // Strangers who use up the lookups do not shut out a webhook that is in use.
-            Some(_) => RECHECK_LIMIT,
-            None if lock(&self.lookups).spend(&(), 1.0) => LOOKUP_LIMIT,
-            None => return Err((StatusCode::TOO_MANY_REQUESTS, "too many unknown webhooks are being called".into())),
+    /// Returns the Trigger's webhook from the cache, or from the API server if the cached one is missing or stale.
+    async fn find(&self, trigger: &TriggerName) -> Result<Webhook, HttpError> {
+        let cached = lock(&self.cache).get(trigger).cloned().filter(|webhook| webhook.read_at.elapsed() < MAX_KEY_AGE);
+        let time_limit = match &cached {
+            Some(webhook) if webhook.checked_at.elapsed() < KEY_TTL => return Ok(webhook.clone()),
+            // A refresh is not rate limited, so that calls to unknown webhooks cannot lock out one that is in use.
+            Some(_) => REFRESH_TIMEOUT,
+            None => {
+                let is_within_limit = lock(&self.lookup_limiter).try_acquire(&(), 1.0);
+                if !is_within_limit {
+                    return Err((StatusCode::TOO_MANY_REQUESTS, "too many unknown webhooks are being called".into()));
+                }
+                LOOKUP_TIMEOUT
+            }
         };
-        let found = match timeout(limit, self.look_up(address)).await {
-            Ok(Ok(answer)) => answer,
-            // Nothing says that the key has changed, and many senders never try again.
-            _ => known
-                .map(|hook| Hook { checked_at: Instant::now(), ..hook })
-                .ok_or_else(|| unavailable("the operator cannot read the Trigger")),
+        let found = match timeout(time_limit, self.fetch(trigger)).await {
+            Ok(Ok(fetched)) => fetched,
+            // Keep using the cached key: there is no sign that it has changed, and many senders never retry.
+            _ => match cached {
+                Some(webhook) => Ok(Webhook { checked_at: Instant::now(), ..webhook }),
+                None => Err(unavailable("the operator cannot read the Trigger")),
+            },
         };
         match &found {
-            Ok(hook) => lock(&self.known).insert(address.clone(), hook.clone()),
-            Err(_) => lock(&self.known).remove(address),
+            Ok(webhook) => lock(&self.cache).insert(trigger.clone(), webhook.clone()),
+            Err(_) => lock(&self.cache).remove(trigger),
         };
         found
     }
 
-    /// The outer error means that the API server has not told.
-    async fn look_up(&self, (namespace, name): &Address) -> kube::Result<Result<Hook, Refusal>> {
+    /// Reads the Trigger and its Secret from the API server.
+    ///
+    /// The outer error means that the API server gave no answer. The inner one means that there is no usable webhook.
+    async fn fetch(&self, (namespace, name): &TriggerName) -> kube::Result<Result<Webhook, HttpError>> {
         let unknown = || Ok(Err((StatusCode::NOT_FOUND, "there is no such webhook".to_string())));
         let Replica { client, options, .. } = &*self.replica;
         if !(is_object_name(namespace) && is_object_name(name) && options.scope.contains(namespace)) {
@@ -136,10 +154,10 @@ impl Webhooks {
             return Ok(Err(unavailable("the webhook's Secret cannot be read; the Trigger's status says why")));
         };
         let key = hmac::Key::new(hmac::HMAC_SHA256, &key);
-        Ok(Ok(Hook { event: event.name, key, read_at: Instant::now(), checked_at: Instant::now() }))
+        Ok(Ok(Webhook { event: event.name, key, read_at: Instant::now(), checked_at: Instant::now() }))
     }
 }
 
-fn unhex(text: &str) -> Option<Vec<u8>> {
+fn decode_hex(text: &str) -> Option<Vec<u8>> {
     (0..text.len()).step_by(2).map(|at| u8::from_str_radix(text.get(at..at + 2)?, 16).ok()).collect()
 }

@@ -1,4 +1,4 @@
-//! A TCP relay on loopback that stands for a bad network.
+//! A TCP proxy on loopback that simulates a slow or unreliable network.
 
 use std::{
     io,
@@ -14,16 +14,18 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
+/// The faults that a [`Link`] injects.
 #[derive(Clone, Copy, Default)]
 pub struct Faults {
-    /// In each direction of each connection.
+    /// The bandwidth limit for each direction of each connection.
     pub bytes_per_second: Option<u32>,
-    /// A connection breaks once it has carried this many bytes in one direction.
+    /// A connection breaks once it has transferred this many bytes in one direction.
     pub breaks_after: Option<usize>,
-    /// The server's messages that hold this text never arrive. It counts for connections that are made afterwards.
-    pub loses: Option<&'static str>,
+    /// The server's messages that contain this text are dropped. A change applies only to new connections.
+    pub drops_messages_with: Option<&'static str>,
 }
 
+/// A proxy that listens on `port`, and stops when it is dropped.
 pub struct Link {
     pub port: u16,
     faults: Arc<Mutex<Faults>>,
@@ -31,6 +33,7 @@ pub struct Link {
 }
 
 impl Link {
+    /// Starts a proxy to the server on `server_port`.
     pub async fn to(server_port: u16, faults: Faults) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let port = listener.local_addr().unwrap().port();
@@ -57,9 +60,9 @@ async fn relay(mut client: TcpStream, server_port: u16, faults: Arc<Mutex<Faults
     server.set_nodelay(true)?;
     let (from_client, to_client) = client.split();
     let (from_server, to_server) = server.split();
-    let loses = faults.lock().unwrap().loses;
+    let drops_messages_with = faults.lock().unwrap().drops_messages_with;
     let downstream = async {
-        match loses {
+        match drops_messages_with {
             Some(text) => copy_messages_without(text, from_server, to_client).await,
             None => copy(from_server, to_client, &faults).await,
         }
@@ -70,23 +73,24 @@ async fn relay(mut client: TcpStream, server_port: u16, faults: Arc<Mutex<Faults
     }
 }
 
+/// Copies one direction of a connection, within the limits on bandwidth and size.
 async fn copy(
     mut from: impl AsyncRead + Unpin,
     mut to: impl AsyncWrite + Unpin,
     faults: &Mutex<Faults>,
 ) -> io::Result<()> {
     let mut buffer = vec![0; 64 << 10];
-    let mut carried = 0;
+    let mut transferred = 0;
     let mut free_at = Instant::now();
     loop {
         let length = from.read(&mut buffer).await?;
         let Faults { bytes_per_second, breaks_after, .. } = *faults.lock().unwrap();
-        carried += length;
-        if length == 0 || breaks_after.is_some_and(|limit| carried > limit) {
+        transferred += length;
+        if length == 0 || breaks_after.is_some_and(|limit| transferred > limit) {
             return Ok(());
         }
         if let Some(rate) = bytes_per_second {
-            // A timer that fires late is made up for, and an idle link saves up no more than that.
+            // Up to 50 ms of unused time carries over. That makes up for a late timer, and an idle link saves no more.
             free_at = free_at.max(Instant::now() - Duration::from_millis(50));
             free_at += Duration::from_secs_f64(length as f64 / f64::from(rate));
             sleep_until(free_at).await;
@@ -95,6 +99,7 @@ async fn copy(
     }
 }
 
+/// Copies the NATS protocol, and drops each message whose body contains `text`.
 async fn copy_messages_without(
     text: &str,
     from: impl AsyncRead + Unpin,

@@ -1,4 +1,4 @@
-//! The runtime's storage on real NATS servers, over links that are slow or break.
+//! Tests of the runtime's storage on real NATS servers, over links that are slow or break.
 
 mod link;
 mod reading;
@@ -14,14 +14,14 @@ use serde_json::json;
 
 use super::{Storage, records::pack};
 
-/// Far more than anything takes, so that a busy machine fails no test.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// Far longer than any operation takes, so that a busy machine fails no test.
+const TEST_TIMEOUT: Duration = Duration::from_secs(120);
 
 fn run_id(number: usize) -> RunId {
     format!("run-{number}").parse().unwrap()
 }
 
-/// An entry of about `size` bytes.
+/// Returns an entry of about `size` bytes.
 fn entry(index: usize, size: usize) -> Entry {
     let event = json!({"attempt_lost": {"attempt": 1, "cause": "x".repeat(size)}});
     serde_json::from_value(json!({"index": index, "at": "2030-01-01T00:00:00Z", "event": event})).unwrap()
@@ -42,6 +42,6 @@ async fn write_history(storage: &Storage, run: &RunId, sizes: &[usize]) {
     }
 }
 
-async fn in_time<T>(work: impl Future<Output = T>) -> T {
-    tokio::time::timeout(PATIENCE, work).await.expect("it never ended")
+async fn with_timeout<T>(work: impl Future<Output = T>) -> T {
+    tokio::time::timeout(TEST_TIMEOUT, work).await.expect("the operation timed out")
 }

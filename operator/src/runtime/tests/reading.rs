@@ -1,15 +1,14 @@
-//! A history is read whole, however long that takes.
+//! Tests that a history is read completely, however long that takes.
 
 use super::{
-    in_time,
     link::{Faults, Link},
     run_id,
     servers::{Server, cluster, storage_at},
-    write_history,
+    with_timeout, write_history,
 };
 use crate::runtime::patiently;
 
-/// The sizes of enough small records that the `large` ones after them are read through a consumer.
+/// Returns record sizes: enough small ones that the `large` ones after them are read through a consumer.
 fn long_history(large: usize) -> Vec<usize> {
     [vec![10; 20], vec![500_000; large]].concat()
 }
@@ -40,7 +39,7 @@ async fn a_server_that_is_catching_up_cuts_no_history_short() {
         Ok(replicas.iter().any(|replica| !replica.current))
     };
     let mut reads = 0;
-    in_time(async {
+    with_timeout(async {
         while patiently("ask for the replicas", is_lagging).await.unwrap() {
             // A read may fail, but not end early.
             for entries in futures::future::join_all((0..8).map(|_| storage.history.of(&run))).await.iter().flatten() {
@@ -64,7 +63,7 @@ async fn many_large_histories_do_not_make_the_operator_a_slow_consumer() {
     }
 
     let link = Link::to(server.port, Faults { bytes_per_second: Some(25_000_000), ..Faults::default() }).await;
-    let histories = in_time(storage_at(link.port, 1).await.history.read(&runs)).await.unwrap();
+    let histories = with_timeout(storage_at(link.port, 1).await.history.read(&runs)).await.unwrap();
 
     let lengths: Vec<_> = histories.values().map(|entries| entries.as_ref().unwrap().len()).collect();
     assert_eq!(lengths, [sizes.len(); 16]);
@@ -72,7 +71,7 @@ async fn many_large_histories_do_not_make_the_operator_a_slow_consumer() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_read_goes_on_from_where_its_connection_broke() {
+async fn a_read_resumes_where_its_connection_broke() {
     let server = Server::start().await;
     let run = run_id(0);
     let sizes = long_history(12);
@@ -80,7 +79,7 @@ async fn a_read_goes_on_from_where_its_connection_broke() {
 
     // No one connection lasts for the whole history.
     let link = Link::to(server.port, Faults { breaks_after: Some(4_000_000), ..Faults::default() }).await;
-    let entries = in_time(storage_at(link.port, 1).await.history.of(&run)).await.unwrap().unwrap();
+    let entries = with_timeout(storage_at(link.port, 1).await.history.of(&run)).await.unwrap().unwrap();
 
     assert!(entries.iter().map(|entry| entry.index).eq(0..sizes.len() as u64));
 }

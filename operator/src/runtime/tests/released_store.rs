@@ -1,6 +1,6 @@
-//! A NATS store that the last release wrote, with runs of every kind in it, opens whole.
+//! Tests that a NATS store which the last release wrote, with runs of every kind in it, can be read completely.
 //!
-//! `LIMPET_SAVE_STORE=FOLDER make test-upgrade` made the fixture. It is never changed.
+//! `LIMPET_SAVE_STORE=DIRECTORY make test-upgrade` made the fixture. It is never changed.
 
 use std::{
     collections::{BTreeMap, HashSet},
@@ -17,20 +17,21 @@ use limpet_protocol::{RunId, subjects};
 use serde_json::{Value, json};
 
 use super::{
-    in_time,
     servers::{Server, TOKEN, storage_at},
+    with_timeout,
 };
 use crate::runtime::{Runtime, Storage, handle};
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures/format-1");
 
+/// Starts a server on a copy of the fixture.
 async fn open_store() -> (Server, Storage) {
-    let folder = tempfile::tempdir().unwrap();
-    let account = folder.path().join("jetstream/$G");
+    let directory = tempfile::tempdir().unwrap();
+    let account = directory.path().join("jetstream/$G");
     fs::create_dir_all(&account).unwrap();
     let archive = format!("{FIXTURES}/store.tar.gz");
     assert!(Command::new("tar").args(["-xzf", &archive]).current_dir(account).status().unwrap().success());
-    let server = Server::start_in(folder, json!({})).await;
+    let server = Server::start_in(directory, json!({})).await;
 
     // Events and logs last for 7 days, so they are stored again, as they are, with today's date.
     let options = async_nats::ConnectOptions::with_token(TOKEN.into());
@@ -44,6 +45,7 @@ async fn open_store() -> (Server, Storage) {
     (server, storage)
 }
 
+/// Returns all of the stream's messages, and purges it.
 async fn take_all(stream: jetstream::stream::Stream) -> Vec<StreamMessage> {
     let state = &stream.cached_info().state;
     let mut messages = Vec::new();
@@ -54,7 +56,7 @@ async fn take_all(stream: jetstream::stream::Stream) -> Vec<StreamMessage> {
     messages
 }
 
-/// What each Workflow showed, by its UID.
+/// Returns the status that each Workflow had under the release, by its UID.
 fn released_statuses() -> BTreeMap<RunId, WorkflowStatus> {
     serde_json::from_slice(&fs::read(format!("{FIXTURES}/store-statuses.json")).unwrap()).unwrap()
 }
@@ -64,8 +66,10 @@ fn run_with_step(step: &str) -> RunId {
     released_statuses().into_iter().find(|(_, status)| has_step(status)).unwrap().0
 }
 
-/// The phases of an unfinished run also depend on its workers.
-fn gist(status: &WorkflowStatus) -> Value {
+/// Returns the parts of a status that recovery must reproduce.
+///
+/// The phases of an unfinished run are left out, since they also depend on its workers.
+fn comparable_fields(status: &WorkflowStatus) -> Value {
     let results: Vec<_> = status.steps.iter().map(|it| json!([it.name, it.attempts, it.output])).collect();
     let phases: Vec<_> = status.steps.iter().map(|it| it.phase).collect();
     json!([results, status.is_finished().then(|| json!([status.phase, status.reason, status.message, phases]))])
@@ -83,7 +87,7 @@ async fn every_run_is_as_the_release_left_it() {
     assert_eq!(outcomes.into_values().collect::<Vec<_>>(), vec![Ok(()); runs.len()]);
     let recovered: BTreeMap<_, _> = runtime.engine.take_changes().runs.into_iter().collect();
     for (run, status) in &released {
-        assert_eq!(gist(&recovered[run]), gist(status));
+        assert_eq!(comparable_fields(&recovered[run]), comparable_fields(status));
     }
     let in_parts = storage.history.of(&run_with_step("make")).await.unwrap().unwrap();
     assert!(json!(in_parts).to_string().contains(&format!(r#""0{}""#, ".".repeat(1_499_999))));
@@ -94,17 +98,17 @@ async fn every_run_is_as_the_release_left_it() {
 }
 
 #[tokio::test]
-async fn every_kind_of_note_and_the_events_and_logs_are_read() {
+async fn every_kind_of_shared_entry_and_the_events_and_logs_are_read() {
     let (_server, storage) = open_store().await;
 
-    let notes = storage.history.notes().await.unwrap();
-    assert_eq!(notes.iter().map(discriminant).collect::<HashSet<_>>().len(), 5);
+    let shared_entries = storage.history.shared_entries().await.unwrap();
+    assert_eq!(shared_entries.iter().map(discriminant).collect::<HashSet<_>>().len(), 5);
 
     let logs = json!(storage.logs.page(&run_with_step("talk"), 0).await.unwrap()).to_string();
     assert!(logs.contains("about to say two") && logs.contains(r#"{"word":"two"}"#), "{logs}");
 
     let (handle, mut commands) = handle::Handle::new(tokio::sync::mpsc::unbounded_channel().0);
-    let _following = in_time(storage.events.follow(0, handle)).await.unwrap();
+    let _following = with_timeout(storage.events.follow(0, handle)).await.unwrap();
     let mut events = Vec::new();
     while let Ok(handle::Command::Input(Input::Event(event))) = commands.try_recv() {
         events.push(json!([event.name, *event.data]));

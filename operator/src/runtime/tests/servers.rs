@@ -1,4 +1,4 @@
-//! nats-server processes on loopback.
+//! Starts nats-server processes on loopback for tests.
 
 use std::{fs, net::TcpListener, path::Path, process::Stdio};
 
@@ -12,9 +12,10 @@ use crate::runtime::{Login, NatsOptions, Storage, patiently};
 
 pub const TOKEN: &str = "test";
 
+/// A nats-server process, which is killed when this is dropped.
 pub struct Server {
     process: Child,
-    folder: TempDir,
+    directory: TempDir,
     pub port: u16,
 }
 
@@ -23,14 +24,14 @@ impl Server {
         Self::start_in(tempfile::tempdir().unwrap(), json!({})).await
     }
 
-    /// `folder` may hold a store already. `config` has more settings.
-    pub async fn start_in(folder: TempDir, mut config: Value) -> Self {
+    /// Starts a server in `directory`, which may already hold a store. `config` has additional settings.
+    pub async fn start_in(directory: TempDir, mut config: Value) -> Self {
         config["listen"] = "127.0.0.1:-1".into();
         config["jetstream"] = json!({"store_dir": "."});
         config["authorization"] = json!({"token": TOKEN});
-        fs::write(folder.path().join("config.json"), config.to_string()).unwrap();
-        let (process, port) = launch(folder.path()).await;
-        Self { process, folder, port }
+        fs::write(directory.path().join("config.json"), config.to_string()).unwrap();
+        let (process, port) = launch(directory.path()).await;
+        Self { process, directory, port }
     }
 
     pub async fn kill(&mut self) {
@@ -38,19 +39,20 @@ impl Server {
     }
 
     pub async fn restart(&mut self) {
-        (self.process, self.port) = launch(self.folder.path()).await;
+        (self.process, self.port) = launch(self.directory.path()).await;
     }
 
     pub fn log(&self) -> String {
-        fs::read_to_string(self.folder.path().join("log")).unwrap()
+        fs::read_to_string(self.directory.path().join("log")).unwrap()
     }
 }
 
-async fn launch(folder: &Path) -> (Child, u16) {
-    let log = folder.join("log");
+/// Spawns a server, and returns it with the port that it has chosen.
+async fn launch(directory: &Path) -> (Child, u16) {
+    let log = directory.join("log");
     let process = Command::new("nats-server")
         .args(["--config", "config.json"])
-        .current_dir(folder)
+        .current_dir(directory)
         .stdin(Stdio::null())
         .stderr(fs::File::create(&log).unwrap())
         .kill_on_drop(true)
@@ -64,7 +66,7 @@ async fn launch(folder: &Path) -> (Child, u16) {
     (process, patiently("start nats-server", read_port).await.unwrap())
 }
 
-/// Three servers, each with the link by which the others reach it.
+/// Starts a cluster of three servers. Returns them, and for each the link through which the others reach it.
 pub async fn cluster() -> (Vec<Server>, Vec<Link>) {
     // Each route port stays taken until its server starts.
     let listeners = [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
@@ -91,7 +93,7 @@ pub async fn cluster() -> (Vec<Server>, Vec<Link>) {
     (servers, links)
 }
 
-/// `port` is that of a server, or of a link to one.
+/// Opens the storage through `port`, which is that of a server or of a link to one.
 pub async fn storage_at(port: u16, replicas: usize) -> Storage {
     let options = NatsOptions {
         servers: vec![format!("nats://127.0.0.1:{port}")],
