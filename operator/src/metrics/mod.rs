@@ -1,4 +1,6 @@
-//! Prometheus metrics. No label names a run, a step or a key, so their number is bounded by pools and workers.
+//! Prometheus metrics.
+//!
+//! No label names a run, a step or a key, so the cardinality is bounded by the number of pools and workers.
 
 mod census;
 
@@ -19,49 +21,55 @@ use prometheus_client::{
 type Labels = Vec<(&'static str, String)>;
 type Counters = Family<Labels, Counter>;
 
+/// The counters and histograms that accumulate from the engine's observations.
 pub struct Metrics {
     attempts: Counters,
-    endings: Counters,
+    attempts_ended: Counters,
     hits: Counters,
     misses: Counters,
     evictions: Counters,
     moves: Counters,
     runs: Counters,
-    stages: Family<Labels, Histogram, fn() -> Histogram>,
+    step_seconds: Family<Labels, Histogram, fn() -> Histogram>,
 }
 
 impl Default for Metrics {
     fn default() -> Self {
-        let [attempts, endings, hits, misses, evictions, moves, runs] = Default::default();
-        // From a millisecond to 70 minutes.
-        let stages =
+        let [attempts, attempts_ended, hits, misses, evictions, moves, runs] = Default::default();
+        // The buckets range from a millisecond to 70 minutes.
+        let step_seconds =
             Family::new_with_constructor((|| Histogram::new(exponential_buckets(0.001, 4.0, 12))) as fn() -> _);
-        Self { attempts, endings, hits, misses, evictions, moves, runs, stages }
+        Self { attempts, attempts_ended, hits, misses, evictions, moves, runs, step_seconds }
     }
 }
 
-fn labels(namespace: &str, pool: &str, more: &[(&'static str, &str)]) -> Labels {
+/// Returns the `namespace` and `pool` labels, followed by `extra`.
+fn labels(namespace: &str, pool: &str, extra: &[(&'static str, &str)]) -> Labels {
     [("namespace", namespace), ("pool", pool)]
         .iter()
-        .chain(more)
+        .chain(extra)
         .map(|(name, value)| (*name, (*value).into()))
         .collect()
 }
 
 impl Metrics {
+    /// Updates the metrics that an observation affects.
     pub fn observe(&self, observation: &Observation) {
-        let time = |namespace, pool, stage, took: Duration| {
-            self.stages.get_or_create(&labels(namespace, pool, &[("stage", stage)])).observe(took.as_secs_f64());
+        let observe_stage = |namespace, pool, stage, duration: Duration| {
+            self.step_seconds
+                .get_or_create(&labels(namespace, pool, &[("stage", stage)]))
+                .observe(duration.as_secs_f64());
         };
         match observation {
             Observation::AttemptStarted { run, pool, replay_mode, waited, had_owner } => {
                 let namespace = &run.header.namespace;
                 self.attempts.get_or_create(&labels(namespace, pool, &[("replay_mode", replay_mode.as_str())])).inc();
-                time(namespace, pool, if *had_owner { "waiting_for_owner" } else { "queued" }, *waited);
+                let stage = if *had_owner { "waiting_for_owner" } else { "queued" };
+                observe_stage(namespace, pool, stage, *waited);
             }
             Observation::AttemptEnded { run, pool, outcome, usage, period: (start, end), .. } => {
                 let namespace = &run.header.namespace;
-                self.endings.get_or_create(&labels(namespace, pool, &[("outcome", outcome)])).inc();
+                self.attempts_ended.get_or_create(&labels(namespace, pool, &[("outcome", outcome)])).inc();
                 for (counters, count) in
                     [(&self.hits, usage.hits), (&self.misses, usage.misses), (&self.evictions, usage.evictions)]
                 {
@@ -69,9 +77,9 @@ impl Metrics {
                 }
                 let loading = Duration::from_millis(usage.load_ms.into()).min(end.since(*start));
                 if !loading.is_zero() {
-                    time(namespace, pool, "loading", loading);
+                    observe_stage(namespace, pool, "loading", loading);
                 }
-                time(namespace, pool, "running", end.since(*start) - loading);
+                observe_stage(namespace, pool, "running", end.since(*start) - loading);
             }
             Observation::Left { run, pool, departure } => {
                 let reason = serde_json::to_value(departure).unwrap_or_default();
@@ -86,28 +94,32 @@ impl Metrics {
         }
     }
 
-    /// In the OpenMetrics text format. The census is absent on a replica that stands by, or whose history is blocked.
+    /// Encodes all metrics in the OpenMetrics text format.
+    ///
+    /// `census` is `None` on a standby replica, and while the history cannot be written.
     pub fn render(&self, is_leader: bool, is_blocked: bool, census: Option<&Census>) -> String {
         let mut registry = Registry::with_prefix("limpet");
-        registry.register("leader", "Whether this replica leads", ConstGauge::new(i64::from(is_leader)));
+        registry.register("leader", "Whether this replica is the leader", ConstGauge::new(i64::from(is_leader)));
         registry.register(
             "history_blocked",
-            "Whether history cannot be written",
+            "Whether writes to the history are blocked",
             ConstGauge::new(i64::from(is_blocked)),
         );
         for (name, help, counters) in [
             ("attempts", "Attempts that were started", &self.attempts),
-            ("attempts_ended", "Attempts that succeeded, failed or were lost", &self.endings),
+            ("attempts_ended", "Attempts that succeeded, failed or were lost", &self.attempts_ended),
             ("warm_hits", "Times that a cached value or a sticky key was found warm", &self.hits),
-            ("warm_misses", "Times that one had to be loaded", &self.misses),
-            ("cache_evictions", "Cached values that had to make room", &self.evictions),
-            ("moves", "Times that a soft run gave up its worker", &self.moves),
+            ("warm_misses", "Times that a cached value or a sticky key had to be loaded", &self.misses),
+            ("cache_evictions", "Cached values that were evicted to make room", &self.evictions),
+            ("moves", "Times that a soft run left its bound worker", &self.moves),
             ("runs_finished", "Runs that have ended", &self.runs),
         ] {
             registry.register(name, help, counters.clone());
         }
-        registry.register("step_seconds", "The time that attempts spent in each stage", self.stages.clone());
-        census.into_iter().for_each(|census| census::register(&mut registry, census));
+        registry.register("step_seconds", "The time that attempts spent in each stage", self.step_seconds.clone());
+        if let Some(census) = census {
+            census::register(&mut registry, census);
+        }
         let mut page = String::new();
         // Writing to a string cannot fail.
         let _ = text::encode(&mut page, &registry);

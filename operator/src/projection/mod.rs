@@ -1,4 +1,6 @@
-//! What a worker is, read from its pool, its container and its Node. Nothing here does I/O.
+//! Derives a worker's labels, capacity, GPUs and agent configuration from its pool, its container and its Node.
+//!
+//! Nothing here does I/O, so the Kubernetes controllers and the local mode share it.
 
 pub mod gpu;
 
@@ -13,10 +15,13 @@ use limpet_engine::{Amounts, Firing, WorkerFacts, WorkerKey};
 use limpet_protocol::{AgentConfig, HandlerConfig, HttpServer, NatsAccess, WorkerId};
 use sha2::{Digest, Sha256};
 
+/// Kubernetes labels, by key.
 pub type Labels = BTreeMap<String, String>;
+/// Resource quantities by resource name, as in a container's limits.
 pub type Quantities = BTreeMap<String, resource::Quantity>;
 
-const ALWAYS_PROJECTED: [&str; 5] = [
+/// The node labels that every worker inherits, in addition to those in its pool's `projectNodeLabels`.
+const DEFAULT_NODE_LABELS: [&str; 5] = [
     "kubernetes.io/arch",
     "kubernetes.io/hostname",
     "node.kubernetes.io/instance-type",
@@ -24,7 +29,7 @@ const ALWAYS_PROJECTED: [&str; 5] = [
     "topology.kubernetes.io/zone",
 ];
 
-/// A worker that has neither a pod nor a node yet.
+/// Returns the facts of a worker that has neither a pod nor a node yet.
 pub fn bare_facts(key: WorkerKey, id: WorkerId, pool: &str, spec: &WorkerPoolSpec) -> WorkerFacts {
     WorkerFacts {
         key,
@@ -49,7 +54,9 @@ pub fn bare_facts(key: WorkerKey, id: WorkerId, pool: &str, spec: &WorkerPoolSpe
     }
 }
 
-/// `folders` are those of the workspaces and of the agent's own files.
+/// Builds the configuration of a worker's agent.
+///
+/// The last argument holds the directories of the workspaces and of the agent's own files.
 pub fn agent_config(
     facts: &WorkerFacts,
     settings: &limpet_crds::WorkerSettings,
@@ -57,10 +64,10 @@ pub fn agent_config(
     [workspaces, scratch]: [std::path::PathBuf; 2],
 ) -> AgentConfig {
     let spec = &settings.spec;
+    let requests_nvidia = resources(&settings.container).keys().any(|name| name.starts_with("nvidia.com/"));
     AgentConfig {
         nats,
-        probe_gpus: has_claims(&settings.container)
-            || resources(&settings.container).keys().any(|name| name.starts_with("nvidia.com/")),
+        probe_gpus: has_claims(&settings.container) || requests_nvidia,
         worker_id: facts.id.clone(),
         worker_name: facts.key.name.clone(),
         slots: spec.slots,
@@ -90,7 +97,9 @@ pub fn agent_config(
     }
 }
 
-/// The pool's own labels win over the node's, and only the operator sets those under `limpet.dev/`.
+/// Returns a worker's labels: those projected from its node, the pool's own, and those that name its pool and GPUs.
+///
+/// The pool's labels override the node's, and only the operator sets labels under `limpet.dev/`.
 pub fn worker_labels(pool: &str, spec: &WorkerPoolSpec, node: &Labels, gpu: Option<&Gpu>) -> Labels {
     let mut all: Labels =
         node.iter().filter(|(key, _)| is_projected(spec, key)).map(|(k, v)| (k.clone(), v.clone())).collect();
@@ -104,59 +113,75 @@ pub fn worker_labels(pool: &str, spec: &WorkerPoolSpec, node: &Labels, gpu: Opti
             (labels::GPU_COUNT, Some(gpu.count.to_string())),
             (labels::GPU_SHARING, gpu.sharing.map(|sharing| sharing.as_str().into())),
         ];
-        let known = facts.into_iter().filter_map(|(key, value)| Some((key.to_string(), value?)));
-        all.extend(known.filter(|(key, value)| labels::check(key, value).is_ok()));
+        for (key, value) in facts {
+            if let Some(value) = value
+                && labels::check(key, &value).is_ok()
+            {
+                all.insert(key.to_string(), value);
+            }
+        }
     }
     all
 }
 
+/// Returns whether the pool's workers inherit this label from their node.
 pub fn is_projected(spec: &WorkerPoolSpec, node_label: &str) -> bool {
-    let mut patterns = ALWAYS_PROJECTED.into_iter().chain(spec.project_node_labels.iter().map(String::as_str));
-    !node_label.starts_with(labels::PREFIX) && patterns.any(|pattern| matches(pattern, node_label))
+    let mut patterns = DEFAULT_NODE_LABELS.into_iter().chain(spec.project_node_labels.iter().map(String::as_str));
+    !node_label.starts_with(labels::PREFIX) && patterns.any(|pattern| matches_glob(pattern, node_label))
 }
 
-/// A `*` in the pattern stands for any text.
-fn matches(pattern: &str, text: &str) -> bool {
+/// Returns whether `text` matches `pattern`, in which `*` stands for any text.
+fn matches_glob(pattern: &str, text: &str) -> bool {
     let mut parts = pattern.split('*');
     let Some(mut rest) = parts.next().and_then(|first| text.strip_prefix(first)) else { return false };
     let Some(last) = parts.next_back() else { return rest.is_empty() };
-    parts.all(|part| rest.split_once(part).map(|(_, after)| rest = after).is_some()) && rest.ends_with(last)
+    for part in parts {
+        let Some((_, after)) = rest.split_once(part) else { return false };
+        rest = after;
+    }
+    rest.ends_with(last)
 }
 
-/// The container's limits, and its requests where it has none.
+/// Returns the container's limit for each resource, or its request where it has no limit.
 pub fn resources(container: &Container) -> Quantities {
     let declared = container.resources.iter().flat_map(|resources| [&resources.requests, &resources.limits]);
     declared.flatten().flatten().map(|(name, amount)| (name.clone(), amount.clone())).collect()
 }
 
-/// A container that names no cpu or memory, in a pod that names none, may use all that its node has.
+/// Returns the CPU and memory that the container may use on this node.
+///
+/// If neither the container nor its pod declares a resource, the container may use all that the node can allocate.
 pub fn capacity(container: &Container, pod: Option<&PodSpec>, node: &Node) -> Amounts {
     let allocatable = node.status.as_ref().and_then(|status| status.allocatable.clone()).unwrap_or_default();
     capacity_or(container, pod, amounts_or(&allocatable, Amounts::default()))
 }
 
-/// A limit counts before a request, and the container's own before its pod's.
-pub fn capacity_or(container: &Container, pod: Option<&PodSpec>, otherwise: Amounts) -> Amounts {
-    let of_pod = pod.and_then(|pod| pod.resources.clone()).unwrap_or_default();
-    let own = container.resources.clone().unwrap_or_default();
-    let declared = [of_pod.requests, own.requests, of_pod.limits, own.limits];
-    amounts_or(&declared.into_iter().flatten().flatten().collect(), otherwise)
+/// Returns the CPU and memory that the container may use, with `default` for a resource that is not declared.
+///
+/// A limit takes precedence over a request, and then the container's value over its pod's.
+pub fn capacity_or(container: &Container, pod: Option<&PodSpec>, default: Amounts) -> Amounts {
+    let pod_level = pod.and_then(|pod| pod.resources.clone()).unwrap_or_default();
+    let container_level = container.resources.clone().unwrap_or_default();
+    // Later values override earlier ones.
+    let declared = [pod_level.requests, container_level.requests, pod_level.limits, container_level.limits];
+    amounts_or(&declared.into_iter().flatten().flatten().collect(), default)
 }
 
-/// Whether the container asks for devices through Dynamic Resource Allocation.
+/// Returns whether the container requests devices through Dynamic Resource Allocation.
 pub fn has_claims(container: &Container) -> bool {
     container.resources.iter().any(|resources| resources.claims.iter().flatten().next().is_some())
 }
 
-fn amounts_or(named: &Quantities, otherwise: Amounts) -> Amounts {
-    let amount = |name: &str| named.get(name).cloned().map(Quantity);
+/// Parses the CPU and memory in `quantities`, with `default` for one that is missing or invalid.
+fn amounts_or(quantities: &Quantities, default: Amounts) -> Amounts {
+    let amount = |name: &str| quantities.get(name).cloned().map(Quantity);
     Amounts {
-        cpu_millis: amount("cpu").and_then(|cpu| cpu.thousandths().ok()).unwrap_or(otherwise.cpu_millis),
-        memory: amount("memory").and_then(|memory| memory.units().ok()).unwrap_or(otherwise.memory),
+        cpu_millis: amount("cpu").and_then(|cpu| cpu.thousandths().ok()).unwrap_or(default.cpu_millis),
+        memory: amount("memory").and_then(|memory| memory.units().ok()).unwrap_or(default.memory),
     }
 }
 
-/// The Workflow that a Trigger owes.
+/// Builds the Workflow to create for a Trigger's firing.
 pub fn workflow_of(firing: &Firing) -> Workflow {
     let spec =
         WorkflowSpec { template: Some(firing.template.clone()), params: firing.params.clone(), ..Default::default() };
@@ -166,12 +191,12 @@ pub fn workflow_of(firing: &Firing) -> Workflow {
     workflow
 }
 
-/// Ten hexadecimal digits that stand for `content`.
+/// Returns a short hash of `content`: ten hexadecimal digits.
 pub fn digest(content: &[u8]) -> String {
     crate::hex(&Sha256::digest(content)[..5])
 }
 
-/// Cuts an object's name to `length`. Different names stay different.
+/// Truncates an object's name to `length`. A truncated name ends in a hash, so that different names stay different.
 pub fn shorten(name: &str, length: usize) -> String {
     if name.len() <= length {
         return name.into();

@@ -1,4 +1,6 @@
-//! GPUs that come through Dynamic Resource Allocation: a claim names the devices, and a slice describes them.
+//! Reads GPUs that are assigned through Dynamic Resource Allocation.
+//!
+//! A ResourceClaim names the allocated devices, and a ResourceSlice describes them.
 
 use k8s_openapi::api::{
     core::v1::{Container, Pod},
@@ -8,38 +10,53 @@ use limpet_crds::{Gpu, GpuSharing, GpuSource, Quantity};
 
 use super::Device;
 
+/// The known GPU drivers, each with its vendor.
 const DRIVERS: [(&str, &str); 3] = [("gpu.nvidia.com", "nvidia"), ("gpu.amd.com", "amd"), ("gpu.intel.com", "intel")];
 
-/// A claim that the worker's container uses, and the one request of it if it does not use them all.
-pub struct Use {
+/// A container's use of a ResourceClaim.
+pub struct ClaimUse {
+    /// The name of the ResourceClaim.
     pub claim: String,
+    /// The one request of the claim that the container uses, if it does not use them all.
     pub request: Option<String>,
-    /// The pod names it, and so may others. One that is made from a template is the pod's own.
+    /// Whether the pod refers to the claim by name, as other pods may too. A claim from a template is the pod's own.
     pub is_named: bool,
 }
 
-pub fn uses(pod: &Pod, container: &Container) -> Vec<Use> {
+/// Returns the ResourceClaims that the container uses, as far as the pod's spec and status name them.
+pub fn uses(pod: &Pod, container: &Container) -> Vec<ClaimUse> {
     let (Some(spec), Some(status)) = (&pod.spec, &pod.status) else { return Vec::new() };
-    let named = container.resources.iter().flat_map(|resources| resources.claims.iter().flatten()).filter_map(|used| {
-        let given = spec.resource_claims.iter().flatten().find(|claim| claim.name == used.name)?;
-        let generated = || status.resource_claim_statuses.iter().flatten().find(|claim| claim.name == used.name);
-        let claim = given.resource_claim_name.clone().or_else(|| generated()?.resource_claim_name.clone())?;
-        Some(Use { claim, request: used.request.clone(), is_named: given.resource_claim_name.is_some() })
-    });
+    let mut claim_uses = Vec::new();
+    for used in container.resources.iter().flat_map(|resources| resources.claims.iter().flatten()) {
+        let Some(declared) = spec.resource_claims.iter().flatten().find(|claim| claim.name == used.name) else {
+            continue;
+        };
+        let generated = status.resource_claim_statuses.iter().flatten().find(|claim| claim.name == used.name);
+        let Some(claim) = declared.resource_claim_name.clone().or_else(|| generated?.resource_claim_name.clone())
+        else {
+            continue;
+        };
+        let is_named = declared.resource_claim_name.is_some();
+        claim_uses.push(ClaimUse { claim, request: used.request.clone(), is_named });
+    }
     // A driver can also serve a plain `nvidia.com/gpu` limit.
-    let extended = status.extended_resource_claim_status.iter().flat_map(|extended| {
-        let own = extended.request_mappings.iter().filter(|mapping| mapping.container_name == container.name);
-        own.map(|mapping| Use {
-            claim: extended.resource_claim_name.clone(),
-            request: Some(mapping.request_name.clone()),
-            is_named: false,
-        })
-    });
-    named.chain(extended).collect()
+    if let Some(extended) = &status.extended_resource_claim_status {
+        for mapping in extended.request_mappings.iter().filter(|mapping| mapping.container_name == container.name) {
+            claim_uses.push(ClaimUse {
+                claim: extended.resource_claim_name.clone(),
+                request: Some(mapping.request_name.clone()),
+                is_named: false,
+            });
+        }
+    }
+    claim_uses
 }
 
-/// If the devices differ, the facts are those of the smallest. `has_siblings` says that the pool may have more workers.
-pub fn read(claims: &[(Use, ResourceClaim)], slices: &[ResourceSlice], has_siblings: bool) -> Option<Gpu> {
+/// Returns the GPUs that are allocated to the claims. If the devices differ, the one with least memory is described.
+///
+/// Returns `None` if there are none, if a claim is not allocated yet, or if no slice describes one of the devices.
+/// `has_siblings` says that the pool may have other workers.
+pub fn read(claims: &[(ClaimUse, ResourceClaim)], slices: &[ResourceSlice], has_siblings: bool) -> Option<Gpu> {
     let mut devices = Vec::new();
     for (used, claim) in claims {
         let status = claim.status.as_ref()?;
@@ -49,29 +66,34 @@ pub fn read(claims: &[(Use, ResourceClaim)], slices: &[ResourceSlice], has_sibli
             // An alternative within a request is named `request/alternative`.
             let is_used =
                 used.request.as_deref().is_none_or(|request| result.request.split('/').next() == Some(request));
-            let Some((_, vendor)) = DRIVERS.iter().find(|(driver, _)| is_used && *driver == result.driver) else {
+            if !is_used {
                 continue;
-            };
-            let of_pool =
+            }
+            let Some((_, vendor)) = DRIVERS.iter().find(|(driver, _)| *driver == result.driver) else { continue };
+            let is_in_pool =
                 |slice: &&ResourceSlice| slice.spec.driver == result.driver && slice.spec.pool.name == result.pool;
-            let newest = slices.iter().filter(of_pool).map(|slice| slice.spec.pool.generation).max()?;
-            let current = slices.iter().filter(of_pool).filter(|slice| slice.spec.pool.generation == newest);
+            let newest_generation = slices.iter().filter(is_in_pool).map(|slice| slice.spec.pool.generation).max()?;
+            let current =
+                slices.iter().filter(is_in_pool).filter(|slice| slice.spec.pool.generation == newest_generation);
             let device =
                 current.flat_map(|slice| slice.spec.devices.iter().flatten()).find(|it| it.name == result.device)?;
             let mut device = describe(device, &result.driver);
-            let by_users = (has_other_users || result.admin_access == Some(true)).then_some(GpuSharing::TimeSlicing);
-            device.sharing = allocation.devices.as_ref().and_then(configured_sharing).or(by_users).or(device.sharing);
+            if let Some(configured) = allocation.devices.as_ref().and_then(configured_sharing) {
+                device.sharing = Some(configured);
+            } else if has_other_users || result.admin_access == Some(true) {
+                device.sharing = Some(GpuSharing::TimeSlicing);
+            }
             devices.push((*vendor, device));
         }
     }
     let (vendor, smallest) = devices.iter().min_by_key(|(_, device)| device.memory_mib)?;
-    // One shared device is enough to disappoint a step that asks for none.
+    // If any device is shared, the worker must not match a step that requires unshared GPUs.
     let is_shared = |sharing: &GpuSharing| matches!(sharing, GpuSharing::TimeSlicing | GpuSharing::Mps);
     let sharing = devices.iter().filter_map(|(_, device)| device.sharing).find(is_shared).or(smallest.sharing);
     Some(Gpu { sharing, ..smallest.describe(vendor, devices.len().try_into().ok()?) })
 }
 
-/// What the claim, or its class, has asked of NVIDIA's driver.
+/// Returns the sharing strategy that the claim, or its DeviceClass, has configured for NVIDIA's driver.
 fn configured_sharing(allocation: &DeviceAllocationResult) -> Option<GpuSharing> {
     let parameters = allocation.config.iter().flatten().filter_map(|config| config.opaque.as_ref());
     parameters.filter_map(|opaque| opaque.parameters.0.pointer("/sharing/strategy")).find_map(|it| {
@@ -83,6 +105,7 @@ fn configured_sharing(allocation: &DeviceAllocationResult) -> Option<GpuSharing>
     })
 }
 
+/// Reads a device's facts from its attributes and capacity in a ResourceSlice.
 fn describe(device: &SliceDevice, driver: &str) -> Device {
     // A name may be written with or without its driver's domain.
     let spellings = |name: &str| [name.to_string(), format!("{driver}/{name}")];
@@ -119,7 +142,7 @@ mod tests {
         let user = json!({"resource": "pods", "name": "pod", "uid": "uid"});
         let allocation = json!({"devices": {"results": [result], "config": config}});
         let claim = json!({"spec": {}, "status": {"allocation": allocation, "reservedFor": vec![user; users]}});
-        let used = Use { claim: "claim".into(), request: None, is_named };
+        let used = ClaimUse { claim: "claim".into(), request: None, is_named };
         let gpu = read(&[(used, from_value(claim).unwrap())], &[from_value(slice).unwrap()], has_siblings);
         gpu.unwrap().sharing.unwrap()
     }

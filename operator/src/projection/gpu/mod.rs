@@ -1,4 +1,7 @@
-//! GPU facts. The count comes from the container, and the rest from whatever describes that resource on the Node.
+//! Works out which GPUs a worker has.
+//!
+//! The count comes from the container's resources. The model, memory and sharing mode come from the Node's labels,
+//! which each vendor's module reads, or from a ResourceSlice ([`dra`]). The agent's probe fills in what is missing.
 
 mod amd;
 mod cloud;
@@ -17,7 +20,7 @@ use limpet_protocol::GpuProbe;
 
 use super::{Labels, Quantities, has_claims, resources};
 
-/// What is known of one device, slice or share.
+/// What is known about one device, which may be a whole card, a MIG slice or a share of either.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Device {
     pub product: Option<String>,
@@ -27,9 +30,9 @@ pub struct Device {
     pub source: Option<GpuSource>,
 }
 
-/// One kind of GPU that pods can ask a Node for.
+/// An extended resource that stands for GPUs, such as `nvidia.com/gpu`, with its quantity and its kind of device.
 #[derive(Debug, PartialEq)]
-pub struct Offer {
+pub struct GpuResource {
     pub resource: String,
     pub vendor: &'static str,
     pub count: u32,
@@ -37,10 +40,12 @@ pub struct Offer {
 }
 
 impl Device {
+    /// Returns the short model name, such as `A100`.
     pub fn model(&self) -> Option<String> {
         self.product.as_deref().and_then(model::short_name)
     }
 
+    /// Builds the API's description of `count` such devices.
     pub fn describe(&self, vendor: &str, count: u32) -> Gpu {
         let model = self.model();
         Gpu {
@@ -49,7 +54,7 @@ impl Device {
             summary: format!("{count}x{}", model.as_deref().unwrap_or(vendor)),
             model,
             product: self.product.clone(),
-            // Drivers keep a little for themselves, so a card that is sold as 40 GB reports 40537 MiB.
+            // Round up: drivers reserve some memory, so a card that is sold as 40 GB reports 40537 MiB.
             memory: self.memory_mib.map(|mib| format!("{}Gi", mib.div_ceil(1024))),
             compute_capability: self.compute_capability.clone(),
             sharing: self.sharing,
@@ -58,7 +63,7 @@ impl Device {
     }
 }
 
-/// The vendor of the GPU that an extended resource stands for, if it stands for one.
+/// Returns the GPU vendor of an extended resource, or `None` if the resource is not a GPU.
 pub fn vendor_of(resource: &str, labels: &Labels) -> Option<&'static str> {
     match resource.split_once('/')? {
         ("nvidia.com", name) => nvidia::is_gpu(name, labels).then_some("nvidia"),
@@ -68,21 +73,23 @@ pub fn vendor_of(resource: &str, labels: &Labels) -> Option<&'static str> {
     }
 }
 
-fn offers_among(amounts: &Quantities, node: &Node) -> Vec<Offer> {
-    let offer = |(resource, amount): (&String, &_)| {
-        let vendor = vendor_of(resource, node.labels())?;
-        let count = whole(amount).filter(|count| *count > 0)?;
+/// Returns the GPU resources among `amounts`, with their devices as the Node's labels describe them.
+fn gpu_resources(amounts: &Quantities, node: &Node) -> Vec<GpuResource> {
+    let mut gpus = Vec::new();
+    for (resource, amount) in amounts {
+        let Some(vendor) = vendor_of(resource, node.labels()) else { continue };
+        let Some(count) = parse_count(amount).filter(|count| *count > 0) else { continue };
         let device = match vendor {
             "nvidia" => nvidia::read(resource, node.labels()),
             "amd" => amd::read(resource, node.labels()),
-            _ => intel::read(node.labels(), allocatable(node).get(resource).and_then(whole)),
+            _ => intel::read(node.labels(), allocatable(node).get(resource).and_then(parse_count)),
         };
-        Some(Offer { resource: resource.clone(), vendor, count, device })
-    };
-    amounts.iter().filter_map(offer).collect()
+        gpus.push(GpuResource { resource: resource.clone(), vendor, count, device });
+    }
+    gpus
 }
 
-fn whole(amount: &k8s_openapi::apimachinery::pkg::api::resource::Quantity) -> Option<u32> {
+fn parse_count(amount: &k8s_openapi::apimachinery::pkg::api::resource::Quantity) -> Option<u32> {
     Quantity(amount.clone()).units().ok()?.try_into().ok()
 }
 
@@ -90,77 +97,88 @@ fn allocatable(node: &Node) -> Quantities {
     node.status.as_ref().and_then(|status| status.allocatable.clone()).unwrap_or_default()
 }
 
-/// All that the Node has to give.
-pub fn offers(node: &Node) -> Vec<Offer> {
-    offers_among(&allocatable(node), node)
+/// Returns the GPU resources that the Node can allocate to pods.
+pub fn allocatable_gpus(node: &Node) -> Vec<GpuResource> {
+    gpu_resources(&allocatable(node), node)
 }
 
-/// The vendor and number of the Node's physical cards, whether or not a pod can ask for them.
-pub fn cards(node: &Node) -> Option<(&'static str, u32)> {
-    let labels = node.labels();
-    let by_offers = || {
-        let offers = offers(node);
-        let whole_cards = offers.iter().all(|offer| offer.device.sharing == Some(GpuSharing::None));
-        Some((offers.first().filter(|_| whole_cards)?.vendor, offers.iter().map(|offer| offer.count).sum()))
-    };
-    (nvidia::cards(labels).map(|count| ("nvidia", count)))
-        .or_else(|| intel::cards(labels).map(|count| ("intel", count)))
-        .or_else(by_offers)
+/// Returns the vendor and number of the Node's physical cards, whether or not a pod can request them.
+pub fn physical_cards(node: &Node) -> Option<(&'static str, u32)> {
+    if let Some(count) = nvidia::card_count(node.labels()) {
+        return Some(("nvidia", count));
+    }
+    if let Some(count) = intel::card_count(node.labels()) {
+        return Some(("intel", count));
+    }
+    // The allocatable quantity is the number of cards only if no card is partitioned or shared.
+    let gpus = allocatable_gpus(node);
+    let are_whole_cards = gpus.iter().all(|gpu| gpu.device.sharing == Some(GpuSharing::None));
+    if !are_whole_cards {
+        return None;
+    }
+    Some((gpus.first()?.vendor, gpus.iter().map(|gpu| gpu.count).sum()))
 }
 
-/// The GPUs of a container on this Node. If they are of several kinds, the facts are those of the smallest.
+/// Returns the GPUs of a container on this Node. If they are of several kinds, the one with least memory is described.
 pub fn of_container(container: &Container, node: &Node) -> Option<Gpu> {
-    let offers = offers_among(&resources(container), node);
-    let smallest = offers.iter().min_by_key(|offer| offer.device.memory_mib)?;
-    let same_vendor = offers.iter().filter(|offer| offer.vendor == smallest.vendor);
-    Some(smallest.device.describe(smallest.vendor, same_vendor.map(|offer| offer.count).sum()))
+    let gpus = gpu_resources(&resources(container), node);
+    let smallest = gpus.iter().min_by_key(|gpu| gpu.device.memory_mib)?;
+    let same_vendor = gpus.iter().filter(|gpu| gpu.vendor == smallest.vendor);
+    Some(smallest.device.describe(smallest.vendor, same_vendor.map(|gpu| gpu.count).sum()))
 }
 
-/// The most GPUs that the container can get, on any node.
+/// Returns an upper bound on the number of GPUs that the container can get on any node.
 pub fn most_of(container: &Container) -> u32 {
+    if has_claims(container) {
+        return u32::MAX;
+    }
     let is_gpu = |name: &str| name.starts_with("nvidia.com/") || vendor_of(name, &Labels::new()).is_some();
-    let counts =
-        resources(container).into_iter().filter(|(name, _)| is_gpu(name)).filter_map(|(_, amount)| whole(&amount));
-    if has_claims(container) { u32::MAX } else { counts.fold(0, u32::saturating_add) }
+    let gpus = resources(container).into_iter().filter(|(name, _)| is_gpu(name));
+    gpus.filter_map(|(_, amount)| parse_count(&amount)).fold(0, u32::saturating_add)
 }
 
-/// The agent's word fills each fact that no better source states. It never adds to the number of devices.
-pub fn with_probe(read: Gpu, probe: Option<&GpuProbe>) -> Gpu {
-    let Some(probe) = probe.filter(|_| read.vendor == "nvidia") else { return read };
+/// Fills in the facts that `gpu` lacks from the agent's nvidia-smi probe. The probe never changes the device count.
+pub fn with_probe(gpu: Gpu, probe: Option<&GpuProbe>) -> Gpu {
+    let Some(probe) = probe else { return gpu };
+    if gpu.vendor != "nvidia" {
+        return gpu;
+    }
     // For a slice or an MPS share, nvidia-smi gives the size of the whole card.
-    let is_whole = !probe.is_slice && matches!(read.sharing, None | Some(GpuSharing::None | GpuSharing::TimeSlicing));
+    let is_whole = !probe.is_slice && matches!(gpu.sharing, None | Some(GpuSharing::None | GpuSharing::TimeSlicing));
     let device = Device {
-        product: read.product.or_else(|| Some(probe.product.clone())),
-        memory_mib: probe.memory_mib.filter(|_| is_whole),
-        compute_capability: read.compute_capability.or_else(|| probe.compute_capability.clone()),
-        sharing: read.sharing,
-        source: read.source.or(Some(GpuSource::NvidiaSmi)),
+        product: gpu.product.or_else(|| Some(probe.product.clone())),
+        memory_mib: if is_whole { probe.memory_mib } else { None },
+        compute_capability: gpu.compute_capability.or_else(|| probe.compute_capability.clone()),
+        sharing: gpu.sharing,
+        source: gpu.source.or(Some(GpuSource::NvidiaSmi)),
     };
-    let filled = device.describe(&read.vendor, read.count);
-    Gpu { memory: read.memory.or(filled.memory), ..filled }
+    let filled = device.describe(&gpu.vendor, gpu.count);
+    Gpu { memory: gpu.memory.or(filled.memory), ..filled }
 }
 
-/// Labels vanish whenever their labeller restarts. What a better source said of the same node still stands then.
-pub fn keep_known(read: Option<Gpu>, before: Option<&Gpu>) -> Option<Gpu> {
-    let Some(before) = before else { return read };
-    match read {
-        Some(read) if read.source > before.source => Some(read),
-        Some(read) if read.source == before.source && read.product != before.product => Some(read),
-        Some(read) if read.source == before.source => Some(Gpu {
-            memory: read.memory.or_else(|| before.memory.clone()),
-            compute_capability: read.compute_capability.or_else(|| before.compute_capability.clone()),
-            ..read
+/// Merges the facts that were just read with those that were known before about the same node.
+///
+/// Labels disappear whenever their labeller restarts, so earlier facts from a better source are kept.
+pub fn keep_known(current: Option<Gpu>, previous: Option<&Gpu>) -> Option<Gpu> {
+    let Some(previous) = previous else { return current };
+    match current {
+        Some(current) if current.source > previous.source => Some(current),
+        Some(current) if current.source == previous.source && current.product != previous.product => Some(current),
+        Some(current) if current.source == previous.source => Some(Gpu {
+            memory: current.memory.or_else(|| previous.memory.clone()),
+            compute_capability: current.compute_capability.or_else(|| previous.compute_capability.clone()),
+            ..current
         }),
-        _ => Some(before.clone()),
+        _ => Some(previous.clone()),
     }
 }
 
-/// A label that is empty states nothing.
-fn text<'a>(labels: &'a Labels, key: &str) -> Option<&'a str> {
+/// Returns a label's value. An empty value counts as missing.
+fn label_text<'a>(labels: &'a Labels, key: &str) -> Option<&'a str> {
     labels.get(key).map(String::as_str).filter(|value| !value.is_empty())
 }
 
-/// Nor does one that is zero.
-fn number(labels: &Labels, key: &str) -> Option<u64> {
-    text(labels, key)?.parse().ok().filter(|number| *number > 0)
+/// Returns a label's value as a number. Zero counts as missing.
+fn label_number(labels: &Labels, key: &str) -> Option<u64> {
+    label_text(labels, key)?.parse().ok().filter(|number| *number > 0)
 }

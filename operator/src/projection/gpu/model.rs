@@ -1,7 +1,7 @@
-//! What a product's name says.
+//! Parses GPU product names.
 
 const BRANDS: [&str; 9] = ["amd", "geforce", "grid", "instinct", "intel", "nvidia", "quadro", "radeon", "tesla"];
-/// These follow the number and make it another card.
+/// Suffixes that follow the model number and denote a different card.
 const EDITIONS: [&str; 5] = ["ada", "super", "ti", "xt", "xtx"];
 
 fn words(name: &str) -> impl Iterator<Item = &str> {
@@ -12,17 +12,23 @@ fn is_one_of(list: &[&str], word: &str) -> bool {
     list.iter().any(|listed| listed.eq_ignore_ascii_case(word))
 }
 
-/// `NVIDIA-A100-SXM4-40GB` is an `A100`, and `NVIDIA GeForce RTX 3080 Ti` an `RTX-3080-TI`.
+/// Returns the model in a product name: the words up to the model number and its edition, without brands.
+///
+/// `NVIDIA-A100-SXM4-40GB` gives `A100`, and `NVIDIA GeForce RTX 3080 Ti` gives `RTX-3080-TI`.
 pub fn short_name(product: &str) -> Option<String> {
     let words: Vec<_> = words(product).filter(|word| !is_one_of(&BRANDS, word) && *word != "SHARED").collect();
-    let numbered = words.iter().position(|word| word.contains(|c: char| c.is_ascii_digit()));
-    let length = numbered.map_or(words.len(), |at| {
-        at + 1 + words[at + 1..].iter().take_while(|word| is_one_of(&EDITIONS, word)).count()
-    });
+    let model_number = words.iter().position(|word| word.contains(|c: char| c.is_ascii_digit()));
+    let length = match model_number {
+        Some(index) => {
+            let editions = words[index + 1..].iter().take_while(|word| is_one_of(&EDITIONS, word)).count();
+            index + 1 + editions
+        }
+        None => words.len(),
+    };
     Some(words[..length].join("-").to_ascii_uppercase()).filter(|name| !name.is_empty())
 }
 
-/// In MiB, from a word such as the `80gb` of `nvidia-a100-80gb` or of the profile `7g.80gb`.
+/// Returns the memory size in MiB from a word such as the `80gb` of `nvidia-a100-80gb` or of the profile `7g.80gb`.
 pub fn size_in_name(name: &str) -> Option<u64> {
     let name = name.to_ascii_lowercase();
     let gib = name.split(['-', '_', ' ', '.', '+']).find_map(|word| word.strip_suffix("gb")?.parse::<u64>().ok())?;

@@ -1,21 +1,25 @@
+//! Tests of how GPUs are read from node labels.
+
 use std::{env, fs};
 
 use serde_json::{Value, json};
 
 use super::*;
 
+/// Builds a Node from `key=value` pairs, in which `nv/` is short for `nvidia.com/`.
 fn node(labels: &str) -> Node {
     let pairs = labels.split_whitespace().map(|pair| pair.split_once('=').unwrap());
     let labels: Labels = pairs.map(|(key, value)| (key.replace("nv/", "nvidia.com/"), value.into())).collect();
     serde_json::from_value(json!({"metadata": {"labels": labels}})).unwrap()
 }
 
+/// Returns the GPUs of a container that requests two of `resource` on a node with these labels.
 fn gpu(resource: &str, labels: &str) -> Option<Gpu> {
     let container = serde_json::from_value(json!({"name": "main", "resources": {"limits": {resource: "2"}}})).unwrap();
     of_container(&container, &node(labels))
 }
 
-fn reading(resource: &str, labels: &str) -> String {
+fn describe_gpu(resource: &str, labels: &str) -> String {
     let gpu = gpu(resource, labels).unwrap();
     let sharing = gpu.sharing.map_or("?", GpuSharing::as_str);
     format!("{} {} {sharing}", gpu.summary, gpu.memory.as_deref().unwrap_or("?"))
@@ -41,7 +45,7 @@ fn feature_discovery_is_read_for_cards_slices_and_shares() {
         ("nvidia.com/gpu", "nv/gpu.product=NVIDIA-GeForce-RTX-3080-Ti", "2xRTX-3080-TI ? none"),
         ("nvidia.com/gpu", "nv/gpu.present=true", "2xnvidia ? ?"),
     ] {
-        assert_eq!(reading(resource, labels), expected, "{resource} {labels}");
+        assert_eq!(describe_gpu(resource, labels), expected, "{resource} {labels}");
     }
 }
 
@@ -74,7 +78,7 @@ fn cloud_labels_are_read_and_never_give_a_slice_the_size_of_its_card() {
         ("nvidia.com/gpu", "karpenter.azure.com/sku-gpu-name=H100", "2xH100 ? none"),
         ("nvidia.com/gpu", "gpu.nvidia.com/class=A100_PCIE_80GB gpu.nvidia.com/vram=81", "2xA100 80Gi none"),
     ] {
-        assert_eq!(reading(resource, labels), expected, "{resource} {labels}");
+        assert_eq!(describe_gpu(resource, labels), expected, "{resource} {labels}");
     }
 }
 
@@ -88,7 +92,7 @@ fn amd_and_intel_are_read() {
         ("amd.com/cpx_nps4", "amd.com/gpu.vram=24G", "2xamd 24Gi ?"),
         ("gpu.intel.com/i915", flex, "2xFLEX-170 16Gi ?"),
     ] {
-        assert_eq!(reading(resource, labels), expected, "{resource} {labels}");
+        assert_eq!(describe_gpu(resource, labels), expected, "{resource} {labels}");
     }
 }
 
@@ -139,8 +143,8 @@ fn facts_outlast_their_labels_but_follow_a_change() {
 #[test]
 fn recorded_nodes_read_as_their_second_line_says() {
     let own = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/nodes").to_string();
-    let folders = [Some(own), env::var("LIMPET_NODE_SAMPLES").ok()];
-    for file in folders.iter().flatten().flat_map(|folder| fs::read_dir(folder).unwrap()) {
+    let directories = [Some(own), env::var("LIMPET_NODE_SAMPLES").ok()];
+    for file in directories.iter().flatten().flat_map(|directory| fs::read_dir(directory).unwrap()) {
         let path = file.unwrap().path();
         let yaml = fs::read_to_string(&path).unwrap();
         let node: Node = serde_json::from_value(serde_saphyr::from_str::<Value>(&yaml).unwrap()).unwrap();
@@ -148,21 +152,23 @@ fn recorded_nodes_read_as_their_second_line_says() {
     }
 }
 
+/// Describes the Node's GPUs in the format of a sample's `# expected:` line.
 fn summary(node: &Node) -> String {
-    let (offers, cards) = (offers(node), cards(node));
-    let each = |none: &str, field: &dyn Fn(&Offer) -> Option<String>| {
-        let values: Vec<_> = offers.iter().map(|offer| field(offer).unwrap_or("unknown".into())).collect();
+    let gpus = allocatable_gpus(node);
+    let cards = physical_cards(node);
+    let each = |none: &str, field: &dyn Fn(&GpuResource) -> Option<String>| {
+        let values: Vec<_> = gpus.iter().map(|gpu| field(gpu).unwrap_or("unknown".into())).collect();
         if values.is_empty() { none.into() } else { values.join(",") }
     };
-    let first = offers.first();
+    let first = gpus.first();
     format!(
         "vendor={} model={} memory-per-device={} count={} sharing={} resource={} physical={}",
-        first.map(|offer| offer.vendor).or(cards.map(|(vendor, _)| vendor)).unwrap_or("unknown"),
-        first.and_then(|offer| offer.device.model()).unwrap_or("unknown".into()),
-        each("unknown", &|offer| offer.device.memory_mib.map(|mib| format!("{mib}Mi"))),
-        each("0", &|offer| Some(offer.count.to_string())),
-        first.and_then(|offer| offer.device.sharing).map_or("unknown", GpuSharing::as_str),
-        each("none", &|offer| Some(offer.resource.clone())),
+        first.map(|gpu| gpu.vendor).or(cards.map(|(vendor, _)| vendor)).unwrap_or("unknown"),
+        first.and_then(|gpu| gpu.device.model()).unwrap_or("unknown".into()),
+        each("unknown", &|gpu| gpu.device.memory_mib.map(|mib| format!("{mib}Mi"))),
+        each("0", &|gpu| Some(gpu.count.to_string())),
+        first.and_then(|gpu| gpu.device.sharing).map_or("unknown", GpuSharing::as_str),
+        each("none", &|gpu| Some(gpu.resource.clone())),
         cards.map_or("unknown".into(), |(_, count)| count.to_string()),
     )
 }
