@@ -1,3 +1,5 @@
+//! The `limpet-operator` command: runs the operator, or one of its maintenance tasks.
+
 use std::{path::PathBuf, process::ExitCode};
 
 use anyhow::Context;
@@ -11,24 +13,28 @@ use tracing_subscriber::EnvFilter;
 enum Command {
     /// Run WorkerPools, Workflows and Triggers
     Run(Box<Options>),
-    /// Delete every Worker, which frees the GPUs after an uninstall
+    /// Delete all Workers, to free their GPUs after an uninstall
     RemoveWorkers(Scope),
-    /// Ask a running operator whether it can reach NATS and its leader
+    /// Check that a running operator can reach NATS and the leader
     Check { url: http::Uri },
-    /// Write the CustomResourceDefinitions into a folder
-    WriteCrds { folder: PathBuf },
+    /// Write the CustomResourceDefinitions to a directory
+    WriteCrds { directory: PathBuf },
 }
 
 fn main() -> ExitCode {
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| "info,async_nats=warn".into());
     tracing_subscriber::fmt().with_env_filter(filter).with_ansi(false).with_writer(std::io::stderr).init();
-    let result = limpet_operator::executor()
-        .map_err(Into::into)
-        .and_then(|executor| executor.block_on(execute(Command::parse())));
-    if let Err(error) = &result {
-        tracing::error!("{error:#}");
+    let result = match limpet_operator::executor() {
+        Ok(executor) => executor.block_on(execute(Command::parse())),
+        Err(error) => Err(error.into()),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            tracing::error!("{error:#}");
+            ExitCode::FAILURE
+        }
     }
-    ExitCode::from(u8::from(result.is_err()))
 }
 
 async fn execute(command: Command) -> anyhow::Result<()> {
@@ -36,14 +42,14 @@ async fn execute(command: Command) -> anyhow::Result<()> {
         Command::Run(options) => kubernetes::run(*options).await,
         Command::RemoveWorkers(scope) => kubernetes::remove_workers(&scope).await,
         Command::Check { url } => limpet_operator::server::check(url).await,
-        Command::WriteCrds { folder } => write_crds(&folder),
+        Command::WriteCrds { directory } => write_crds(&directory),
     }
 }
 
-fn write_crds(folder: &std::path::Path) -> anyhow::Result<()> {
-    std::fs::create_dir_all(folder)?;
+fn write_crds(directory: &std::path::Path) -> anyhow::Result<()> {
+    std::fs::create_dir_all(directory)?;
     for crd in limpet_crds::definitions() {
-        let path = folder.join(format!("{}.yaml", crd.spec.names.plural));
+        let path = directory.join(format!("{}.yaml", crd.spec.names.plural));
         let text =
             format!("# Generated from the types in crds/src by `make generate`.\n{}", serde_saphyr::to_string(&crd)?);
         std::fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))?;

@@ -1,4 +1,6 @@
-//! Writes to the API server. Each names its object's UID, so that none can reach a successor of the same name.
+//! Helpers for requests to the API server.
+//!
+//! Each write to an existing object names that object's UID, so it cannot affect a later object of the same name.
 
 use std::{fmt::Debug, time::Duration};
 
@@ -14,12 +16,15 @@ use kube::{
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
+/// The field manager of the operator's writes.
 pub const MANAGER: &str = "limpet-operator";
-/// The client has no limit of its own, and retries for minutes.
+/// The timeout of a request. The client has none of its own, and retries for minutes.
 const DEADLINE: Duration = Duration::from_secs(15);
+/// How many times a write is retried after a conflict.
 pub const MAX_CONFLICTS: u32 = 4;
 const CONFLICT_DELAY: Duration = Duration::from_millis(50);
 
+/// A namespaced resource type that these helpers can read and write.
 pub trait Object:
     Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + Serialize + DeserializeOwned
 {
@@ -30,37 +35,42 @@ impl<K> Object for K where
 {
 }
 
-/// The API of a kind, in the namespace of another object.
-pub fn beside<K: Object>(client: &Client, other: &ObjectMeta) -> Api<K> {
+/// Returns the API for kind `K` in the namespace of another object.
+pub fn in_namespace_of<K: Object>(client: &Client, other: &ObjectMeta) -> Api<K> {
     Api::namespaced(client.clone(), other.namespace.as_deref().unwrap_or_default())
 }
 
-/// Without `blockOwnerDeletion`, so that deleting the owner never waits.
+/// Returns the owner references that make `owner` the controller of an object.
+///
+/// They leave out `blockOwnerDeletion`, so that deleting the owner never waits.
 pub fn owned_by<K: Object>(owner: &K) -> Option<Vec<OwnerReference>> {
     owner.controller_owner_ref(&()).map(|owner| vec![OwnerReference { block_owner_deletion: None, ..owner }])
 }
 
-/// Whether the API server says that a certain object does not exist. A bare 404 proves nothing: it also comes from a
-/// proxy, and for a kind that is not served at the moment.
+/// Returns whether the API server says that a specific object does not exist.
+///
+/// A bare 404 does not prove that: it can also come from a proxy, or mean that the kind is not served at the moment.
 pub fn is_not_found(error: &kube::Error) -> bool {
     let kube::Error::Api(status) = error else { return false };
     status.is_not_found() && status.details.as_ref().is_some_and(|details| !details.name.is_empty())
 }
 
-/// Whether the server does not know the kind, or this version of it.
+/// Returns whether the API server does not know the kind, or this version of it.
 pub fn is_not_served(error: &kube::Error) -> bool {
     code(error) == Some(404) && !is_not_found(error)
 }
 
+/// Returns the HTTP status code, if the error is a response from the API server.
 pub fn code(error: &kube::Error) -> Option<u16> {
     if let kube::Error::Api(status) = error { Some(status.code) } else { None }
 }
 
-/// The server's own words, without the client's wrapping.
+/// Returns the API server's own error message, without the text that the client wraps around it.
 pub fn describe(error: &kube::Error) -> String {
     if let kube::Error::Api(status) = error { status.message.clone() } else { error.to_string() }
 }
 
+/// Awaits a request, and fails if it takes longer than `DEADLINE`.
 pub async fn in_time<T>(call: impl Future<Output = kube::Result<T>>) -> kube::Result<T> {
     tokio::time::timeout(DEADLINE, call).await.unwrap_or_else(|elapsed| Err(kube::Error::Service(elapsed.into())))
 }
@@ -69,95 +79,109 @@ fn name(meta: &ObjectMeta) -> &str {
     meta.name.as_deref().unwrap_or_default()
 }
 
-/// Absent only if the API server says so of this very object.
+/// Gets an object. Returns `None` only if the API server says that this specific object does not exist.
 pub async fn get<K: Object>(api: &Api<K>, name: &str) -> kube::Result<Option<K>> {
-    unless_not_found(in_time(api.get(name)).await)
+    not_found_as_none(in_time(api.get(name)).await)
 }
 
+/// Gets an object's metadata, with the same meaning of `None` as [`get`].
 pub async fn get_metadata<K: Object>(api: &Api<K>, name: &str) -> kube::Result<Option<ObjectMeta>> {
-    unless_not_found(in_time(api.get_metadata(name)).await.map(|found| found.metadata))
+    not_found_as_none(in_time(api.get_metadata(name)).await.map(|found| found.metadata))
 }
 
-fn unless_not_found<T>(result: kube::Result<T>) -> kube::Result<Option<T>> {
+fn not_found_as_none<T>(result: kube::Result<T>) -> kube::Result<Option<T>> {
     match result {
         Err(error) if is_not_found(&error) => Ok(None),
         result => result.map(Some),
     }
 }
 
-/// Succeeds only if the object exists afterwards. A cache lags, so one that existed already is no error.
+/// Creates an object, and succeeds only if it exists afterwards.
+///
+/// An object that already exists is not an error, because the caller's cache may be stale.
 pub async fn create<K: Object>(api: &Api<K>, object: &K) -> kube::Result<()> {
     let params = PostParams { field_manager: Some(MANAGER.into()), ..PostParams::default() };
     let mut conflicts = 0;
     loop {
-        let refusal = match in_time(api.create(&params, object)).await {
+        let rejection = match in_time(api.create(&params, object)).await {
             Err(kube::Error::Api(status)) => status,
             created => return created.map(drop),
         };
-        if refusal.is_already_exists() {
+        if rejection.is_already_exists() {
             return Ok(());
         }
-        // Quota admission answers so when creates race for its count (kubernetes#67761).
-        if refusal.is_conflict() && conflicts < MAX_CONFLICTS {
+        // Quota admission returns a conflict when concurrent creates race to update its count (kubernetes#67761).
+        if rejection.is_conflict() && conflicts < MAX_CONFLICTS {
             conflicts += 1;
             tokio::time::sleep(CONFLICT_DELAY * conflicts).await;
             continue;
         }
-        // Admission comes first, so a quota that the object itself has filled refuses it as if it were new.
+        // Admission runs before the check for an existing object. If the existing object has itself filled a quota, the
+        // request is rejected as if the object were new.
         let exists = get_metadata(api, name(object.meta())).await.is_ok_and(|found| found.is_some());
-        return if exists { Ok(()) } else { Err(kube::Error::Api(refusal)) };
+        return if exists { Ok(()) } else { Err(kube::Error::Api(rejection)) };
     }
 }
 
-/// With `if_unchanged`, an object that has changed since it was read stays.
+/// Deletes an object, and succeeds if it is already gone.
+///
+/// With `if_unchanged`, an object that has changed since `meta` was read is kept, which is not an error.
 pub async fn delete<K: Object>(api: &Api<K>, meta: &ObjectMeta, if_unchanged: bool) -> kube::Result<()> {
-    let resource_version = meta.resource_version.clone().filter(|_| if_unchanged);
+    let resource_version = if if_unchanged { meta.resource_version.clone() } else { None };
     let params = DeleteParams::background().preconditions(Preconditions { uid: meta.uid.clone(), resource_version });
     match in_time(api.delete(name(meta), &params)).await {
         Err(error) if is_not_found(&error) => Ok(()),
-        // Either a precondition has failed, or admission has answered so.
+        // A 409 comes either from a failed precondition or from admission. Only the latter is an error.
         Err(error) if code(&error) == Some(409) => {
             let is_same = |present: ObjectMeta| {
                 present.uid == meta.uid && (!if_unchanged || present.resource_version == meta.resource_version)
             };
-            if get_metadata(api, name(meta)).await?.is_some_and(is_same) { Err(error) } else { Ok(()) }
+            let present = get_metadata(api, name(meta)).await?;
+            if present.is_some_and(is_same) { Err(error) } else { Ok(()) }
         }
         deleted => deleted.map(drop),
     }
 }
 
-/// Whether no controller owns the object, as after a restore from a backup.
+/// Returns whether a live object has no controller, as after a restore from a backup.
 pub fn is_orphan(meta: &ObjectMeta) -> bool {
     meta.deletion_timestamp.is_none() && meta.owner_references.iter().flatten().all(|it| it.controller != Some(true))
 }
 
-/// Makes `owner` the controller of an orphan.
+/// Makes `owner` the controller of an orphan, unless `owner` is gone or being deleted.
 pub async fn adopt<K: Object, O: Object>(client: &Client, orphan: &ObjectMeta, owner: &O) -> kube::Result<()> {
-    // An owner that is being deleted may just have let its objects go, and its cached copy would not show that.
-    let present = get_metadata(&beside::<O>(client, owner.meta()), name(owner.meta())).await?;
+    // An owner that is being deleted may just have orphaned its dependents, and its cached copy would not show that.
+    let present = get_metadata(&in_namespace_of::<O>(client, owner.meta()), name(owner.meta())).await?;
     if !present.is_some_and(|it| it.uid == owner.meta().uid && it.deletion_timestamp.is_none()) {
         return Ok(());
     }
-    let owners: Vec<_> = orphan.owner_references.clone().into_iter().chain(owned_by(owner)).flatten().collect();
-    patch_metadata(&beside::<K>(client, orphan), orphan, json!({"ownerReferences": owners})).await.map(drop)
+    let mut owners = orphan.owner_references.clone().unwrap_or_default();
+    owners.extend(owned_by(owner).unwrap_or_default());
+    patch_metadata(&in_namespace_of::<K>(client, orphan), orphan, json!({"ownerReferences": owners})).await.map(drop)
 }
 
-/// Merges labels and annotations, where null removes one. Returns whether the object still exists.
+/// Merges `changes` into an object's metadata, where null removes a label or an annotation. Returns whether the object
+/// still exists.
 pub async fn patch_metadata<K: Object>(api: &Api<K>, meta: &ObjectMeta, mut changes: Value) -> kube::Result<bool> {
     changes["uid"] = json!(meta.uid);
     let patch = Patch::Merge(json!({"metadata": changes}));
-    let result = in_time(api.patch_metadata(name(meta), &manager(), &patch)).await;
-    unless_gone(api, meta, result.map(drop)).await
+    let result = in_time(api.patch_metadata(name(meta), &patch_params(), &patch)).await;
+    still_exists(api, meta, result.map(drop)).await
 }
 
-/// Returns whether the object still exists. For objects whose controller sees, and mends, a status that is out of date.
+/// Replaces an object's status, whatever its resource version. Returns whether the object still exists.
+///
+/// Use this for objects whose controller notices a stale status and corrects it.
 pub async fn replace_status<K: Object>(api: &Api<K>, meta: &ObjectMeta, status: &impl Serialize) -> kube::Result<bool> {
-    unless_gone(api, meta, patch_status(api, meta, None, status).await.map(drop)).await
+    still_exists(api, meta, patch_status(api, meta, None, status).await.map(drop)).await
 }
 
-/// The same, but only over the `version` last seen, which it keeps current. A deposed leader's request can reach the
-/// server minutes late, and must then change nothing.
-pub async fn advance_status<K: Object>(
+/// Replaces an object's status, with the resource `version` last seen as a precondition, and updates `version`. After a
+/// conflict it retries once with the current version. Returns whether the object still exists.
+///
+/// The precondition is needed because a former leader's request can reach the API server minutes late, and must then
+/// change nothing.
+pub async fn replace_status_at_version<K: Object>(
     api: &Api<K>,
     meta: &ObjectMeta,
     version: &mut Option<String>,
@@ -168,9 +192,17 @@ pub async fn advance_status<K: Object>(
         let Some(edited) = get_metadata(api, name(meta)).await? else { return Ok(false) };
         result = patch_status(api, meta, edited.resource_version.as_deref(), status).await;
     }
-    unless_gone(api, meta, result.map(|written| *version = written.resource_version)).await
+    match result {
+        Ok(written) => {
+            *version = written.resource_version;
+            Ok(true)
+        }
+        Err(error) => still_exists(api, meta, Err(error)).await,
+    }
 }
 
+/// Replaces the status with a JSON patch that requires the same UID and, if given, the same resource `version`. Returns
+/// the object's new metadata.
 async fn patch_status<K: Object>(
     api: &Api<K>,
     meta: &ObjectMeta,
@@ -184,18 +216,21 @@ async fn patch_status<K: Object>(
     let patch = Patch::<()>::Json(serde_json::from_value(operations).map_err(kube::Error::SerdeError)?);
     let request = kube::core::Request::new(api.resource_url());
     let request =
-        request.patch_subresource("status", name(meta), &manager(), &patch).map_err(kube::Error::BuildRequest)?;
-    // The answer is not read as a `K`, since its spec may be one that cannot be.
+        request.patch_subresource("status", name(meta), &patch_params(), &patch).map_err(kube::Error::BuildRequest)?;
+    // Only the metadata of the response is parsed, since the spec may be too malformed to parse as a `K`.
     let written: PartialObjectMeta<K> = in_time(api.clone().into_client().request(request)).await?;
     Ok(written.metadata)
 }
 
-fn manager() -> PatchParams {
+fn patch_params() -> PatchParams {
     PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() }
 }
 
-/// A wrong UID is refused in the same way as a wrong value.
-async fn unless_gone<K: Object>(api: &Api<K>, meta: &ObjectMeta, result: kube::Result<()>) -> kube::Result<bool> {
+/// Turns the result of a patch into whether the object still exists.
+///
+/// The API server rejects a wrong UID in the same way as an invalid value, so this reads the object to tell the two
+/// apart.
+async fn still_exists<K: Object>(api: &Api<K>, meta: &ObjectMeta, result: kube::Result<()>) -> kube::Result<bool> {
     match result {
         Ok(()) => Ok(true),
         Err(error) if is_not_found(&error) => Ok(false),

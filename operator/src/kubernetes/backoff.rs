@@ -1,11 +1,12 @@
-//! Growing waits for a request that the API server keeps refusing.
+//! Exponential backoff for a request that the API server keeps rejecting.
 
 use std::time::{Duration, Instant};
 
 const FIRST_DELAY: Duration = Duration::from_secs(1);
-/// Short enough that whoever has mended the cause need not wait for long.
+/// The longest delay. It is short enough that a user who has fixed the cause does not wait long for the retry.
 const MAX_DELAY: Duration = Duration::from_secs(120);
 
+/// A delay that doubles with each failure, up to [`MAX_DELAY`].
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Backoff {
     failures: u32,
@@ -13,26 +14,27 @@ pub struct Backoff {
 }
 
 impl Backoff {
-    /// Notes a failure, and returns the wait that follows it.
-    pub fn fail(&mut self) -> Duration {
+    /// Records a failure, and returns the delay before the next retry.
+    pub fn record_failure(&mut self) -> Duration {
         self.failures += 1;
         self.failed_at = Some(Instant::now());
         self.delay()
     }
 
+    /// Returns the full delay that follows the last failure.
     pub fn delay(&self) -> Duration {
         FIRST_DELAY.saturating_mul(2_u32.saturating_pow(self.failures.saturating_sub(1))).min(MAX_DELAY)
     }
 
-    /// What is left of the wait, if anything.
+    /// Returns the time left until the next retry, or `None` if a retry is allowed now.
     pub fn remaining(&self) -> Option<Duration> {
         self.delay().checked_sub(self.failed_at?.elapsed())
     }
 }
 
-/// The API server's last refusal of one request.
+/// The API server's last rejection of a request, and the backoff before the request is retried.
 #[derive(Clone, Debug, Default)]
-pub struct Refusal {
+pub struct Rejection {
     pub backoff: Backoff,
     pub message: String,
 }
@@ -45,7 +47,7 @@ mod tests {
     fn the_wait_doubles_up_to_its_limit() {
         let mut backoff = Backoff::default();
         assert_eq!(backoff.remaining(), None);
-        let waits: Vec<_> = (0..40).map(|_| backoff.fail().as_secs()).collect();
+        let waits: Vec<_> = (0..40).map(|_| backoff.record_failure().as_secs()).collect();
         assert_eq!(waits[..9], [1, 2, 4, 8, 16, 32, 64, 120, 120]);
         assert_eq!(waits[39], 120);
     }

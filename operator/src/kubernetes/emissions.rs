@@ -1,4 +1,4 @@
-//! Turns each Emission into an event, and deletes it.
+//! The Emission controller, which publishes each Emission as an event and then deletes it.
 
 use std::{sync::Arc, time::Duration};
 
@@ -17,35 +17,42 @@ use crate::runtime::Unsent;
 
 const RETRY: Duration = Duration::from_millis(500);
 
-/// One at a time, so that events keep their order.
-pub async fn follow(shared: Arc<Shared>) {
+/// Watches Emissions and handles them one at a time, so that their events stay in order.
+pub async fn run(shared: Arc<Shared>) {
     let apis = shared.replica.options.scope.apis::<DeserializeGuard<Emission>>(&shared.client);
     let mut events = watch(apis, watcher::Config::default());
     let mut retries = JoinSet::new();
     while let Some(event) = events.next().await {
+        // Free the retry tasks that have finished.
         while retries.try_join_next().is_some() {}
         if let Event::Apply(DeserializeGuard(Ok(emission))) | Event::InitApply(DeserializeGuard(Ok(emission))) = event
             && emission.metadata.deletion_timestamp.is_none()
         {
-            let is_sent = pass_on(&shared, &emission).await;
-            if is_sent && delete(&shared, &emission).await.is_err() {
-                retries.spawn(delete_later(Arc::clone(&shared), emission));
+            let is_sent = publish_event(&shared, &emission).await;
+            if !is_sent {
+                continue;
+            }
+            let deleted = delete(&shared, &emission).await;
+            if deleted.is_err() {
+                retries.spawn(delete_with_backoff(Arc::clone(&shared), emission));
             }
         }
     }
 }
 
-/// Returns whether the event was sent.
-async fn pass_on(shared: &Shared, emission: &Emission) -> bool {
-    let (namespace, uid) = (emission.namespace().unwrap_or_default(), emission.uid().unwrap_or_default());
+/// Publishes the Emission's event, retrying for as long as the failure is temporary. Returns false if the Emission is
+/// invalid.
+async fn publish_event(shared: &Shared, emission: &Emission) -> bool {
+    let namespace = emission.namespace().unwrap_or_default();
+    let uid = emission.uid().unwrap_or_default();
     let data = emission.spec.data.clone().unwrap_or_default();
     loop {
         match shared.storage.events.send(&namespace, &emission.spec.event, &data, &uid).await {
             Ok(()) => return true,
-            // It stays, so that its author can see that it was not sent.
+            // An invalid Emission is not deleted, so that its author can see that it was not sent.
             Err(Unsent::Invalid(message)) => {
                 let notice = Notice { is_warning: true, reason: "InvalidSpec".into(), message };
-                shared.events.post::<Emission>(&emission.metadata, notice);
+                shared.events.publish::<Emission>(&emission.metadata, notice);
                 return false;
             }
             Err(Unsent::TooMany | Unsent::Unavailable(_)) => sleep(RETRY).await,
@@ -54,14 +61,14 @@ async fn pass_on(shared: &Shared, emission: &Emission) -> bool {
 }
 
 async fn delete(shared: &Shared, emission: &Emission) -> kube::Result<()> {
-    api::delete(&api::beside::<Emission>(&shared.client, &emission.metadata), &emission.metadata, false).await
+    api::delete(&api::in_namespace_of::<Emission>(&shared.client, &emission.metadata), &emission.metadata, false).await
 }
 
-/// An Emission that stayed would be sent again by the next operator.
-async fn delete_later(shared: Arc<Shared>, emission: Emission) {
+/// Retries deleting an Emission until that succeeds, because the next leader would publish it again.
+async fn delete_with_backoff(shared: Arc<Shared>, emission: Emission) {
     let mut backoff = Backoff::default();
     while let Err(error) = delete(&shared, &emission).await {
         tracing::warn!(namespace = emission.namespace(), "cannot delete an Emission: {}", api::describe(&error));
-        sleep(backoff.fail()).await;
+        sleep(backoff.record_failure()).await;
     }
 }

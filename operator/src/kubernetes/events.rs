@@ -1,4 +1,4 @@
-//! Kubernetes Events. They are a courtesy: under a flood some are dropped, and nothing waits for them.
+//! Records Kubernetes Events on a best-effort basis: nothing waits for them, and some are dropped under heavy load.
 
 use futures::StreamExt;
 use k8s_openapi::{
@@ -12,18 +12,22 @@ use tokio::sync::mpsc;
 use super::api;
 use crate::projection::shorten;
 
-const BACKLOG: usize = 2000;
+const QUEUE_CAPACITY: usize = 2000;
 const MAX_NOTE_BYTES: usize = 1024;
 
-pub struct Events(mpsc::Sender<Event>);
+/// A queue of Events to create.
+///
+/// kube's own recorder is not used, because it would merge two notices with the same reason and keep only the text of
+/// the first.
+pub struct EventRecorder(mpsc::Sender<Event>);
 
-impl Events {
-    /// kube's recorder would merge two notices of one reason and keep only the first one's text.
+impl EventRecorder {
+    /// Returns the recorder, and the future that sends its Events to the API server.
     pub fn new(client: Client) -> (Self, impl Future<Output = ()>) {
-        let (sender, mut queue) = mpsc::channel::<Event>(BACKLOG);
+        let (sender, mut queue) = mpsc::channel::<Event>(QUEUE_CAPACITY);
         let send =
             futures::stream::poll_fn(move |context| queue.poll_recv(context)).for_each_concurrent(4, move |event| {
-                let events = api::beside(&client, &event.metadata);
+                let events = api::in_namespace_of(&client, &event.metadata);
                 async move {
                     if let Err(error) = api::create(&events, &event).await {
                         tracing::debug!(%error, "cannot create an Event");
@@ -33,7 +37,8 @@ impl Events {
         (Self(sender), send)
     }
 
-    pub fn post<K: api::Object>(&self, about: &ObjectMeta, notice: Notice) {
+    /// Queues an Event about an object of kind `K`, or drops it if the queue is full.
+    pub fn publish<K: api::Object>(&self, about: &ObjectMeta, notice: Notice) {
         let name = about.name.as_deref().unwrap_or_default();
         let event = Event {
             metadata: ObjectMeta {
@@ -58,7 +63,8 @@ impl Events {
             reporting_instance: Some(api::MANAGER.into()),
             ..Event::default()
         };
-        if self.0.try_send(event).is_err() {
+        let queued = self.0.try_send(event);
+        if queued.is_err() {
             tracing::debug!(name, "dropped an Event");
         }
     }

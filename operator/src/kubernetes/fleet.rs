@@ -1,6 +1,7 @@
-//! Tells the engine what each worker is, and wakes the controllers.
+//! Keeps the engine informed about each worker, and sends reconcile requests to the WorkerPool and Worker controllers.
 //!
-//! This never waits for the API server, so the engine hears of a lost pod however slow the controllers are.
+//! This task never waits for the API server, so the engine learns of a lost pod promptly however slow the controllers
+//! are.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -8,7 +9,11 @@ use std::{
     time::Duration,
 };
 
-use futures::{StreamExt, channel::mpsc as wakes, stream::BoxStream};
+use futures::{
+    StreamExt,
+    channel::mpsc::{UnboundedReceiver, UnboundedSender, unbounded},
+    stream::BoxStream,
+};
 use kube::runtime::reflector::ObjectRef;
 use limpet_crds::{Worker, WorkerPool};
 use limpet_engine::{Input, WorkerKey, WorkerView};
@@ -16,130 +21,153 @@ use tokio::sync::mpsc;
 use tokio_util::time::DelayQueue;
 
 use super::{
+    cache::{WatchEvent, key_of},
     leader::Shared,
-    mirror::{Sighting, key_of},
     workers::Observed,
 };
 
-/// A change in load alone is looked at this much later, so that a short run costs its Worker and pod no write.
+/// How long a worker's reconcile is delayed when only its load has changed, so that a short run causes no write to its
+/// Worker or its pod.
 const LOAD_DELAY: Duration = Duration::from_millis(400);
 
-pub type Wakes<K> = wakes::UnboundedReceiver<ObjectRef<K>>;
+/// The objects that a controller is asked to reconcile.
+pub type ReconcileRequests<K> = UnboundedReceiver<ObjectRef<K>>;
 
+/// The task that connects the cache, the engine and the WorkerPool and Worker controllers.
 pub struct Fleet {
     shared: Arc<Shared>,
-    /// The workers that the engine has been told of.
-    told: BTreeMap<WorkerKey, Whereabouts>,
-    pools: wakes::UnboundedSender<ObjectRef<WorkerPool>>,
-    workers: wakes::UnboundedSender<ObjectRef<Worker>>,
+    /// The workers that have been sent to the engine.
+    known: BTreeMap<WorkerKey, Location>,
+    pool_queue: UnboundedSender<ObjectRef<WorkerPool>>,
+    worker_queue: UnboundedSender<ObjectRef<Worker>>,
 }
 
-struct Whereabouts {
+/// A worker's pool and node, for finding the workers that a watch event affects.
+struct Location {
     pool: String,
     node: Option<String>,
 }
 
 impl Fleet {
-    pub fn new(shared: Arc<Shared>) -> (Self, Wakes<WorkerPool>, Wakes<Worker>) {
-        let ((pools, pool_wakes), (workers, worker_wakes)) = (wakes::unbounded(), wakes::unbounded());
-        let mut fleet = Self { shared, told: BTreeMap::new(), pools, workers };
-        fleet.note(Sighting::Everything);
-        (fleet, pool_wakes, worker_wakes)
+    /// Sends every cached worker to the engine. Returns the fleet, and the reconcile requests of the two controllers.
+    pub fn new(shared: Arc<Shared>) -> (Self, ReconcileRequests<WorkerPool>, ReconcileRequests<Worker>) {
+        let (pool_queue, pool_requests) = unbounded();
+        let (worker_queue, worker_requests) = unbounded();
+        let mut fleet = Self { shared, known: BTreeMap::new(), pool_queue, worker_queue };
+        fleet.on_watch_event(WatchEvent::Relisted);
+        (fleet, pool_requests, worker_requests)
     }
 
-    pub fn pool_waker(&self) -> wakes::UnboundedSender<ObjectRef<WorkerPool>> {
-        self.pools.clone()
+    /// Returns a sender of reconcile requests to the WorkerPool controller.
+    pub fn pool_queue(&self) -> UnboundedSender<ObjectRef<WorkerPool>> {
+        self.pool_queue.clone()
     }
 
-    pub async fn follow(
+    /// Handles the cache's watch events and the engine's new views of workers, until both have ended.
+    pub async fn run(
         mut self,
-        mut sightings: BoxStream<'static, Sighting>,
+        mut watch_events: BoxStream<'static, WatchEvent>,
         mut views: mpsc::UnboundedReceiver<Vec<(WorkerKey, WorkerView)>>,
     ) {
-        let (mut delays, mut delayed) = (DelayQueue::new(), BTreeSet::new());
+        let mut delays = DelayQueue::<WorkerKey>::new();
+        let mut delayed = BTreeSet::<WorkerKey>::new();
         loop {
             tokio::select! {
-                Some(sighting) = sightings.next() => self.note(sighting),
+                Some(event) = watch_events.next() => self.on_watch_event(event),
                 Some(views) = views.recv() => for (key, view) in views {
-                    if self.is_urgent(&key, view) {
-                        self.refresh(&key);
-                    } else if delayed.insert(key.clone()) {
+                    let is_urgent = self.is_urgent_change(&key, &view);
+                    self.store_view(&key, view);
+                    if is_urgent {
+                        self.sync_worker(&key);
+                    } else if !delayed.contains(&key) {
+                        delayed.insert(key.clone());
                         delays.insert(key, LOAD_DELAY);
                     }
                 },
                 Some(due) = delays.next() => {
                     delayed.remove(due.get_ref());
-                    self.refresh(due.get_ref());
+                    self.sync_worker(due.get_ref());
                 }
                 else => return,
             }
         }
     }
 
-    /// Stores the view.
-    fn is_urgent(&self, key: &WorkerKey, view: WorkerView) -> bool {
-        let gist = |view: &WorkerView| {
-            (view.id.clone(), view.phase, view.message.clone(), view.is_vacated, view.probe.clone())
-        };
-        let new = gist(&view);
-        self.shared.mirror.views().insert(key.clone(), view).is_none_or(|old| gist(&old) != new)
+    /// Returns whether `new` differs from the stored view in a way that must not wait for [`LOAD_DELAY`].
+    fn is_urgent_change(&self, key: &WorkerKey, new: &WorkerView) -> bool {
+        let views = self.shared.cache.views();
+        let Some(old) = views.get(key) else { return true };
+        old.id != new.id
+            || old.phase != new.phase
+            || old.message != new.message
+            || old.is_vacated != new.is_vacated
+            || old.probe != new.probe
     }
 
-    fn note(&mut self, sighting: Sighting) {
-        let mirror = &self.shared.mirror;
-        let told = |wanted: &dyn Fn(&WorkerKey, &Whereabouts) -> bool| -> BTreeSet<WorkerKey> {
-            self.told.iter().filter(|(key, place)| wanted(key, place)).map(|(key, _)| key.clone()).collect()
-        };
-        let affected = match sighting {
-            Sighting::PodOf(key) => {
-                // Its disruption budget names the busy pods.
-                if let Some(place) = self.told.get(&key) {
-                    self.wake_pool(&key.namespace, &place.pool);
+    fn store_view(&self, key: &WorkerKey, view: WorkerView) {
+        self.shared.cache.views().insert(key.clone(), view);
+    }
+
+    /// Requests a reconcile of the pools that the event affects, and syncs the workers that it affects.
+    fn on_watch_event(&mut self, event: WatchEvent) {
+        let affected: BTreeSet<WorkerKey> = match event {
+            WatchEvent::WorkerPod(key) => {
+                // The pool's PodDisruptionBudget lists the busy pods.
+                if let Some(location) = self.known.get(&key) {
+                    self.enqueue_pool(&key.namespace, &location.pool);
                 }
                 [key].into()
             }
-            Sighting::Worker { key, pool } => {
-                self.wake_pool(&key.namespace, &pool);
+            WatchEvent::Worker { key, pool } => {
+                self.enqueue_pool(&key.namespace, &pool);
                 [key].into()
             }
-            Sighting::Pool(pool) => {
-                self.wake_pool(&pool.namespace, &pool.name);
-                told(&|key, place| key.namespace == pool.namespace && place.pool == pool.name)
+            WatchEvent::Pool(pool) => {
+                self.enqueue_pool(&pool.namespace, &pool.name);
+                self.known_workers(|key, location| key.namespace == pool.namespace && location.pool == pool.name)
             }
-            Sighting::Node(node) => told(&|_, place| place.node.as_ref() == Some(&node)),
-            Sighting::Everything => {
-                mirror
-                    .pools
-                    .state()
-                    .iter()
-                    .map(|pool| key_of(&**pool))
-                    .for_each(|it| self.wake_pool(&it.namespace, &it.name));
-                mirror.workers.state().iter().map(|worker| key_of(&**worker)).chain(told(&|_, _| true)).collect()
+            WatchEvent::Node(node) => self.known_workers(|_, location| location.node.as_ref() == Some(&node)),
+            WatchEvent::Relisted => {
+                for pool in self.shared.cache.pools.state() {
+                    let key = key_of(&*pool);
+                    self.enqueue_pool(&key.namespace, &key.name);
+                }
+                let cached = self.shared.cache.workers.state();
+                cached.iter().map(|worker| key_of(&**worker)).chain(self.known.keys().cloned()).collect()
             }
         };
-        affected.iter().for_each(|key| self.refresh(key));
+        for key in &affected {
+            self.sync_worker(key);
+        }
     }
 
-    fn refresh(&mut self, key: &WorkerKey) {
+    /// Returns the known workers that `is_match` accepts.
+    fn known_workers(&self, is_match: impl Fn(&WorkerKey, &Location) -> bool) -> BTreeSet<WorkerKey> {
+        self.known.iter().filter(|(key, location)| is_match(key, location)).map(|(key, _)| key.clone()).collect()
+    }
+
+    /// Sends a worker's current facts to the engine and requests its reconcile, or tells the engine that it is gone.
+    fn sync_worker(&mut self, key: &WorkerKey) {
         let reference = ObjectRef::new(&key.name).within(&key.namespace);
-        let mirror = &self.shared.mirror;
-        match mirror.workers.get(&reference).and_then(|worker| Observed::of(worker, mirror)) {
+        let cache = &self.shared.cache;
+        match cache.workers.get(&reference).and_then(|worker| Observed::from_cache(worker, cache)) {
             Some(Observed { facts, .. }) => {
-                self.told.insert(key.clone(), Whereabouts { pool: facts.pool.clone(), node: facts.node.clone() });
+                self.known.insert(key.clone(), Location { pool: facts.pool.clone(), node: facts.node.clone() });
                 self.shared.runtime.send(Input::Worker(Box::new(facts)));
-                // A controller that has ended takes the process with it.
-                let _ = self.workers.unbounded_send(reference);
+                // Sending fails only if the controller has ended, and then the process exits.
+                let _ = self.worker_queue.unbounded_send(reference);
             }
             None => {
-                mirror.views().remove(key);
-                if self.told.remove(key).is_some() {
+                cache.views().remove(key);
+                let was_known = self.known.remove(key).is_some();
+                if was_known {
                     self.shared.runtime.send(Input::WorkerRemoved(key.clone()));
                 }
             }
         }
     }
 
-    fn wake_pool(&self, namespace: &str, name: &str) {
-        let _ = self.pools.unbounded_send(ObjectRef::new(name).within(namespace));
+    fn enqueue_pool(&self, namespace: &str, name: &str) {
+        let _ = self.pool_queue.unbounded_send(ObjectRef::new(name).within(namespace));
     }
 }

@@ -1,4 +1,4 @@
-//! The work of the operator that holds the lease.
+//! Runs the leader: recovers state from NATS, starts the controllers, and relays the runtime's changes to them.
 
 use std::{convert::Infallible, sync::Arc};
 
@@ -8,11 +8,12 @@ use limpet_engine::{Changes, Settings};
 use tokio::{sync::mpsc, task::JoinSet};
 
 use super::{
-    Replica, emissions,
-    events::Events,
+    Replica,
+    cache::Cache,
+    emissions,
+    events::EventRecorder,
     fleet::Fleet,
     identity,
-    mirror::Mirror,
     pools::{self, RecentWarmth},
     triggers::{self, Triggers},
     workers,
@@ -24,19 +25,19 @@ use crate::{
     traces::Traces,
 };
 
-/// What the controllers share.
+/// The state that all controllers share.
 pub struct Shared {
     pub replica: Arc<Replica>,
-    /// It writes only while the lease holds.
+    /// A client that writes only while the lease is held.
     pub client: Client,
     pub storage: Storage,
     pub runtime: Handle,
-    pub mirror: Mirror,
-    pub events: Events,
+    pub cache: Cache,
+    pub events: EventRecorder,
     pub warmth: RecentWarmth,
 }
 
-/// Tasks that must all last as long as the leader does.
+/// The leader's tasks. If any of them ends, the leader exits.
 #[derive(Default)]
 struct Controllers(JoinSet<&'static str>);
 
@@ -45,80 +46,94 @@ impl Controllers {
         self.0.spawn(work.map(move |_| name));
     }
 
+    /// Waits until a task ends or panics, and returns that as an error.
     async fn first_failure(&mut self) -> anyhow::Error {
         match self.0.join_next().await {
-            Some(Ok(name)) => anyhow::anyhow!("the {name} controller has ended"),
+            Some(Ok(name)) => anyhow::anyhow!("the {name} controller stopped unexpectedly"),
             Some(Err(error)) => anyhow::Error::new(error).context("a controller has failed"),
             None => std::future::pending().await,
         }
     }
 }
 
+/// Runs the runtime and all controllers, and returns only if one of them fails. `client` must be fenced by the lease.
 pub async fn lead(replica: Arc<Replica>, client: Client, storage: Storage) -> anyhow::Result<Infallible> {
     let options = &replica.options;
     let settings = Settings { soft_affinity: options.soft_affinity };
     let mut runtime = tokio::select! {
         opened = Runtime::open(storage.clone(), settings, Arc::clone(&replica.vitals)) => opened?,
-        never = workflows::make_room(&client, &options.scope, &storage) => match never {},
+        never = workflows::erase_orphans_periodically(&client, &options.scope, &storage) => match never {},
     };
-    let (events, send_events) = Events::new(client.clone());
-    let (mirror, sightings) = Mirror::watch(&client, &options.scope).await;
-    let (handle, warmth) = (runtime.handle(), RecentWarmth::default());
+    let (events, send_events) = EventRecorder::new(client.clone());
+    let (cache, watch_events) = Cache::watch(&client, &options.scope).await;
+    let handle = runtime.handle();
+    let warmth = RecentWarmth::default();
     let shared =
-        Arc::new(Shared { replica: Arc::clone(&replica), client, storage, runtime: handle, mirror, events, warmth });
+        Arc::new(Shared { replica: Arc::clone(&replica), client, storage, runtime: handle, cache, events, warmth });
 
     let mut controllers = Controllers::default();
-    let (fleet, pool_wakes, worker_wakes) = Fleet::new(Arc::clone(&shared));
-    let callout = Nats::connect(&replica.nats(User::Callout)).await?;
+    let (fleet, pool_requests, worker_requests) = Fleet::new(Arc::clone(&shared));
+    let callout = Nats::connect(&replica.nats_options(User::Callout)).await?;
     controllers.spawn("identity", identity::answer_callouts(Arc::clone(&shared), callout));
     let triggers = Triggers::recover(Arc::clone(&shared), runtime.stored_triggers()).await;
     let workflows = Workflows::recover(Arc::clone(&shared), &mut runtime).await?;
-    let (traces, export) = options.traces_url.clone().map(Traces::new).transpose()?.unzip();
-    if let Some(export) = export {
+    let mut traces = None;
+    if let Some(url) = options.traces_url.clone() {
+        let (recorder, export) = Traces::new(url)?;
+        traces = Some(recorder);
         runtime.enable_tracing();
         controllers.spawn("trace", export);
     }
 
-    let (news, mut heard) = mpsc::unbounded_channel();
-    let (views, viewed) = mpsc::unbounded_channel();
-    let (statuses, new_statuses) = mpsc::unbounded_channel();
-    let (trigger_views, new_trigger_views) = mpsc::unbounded_channel();
-    let (firings, new_firings) = mpsc::unbounded_channel();
-    let pool_waker = fleet.pool_waker();
+    let (news_tx, mut news_rx) = mpsc::unbounded_channel();
+    let (views_tx, views_rx) = mpsc::unbounded_channel();
+    let (statuses_tx, statuses_rx) = mpsc::unbounded_channel();
+    let (trigger_views_tx, trigger_views_rx) = mpsc::unbounded_channel();
+    let (firings_tx, firings_rx) = mpsc::unbounded_channel();
+    let pool_queue = fleet.pool_queue();
     controllers.spawn("Event", send_events);
-    controllers.spawn("fleet", fleet.follow(sightings, viewed));
-    controllers.spawn("Workflow", workflows.follow(new_statuses));
-    controllers.spawn("Trigger", triggers.follow(new_trigger_views));
-    controllers.spawn("firing", triggers::make_workflows(Arc::clone(&shared), new_firings));
-    controllers.spawn("emission", emissions::follow(Arc::clone(&shared)));
-    controllers.spawn("WorkerPool", pools::control(Arc::clone(&shared), pool_wakes));
-    controllers.spawn("Worker", workers::control(Arc::clone(&shared), worker_wakes));
+    controllers.spawn("fleet", fleet.run(watch_events, views_rx));
+    controllers.spawn("Workflow", workflows.run(statuses_rx));
+    controllers.spawn("Trigger", triggers.run(trigger_views_rx));
+    controllers.spawn("firing", triggers::create_workflows(Arc::clone(&shared), firings_rx));
+    controllers.spawn("emission", emissions::run(Arc::clone(&shared)));
+    controllers.spawn("WorkerPool", pools::run(Arc::clone(&shared), pool_requests));
+    controllers.spawn("Worker", workers::run(Arc::clone(&shared), worker_requests));
     if options.nats_ca.is_none() {
-        controllers.spawn("certificate", security::renew(Arc::clone(&replica), replica.nats(User::System)));
+        controllers.spawn("certificate", security::renew(Arc::clone(&replica), replica.nats_options(User::System)));
     }
     let relay = Arc::clone(&shared);
     controllers.spawn("relay", async move {
-        while let Some(news) = heard.recv().await {
+        while let Some(news) = news_rx.recv().await {
             let Changes { runs, workers, triggers, notices, observations } = match news {
                 News::Changes(changes) => changes,
                 News::Firings(new) => {
-                    new.into_iter().for_each(|firing| drop(firings.send(firing)));
+                    for firing in new {
+                        let _ = firings_tx.send(firing);
+                    }
                     continue;
                 }
             };
             for observation in &observations {
                 relay.replica.metrics.observe(observation);
-                traces.iter().for_each(|traces| traces.observe(observation));
-                relay.warmth.observe(observation).into_iter().for_each(|pool| drop(pool_waker.unbounded_send(pool)));
+                if let Some(traces) = &traces {
+                    traces.observe(observation);
+                }
+                let newly_active_pool = relay.warmth.observe(observation);
+                if let Some(pool) = newly_active_pool {
+                    let _ = pool_queue.unbounded_send(pool);
+                }
             }
-            // A controller that has ended takes the process with it.
-            let _ = (views.send(workers), statuses.send((runs, notices)), trigger_views.send(triggers));
+            // Sending fails only if a controller has ended, and then the process exits.
+            let _ = views_tx.send(workers);
+            let _ = statuses_tx.send((runs, notices));
+            let _ = trigger_views_tx.send(triggers);
         }
     });
 
     replica.runtime.get_or_init(|| runtime.handle());
     tokio::select! {
-        ended = runtime.run(news) => ended,
+        ended = runtime.run(news_tx) => ended,
         error = controllers.first_failure() => Err(error),
     }
 }

@@ -1,7 +1,8 @@
-//! Which operator leads.
+//! Leader election with a Kubernetes Lease.
 //!
-//! The lease only spares two operators a fight: the epoch in history is what fences a deposed one. So, unlike the usual
-//! elector, this one goes on leading while the API server is away, and running steps do not notice.
+//! The lease only keeps two replicas from competing for leadership: what fences a former leader is the epoch in the
+//! history. So, unlike with the usual leader election, the leader keeps leading while the API server is unavailable,
+//! and running steps are not affected.
 
 use std::{
     sync::{Arc, Mutex},
@@ -25,17 +26,18 @@ use tower::filter::FilterLayer;
 use super::Options;
 use crate::{lock, now};
 
-const SECONDS: u8 = 10;
-const DURATION: Duration = Duration::from_secs(SECONDS as u64);
+const LEASE_SECONDS: u8 = 10;
+const LEASE_DURATION: Duration = Duration::from_secs(LEASE_SECONDS as u64);
 const RENEW_INTERVAL: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
-const CALL_LIMIT: Duration = Duration::from_secs(3);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// This replica's handle on the Lease object.
 pub struct Lease {
     api: Api<v1::Lease>,
     name: String,
     identity: String,
-    /// When the last renewal that worked was sent.
+    /// When the last successful renewal was sent.
     renewed_at: Arc<Mutex<Option<Instant>>>,
 }
 
@@ -45,36 +47,45 @@ impl Lease {
         Self { api, name: options.name.clone(), identity: options.pod_name.clone(), renewed_at: Arc::default() }
     }
 
-    /// A rival's time is measured here, from its last change, so clocks need not agree.
+    /// Waits until this replica has acquired the lease.
+    ///
+    /// Another holder's lease expires by the local clock, counted from when the Lease was last seen to change, so the
+    /// replicas' clocks need not agree.
     pub async fn acquire(&self) {
-        let mut seen = (None, Instant::now());
+        let mut last_version: Option<String> = None;
+        let mut changed_at = Instant::now();
         loop {
             match self.read().await {
                 Ok(lease) => {
-                    if seen.0 != lease.metadata.resource_version {
-                        seen = (lease.metadata.resource_version.clone(), Instant::now());
+                    if last_version != lease.metadata.resource_version {
+                        last_version = lease.metadata.resource_version.clone();
+                        changed_at = Instant::now();
                     }
-                    let is_free = self.rival(&lease).is_none() || seen.1.elapsed() > DURATION;
-                    if is_free && self.claim(lease).await.is_ok() {
-                        return tracing::info!("leading");
+                    let is_free = self.other_holder(&lease).is_none() || changed_at.elapsed() > LEASE_DURATION;
+                    if is_free {
+                        let claimed = self.claim(lease).await;
+                        if claimed.is_ok() {
+                            tracing::info!("acquired the lease and became the leader");
+                            return;
+                        }
                     }
                 }
                 Err(error) => {
                     tracing::warn!("cannot read the Lease {}: {error:#}", self.name);
-                    seen.1 = Instant::now();
+                    changed_at = Instant::now();
                 }
             }
             sleep(POLL_INTERVAL).await;
         }
     }
 
-    /// Returns once another operator has the lease.
-    pub async fn keep(&self) -> anyhow::Error {
+    /// Renews the lease periodically, and returns an error once another replica holds it.
+    pub async fn keep_renewing(&self) -> anyhow::Error {
         loop {
             sleep(RENEW_INTERVAL).await;
             let renewal = match self.read().await {
-                Ok(lease) => match self.rival(&lease) {
-                    Some(rival) => return anyhow!("{rival} has taken over the lease"),
+                Ok(lease) => match self.other_holder(&lease) {
+                    Some(holder) => return anyhow!("leader election lost: {holder} has taken over the lease"),
                     None => self.claim(lease).await,
                 },
                 Err(error) => Err(error),
@@ -85,22 +96,26 @@ impl Lease {
         }
     }
 
-    /// Lets the next operator lead at once.
+    /// Releases the lease if this replica holds it, so that a standby can take over at once.
     pub async fn release(&self) {
-        if lock(&self.renewed_at).take().is_some()
-            && let Ok(lease) = self.read().await
-            && self.rival(&lease).is_none()
-            && let Err(error) = self.write(v1::Lease { spec: Some(LeaseSpec::default()), ..lease }).await
-        {
+        let was_acquired = lock(&self.renewed_at).take().is_some();
+        if !was_acquired {
+            return;
+        }
+        let Ok(lease) = self.read().await else { return };
+        if self.other_holder(&lease).is_some() {
+            return;
+        }
+        if let Err(error) = self.write(v1::Lease { spec: Some(LeaseSpec::default()), ..lease }).await {
             tracing::warn!("cannot release the Lease {}: {error:#}", self.name);
         }
     }
 
-    /// A client that refuses to write once the lease may have lapsed, as after a long pause.
+    /// Returns a client that rejects writes whenever the lease may have expired, as after a long pause of the process.
     pub fn fenced_client(&self, config: Config) -> anyhow::Result<Client> {
         let renewed_at = Arc::clone(&self.renewed_at);
         let fence = FilterLayer::new(move |request: Request<Body>| {
-            let is_held = lock(&renewed_at).is_some_and(|at| at.elapsed() < DURATION);
+            let is_held = lock(&renewed_at).is_some_and(|at| at.elapsed() < LEASE_DURATION);
             if is_held || request.method() == Method::GET { Ok(request) } else { Err("the lease has not been renewed") }
         });
         let builder = ClientBuilder::try_from(config)?;
@@ -108,20 +123,23 @@ impl Lease {
         Ok(builder.with_layer(&tower::buffer::BufferLayer::new(1024)).with_layer(&fence).build())
     }
 
-    fn rival<'a>(&self, lease: &'a v1::Lease) -> Option<&'a str> {
+    /// Returns the identity of the lease's holder, if that is another replica.
+    fn other_holder<'a>(&self, lease: &'a v1::Lease) -> Option<&'a str> {
         lease.spec.as_ref()?.holder_identity.as_deref().filter(|holder| !holder.is_empty() && *holder != self.identity)
     }
 
+    /// Gets the Lease, or returns a new, unsaved one if it does not exist.
     async fn read(&self) -> anyhow::Result<v1::Lease> {
         let new =
             || v1::Lease { metadata: ObjectMeta { name: Some(self.name.clone()), ..Default::default() }, spec: None };
-        Ok(timeout(CALL_LIMIT, self.api.get_opt(&self.name)).await??.unwrap_or_else(new))
+        Ok(timeout(REQUEST_TIMEOUT, self.api.get_opt(&self.name)).await??.unwrap_or_else(new))
     }
 
+    /// Writes this replica into the Lease as its holder, which acquires or renews it.
     async fn claim(&self, lease: v1::Lease) -> anyhow::Result<()> {
         let spec = LeaseSpec {
             holder_identity: Some(self.identity.clone()),
-            lease_duration_seconds: Some(SECONDS.into()),
+            lease_duration_seconds: Some(LEASE_SECONDS.into()),
             renew_time: Some(MicroTime(now().into())),
             ..LeaseSpec::default()
         };
@@ -131,12 +149,12 @@ impl Lease {
         Ok(())
     }
 
-    /// Fails if the Lease has changed since it was read.
+    /// Creates or replaces the Lease. Fails if the Lease has changed since it was read.
     async fn write(&self, lease: v1::Lease) -> anyhow::Result<()> {
         let params = PostParams::default();
         match lease.metadata.resource_version {
-            Some(_) => timeout(CALL_LIMIT, self.api.replace(&self.name, &params, &lease)).await??,
-            None => timeout(CALL_LIMIT, self.api.create(&params, &lease)).await??,
+            Some(_) => timeout(REQUEST_TIMEOUT, self.api.replace(&self.name, &params, &lease)).await??,
+            None => timeout(REQUEST_TIMEOUT, self.api.create(&params, &lease)).await??,
         };
         Ok(())
     }

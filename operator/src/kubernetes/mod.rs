@@ -1,14 +1,18 @@
-//! The Kubernetes edge. Watches become inputs of the runtime, and its changes become statuses, pods and Events.
+//! The operator's Kubernetes side: leader election and the controllers.
+//!
+//! Watch events become inputs of the runtime, and the runtime's changes become statuses, pods and Events. [`run`]
+//! starts a replica, which serves HTTP and stands by until it acquires the Lease. `leader::lead` then recovers the runs
+//! and starts the controllers of Workflows, WorkerPools, Workers, Triggers and Emissions.
 
 pub(crate) mod api;
 mod backoff;
+mod cache;
 mod emissions;
 mod events;
 mod fleet;
 mod identity;
 mod leader;
 mod lease;
-mod mirror;
 mod node_cache;
 mod options;
 mod pools;
@@ -34,26 +38,30 @@ use crate::{
     server,
 };
 
-/// What every replica has, whether it leads or stands by.
+/// The state of one operator replica, whether it is the leader or a standby.
 pub(crate) struct Replica {
     pub options: Options,
-    /// Not fenced by the lease.
+    /// A client whose writes are not fenced by the lease.
     pub client: Client,
     pub credentials: Credentials,
     pub metrics: Metrics,
     pub vitals: Arc<Vitals>,
+    /// Set once the storage in NATS has been opened.
     pub storage: OnceLock<Storage>,
-    /// Set once this replica has the lease, and once it has recovered the runs.
+    /// Set once this replica has acquired the lease.
     pub is_leading: OnceLock<()>,
+    /// Set once this replica, as the leader, has recovered the runs.
     pub runtime: OnceLock<Handle>,
 }
 
 impl Replica {
+    /// Returns the CA certificate that clients of NATS should trust, in PEM.
     fn nats_ca(&self) -> String {
         self.options.nats_ca.clone().unwrap_or_else(|| self.credentials.ca.clone())
     }
 
-    fn nats(&self, user: crate::security::User) -> NatsOptions {
+    /// Returns the options for connecting to NATS as `user`.
+    fn nats_options(&self, user: crate::security::User) -> NatsOptions {
         NatsOptions {
             servers: self.options.nats_urls.clone(),
             login: self.credentials.login(user),
@@ -64,13 +72,13 @@ impl Replica {
     }
 }
 
-/// Returns when the process is told to stop, or cannot go on.
+/// Runs one operator replica until it receives SIGTERM or hits a fatal error, such as losing the lease.
 pub async fn run(mut options: Options) -> anyhow::Result<()> {
     let mut terminated = signal(SignalKind::terminate())?;
     let config = Config::infer().await.context("cannot find a Kubernetes cluster")?;
     let client = Client::try_from(config.clone())?;
-    let wanted = options.scope.clone();
-    options.scope = wanted.permitted(&client).await?;
+    let configured_scope = options.scope.clone();
+    options.scope = configured_scope.permitted(&client).await?;
     let lease = Lease::new(&client, &options);
     let credentials = Credentials::ensure(&client, &options).await?;
     let replica = Arc::new(Replica {
@@ -84,20 +92,20 @@ pub async fn run(mut options: Options) -> anyhow::Result<()> {
         runtime: OnceLock::new(),
     });
     let work = async {
-        let storage = Storage::open(&replica.nats(crate::security::User::Operator)).await?;
+        let storage = Storage::open(&replica.nats_options(crate::security::User::Operator)).await?;
         replica.storage.get_or_init(|| storage.clone());
         lease.acquire().await;
         replica.is_leading.get_or_init(|| ());
         tokio::select! {
             result = leader::lead(Arc::clone(&replica), lease.fenced_client(config)?, storage) => result,
-            error = lease.keep() => Err(error),
+            error = lease.keep_renewing() => Err(error),
         }
     };
-    // There is nothing to flush: whatever has been acted on is in the history.
+    // Shutdown has nothing to flush, because everything that has been acted on is already in the history.
     let result = tokio::select! {
         Err(error) = work => Err(error),
         Err(error) = server::serve(Arc::clone(&replica)) => Err(error),
-        error = wanted.outdates(&replica.options.scope, &replica.client) => Err(error),
+        error = configured_scope.wait_for_permission_change(&replica.options.scope, &replica.client) => Err(error),
         _ = terminated.recv() => Ok(()),
     };
     lease.release().await;

@@ -1,4 +1,6 @@
-//! The operator's copy of the Nodes. A cluster may have thousands, so each is cut down and kept as JSON.
+//! A compact cache of the cluster's Nodes.
+//!
+//! A cluster may have thousands, so each Node is trimmed to the fields that the operator reads and stored as JSON.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -18,60 +20,68 @@ use kube::{
 use limpet_protocol::encode;
 
 use super::{
-    mirror::{Sighting, readable},
+    cache::{WatchEvent, skip_malformed},
     scope::watch,
 };
 use crate::lock;
 
-/// A page of a list is in memory whole, with each Node's images.
+/// The number of Nodes in one page of a list. It is small because a whole page is held in memory, including each Node's
+/// list of images.
 const PAGE_SIZE: u32 = 50;
 
+/// The trimmed Nodes, by name. Clones share the same data.
 #[derive(Clone, Default)]
-pub struct NodeCache(Arc<Mutex<BTreeMap<String, Stored>>>);
+pub struct NodeCache(Arc<Mutex<BTreeMap<String, CachedNode>>>);
 
 #[derive(Clone, PartialEq)]
-struct Stored {
+struct CachedNode {
     json: Arc<[u8]>,
     is_cordoned: bool,
 }
 
-impl Stored {
-    fn read(self) -> Option<Node> {
+impl CachedNode {
+    fn parse(self) -> Option<Node> {
         serde_json::from_slice(&self.json).ok()
     }
 }
 
 impl NodeCache {
-    /// Returns once the Nodes have been listed. The copy stays current only while the stream is polled.
-    pub async fn watch(client: &Client) -> (Self, BoxStream<'static, Sighting>) {
+    /// Starts the watch, and returns once the Nodes have been listed.
+    ///
+    /// The cache stays current only while the returned stream is polled.
+    pub async fn watch(client: &Client) -> (Self, BoxStream<'static, WatchEvent>) {
         let cache = Self::default();
         let writer = cache.clone();
         let mut listed = BTreeSet::new();
-        let events = readable(watch(vec![Api::all(client.clone())], watcher::Config::default().page_size(PAGE_SIZE)));
-        let mut sightings = events.filter_map(move |event| ready(writer.apply(event, &mut listed))).boxed();
-        // The first sighting is the end of the first list.
-        sightings.next().await;
-        (cache, sightings)
+        let events =
+            skip_malformed(watch(vec![Api::all(client.clone())], watcher::Config::default().page_size(PAGE_SIZE)));
+        let mut watch_events = events.filter_map(move |event| ready(writer.apply(event, &mut listed))).boxed();
+        // The first event marks the end of the initial list.
+        watch_events.next().await;
+        (cache, watch_events)
     }
 
     pub fn get(&self, name: &str) -> Option<Node> {
         let stored = lock(&self.0).get(name).cloned()?;
-        stored.read()
+        stored.parse()
     }
 
-    /// Cheap enough to ask for each worker of a pool.
+    /// Returns the Node only if it is cordoned. Other Nodes are not parsed, so this is cheap enough to call for each
+    /// worker of a pool.
     pub fn get_if_cordoned(&self, name: &str) -> Option<Node> {
         let stored = lock(&self.0).get(name).filter(|node| node.is_cordoned).cloned()?;
-        stored.read()
+        stored.parse()
     }
 
     pub fn all(&self) -> impl Iterator<Item = Node> + use<> {
         let stored: Vec<_> = lock(&self.0).values().cloned().collect();
-        stored.into_iter().filter_map(Stored::read)
+        stored.into_iter().filter_map(CachedNode::parse)
     }
 
-    /// `listed` holds the names that a list under way has shown.
-    fn apply(&self, event: Event<Node>, listed: &mut BTreeSet<String>) -> Option<Sighting> {
+    /// Applies a watcher's event to the cache, and returns the change to report, if any.
+    ///
+    /// `listed` collects the names that the list in progress has returned so far.
+    fn apply(&self, event: Event<Node>, listed: &mut BTreeSet<String>) -> Option<WatchEvent> {
         match event {
             Event::Init => {
                 listed.clear();
@@ -85,32 +95,32 @@ impl NodeCache {
             Event::InitDone => {
                 let listed = std::mem::take(listed);
                 lock(&self.0).retain(|name, _| listed.contains(name));
-                Some(Sighting::Everything)
+                Some(WatchEvent::Relisted)
             }
             Event::Apply(node) => {
                 let name = node.name_any();
                 let has_changed = self.store(node);
-                has_changed.then_some(Sighting::Node(name))
+                has_changed.then_some(WatchEvent::Node(name))
             }
             Event::Delete(node) => {
                 lock(&self.0).remove(&node.name_any());
-                Some(Sighting::Node(node.name_any()))
+                Some(WatchEvent::Node(node.name_any()))
             }
         }
     }
 
-    /// Returns whether anything that is kept has changed. A kubelet's heartbeat changes nothing.
+    /// Stores a Node, and returns whether any of the cached fields has changed. A kubelet's heartbeat changes none.
     fn store(&self, node: Node) -> bool {
         let name = node.name_any();
         let is_cordoned = node.spec.as_ref().is_some_and(|spec| spec.unschedulable == Some(true));
-        let new = Stored { json: encode(&essentials(node)).into(), is_cordoned };
+        let new = CachedNode { json: encode(&trimmed(node)).into(), is_cordoned };
         let old = lock(&self.0).insert(name, new.clone());
         old != Some(new)
     }
 }
 
-/// All that the operator reads of a Node.
-fn essentials(node: Node) -> Node {
+/// Returns the Node with only the fields that the operator reads.
+fn trimmed(node: Node) -> Node {
     let ObjectMeta { name, labels, creation_timestamp, .. } = node.metadata;
     let NodeSpec { taints, unschedulable, .. } = node.spec.unwrap_or_default();
     let NodeStatus { allocatable, conditions, .. } = node.status.unwrap_or_default();
@@ -157,7 +167,7 @@ mod tests {
     }
 
     #[test]
-    fn only_what_is_read_is_kept_and_a_heartbeat_is_no_news() {
+    fn only_what_is_read_is_kept_and_a_heartbeat_is_no_change() {
         let cache = NodeCache::default();
         assert!(cache.store(whole("a", "2030-01-01T00:00:00Z")));
         assert!(!cache.store(whole("a", "2030-01-01T00:05:00Z")));

@@ -1,4 +1,4 @@
-//! Frees the GPUs once the operator is gone.
+//! The `remove-workers` command, which frees the GPUs after the operator has been uninstalled.
 
 use std::time::Duration;
 
@@ -12,23 +12,23 @@ use super::{Scope, api};
 /// Deletes every Worker, and with them their pods.
 pub async fn remove_workers(scope: &Scope) -> anyhow::Result<()> {
     let client = Client::try_default().await.context("cannot find a Kubernetes cluster")?;
-    // An operator that is still shutting down may replace some, so this goes on until there have been none for a while.
-    let mut quiet_rounds = 0;
-    while quiet_rounds < 3 {
-        let mut living = Vec::new();
+    // An operator that is still shutting down may recreate Workers, so repeat until several rounds have found none.
+    let mut empty_rounds = 0;
+    while empty_rounds < 3 {
+        let mut remaining = Vec::new();
         for workers in scope.apis::<Worker>(&client) {
             match workers.list_metadata(&ListParams::default()).await {
                 Err(error) if api::is_not_served(&error) => return Ok(()),
-                listed => living.extend(listed.context("cannot list the Workers")?.items),
+                listed => remaining.extend(listed.context("cannot list the Workers")?.items),
             }
         }
-        living.retain(|worker| worker.metadata.deletion_timestamp.is_none());
-        quiet_rounds = if living.is_empty() { quiet_rounds + 1 } else { 0 };
+        remaining.retain(|worker| worker.metadata.deletion_timestamp.is_none());
+        empty_rounds = if remaining.is_empty() { empty_rounds + 1 } else { 0 };
         let remove = async |worker: PartialObjectMeta<Worker>| {
-            tracing::info!(namespace = worker.namespace(), worker = worker.name_any(), "removing");
-            api::delete(&api::beside::<Worker>(&client, &worker.metadata), &worker.metadata, false).await
+            tracing::info!(namespace = worker.namespace(), worker = worker.name_any(), "deleting the Worker");
+            api::delete(&api::in_namespace_of::<Worker>(&client, &worker.metadata), &worker.metadata, false).await
         };
-        futures::stream::iter(living).map(Ok).try_for_each_concurrent(16, remove).await?;
+        futures::stream::iter(remaining).map(Ok).try_for_each_concurrent(16, remove).await?;
         tokio::time::sleep(Duration::from_millis(500)).await;
     }
     Ok(())

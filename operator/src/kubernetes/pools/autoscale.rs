@@ -1,4 +1,4 @@
-//! How many workers a pool needs for the runs that it could serve.
+//! Computes how many workers an autoscaled pool needs for the runs that it could serve.
 
 use limpet_crds::{Autoscale, LastSeen, Quantity, Timestamp, WorkerKind, WorkerSettings, labels};
 use limpet_engine::{Amounts, Backlog, Needs, WorkerCensus, WorkerFacts};
@@ -6,49 +6,56 @@ use limpet_engine::{Amounts, Backlog, Needs, WorkerCensus, WorkerFacts};
 use crate::projection::{self, gpu};
 
 const HOSTNAME: &str = "kubernetes.io/hostname";
+/// The most kinds of worker that a pool's `status.lastSeen` records.
 const MAX_KINDS: usize = 8;
 
-/// What a new worker of the pool might be like.
-pub struct Prospect<'a> {
+/// What a new worker of the pool is expected to offer, for deciding which queued work the pool could serve.
+pub struct ExpectedWorker<'a> {
     pub settings: &'a WorkerSettings,
-    /// As far as its spec tells.
+    /// The facts that follow from the pool's spec alone.
     pub facts: WorkerFacts,
+    /// The kinds of worker that this revision has had. Until there is one, only the pod template is used.
     pub seen: &'a [WorkerKind],
 }
 
-/// `missing` counts the workers that are gone while hard runs are pinned to them.
-pub fn desired(
+/// Returns the number of workers that the pool should have, within `bounds`.
+///
+/// That is the busy workers, plus the larger of two numbers: the workers that the backlog needs, and the idle workers
+/// to keep. `missing` counts the workers that are gone while hard runs are pinned to them.
+pub fn desired_replicas(
     bounds: &Autoscale,
-    prospect: &Prospect,
+    expected: &ExpectedWorker,
     workers: &[WorkerCensus],
     missing: usize,
     backlog: &[Backlog],
     now: Timestamp,
 ) -> u32 {
-    let count = |counts: &dyn Fn(&WorkerCensus) -> bool| workers.iter().filter(|it| counts(it)).count();
+    let count = |is_match: &dyn Fn(&WorkerCensus) -> bool| workers.iter().filter(|it| is_match(it)).count();
     let busy = missing + count(&|worker| worker.idle_since.is_none());
-    let resting = count(&|worker| {
-        let is_recent = worker.idle_since.is_some_and(|since| now < since + prospect.settings.idle_after);
-        // An idle one cannot stand in for one that is missing.
+    let idle_to_keep = count(&|worker| {
+        let is_recent = worker.idle_since.is_some_and(|since| now < since + expected.settings.idle_after);
+        // An idle worker cannot replace a missing one, so none is scaled down while any is missing.
         (is_recent || (missing > 0 && worker.idle_since.is_some())) && worker.facts.drain_deadline.is_none()
     });
     let waiting = |is_hard| {
-        let lines = backlog.iter().filter(|line| line.is_hard == is_hard && prospect.may_serve(&line.needs));
-        lines.map(|line| line.count).sum::<usize>()
+        let queues = backlog.iter().filter(|queue| queue.is_hard == is_hard && expected.may_serve(&queue.needs));
+        queues.map(|queue| queue.count).sum::<usize>()
     };
-    let WorkerFacts { slots, max_runs, .. } = prospect.facts;
-    let more = waiting(true).div_ceil(max_runs.max(1) as usize) + waiting(false).div_ceil(slots.max(1) as usize);
-    u32::try_from(busy + more.max(resting)).unwrap_or(u32::MAX).min(bounds.max).max(bounds.min)
+    let WorkerFacts { slots, max_runs, .. } = expected.facts;
+    let needed_for_backlog =
+        waiting(true).div_ceil(max_runs.max(1) as usize) + waiting(false).div_ceil(slots.max(1) as usize);
+    u32::try_from(busy + needed_for_backlog.max(idle_to_keep)).unwrap_or(u32::MAX).min(bounds.max).max(bounds.min)
 }
 
-impl Prospect<'_> {
+impl ExpectedWorker<'_> {
+    /// Returns whether a new worker might satisfy `needs`.
     fn may_serve(&self, needs: &Needs) -> bool {
         self.facts.is_of_kind(needs).is_ok()
             && self.template_allows(needs)
             && (self.seen.is_empty() || self.seen.iter().any(|kind| self.kind_fits(kind, needs)))
     }
 
-    /// What the template leaves open counts in favour.
+    /// Returns whether the pod template is compatible with `needs`. Whatever it leaves unspecified is assumed to match.
     fn template_allows(&self, needs: &Needs) -> bool {
         let WorkerSettings { spec, container, template, .. } = self.settings;
         let may_have = |(key, wanted): (&String, &String)| match self.facts.labels.get(key) {
@@ -63,18 +70,22 @@ impl Prospect<'_> {
             && (needs.tasks.is_empty() || has_tasks)
     }
 
+    /// Returns whether a worker of a previously seen kind would satisfy `needs`, on whichever host they name.
     fn kind_fits(&self, kind: &WorkerKind, needs: &Needs) -> bool {
         let cpu_millis = Quantity::new(&kind.cpu).thousandths().unwrap_or(u64::MAX);
         let capacity = Amounts { cpu_millis, memory: Quantity::new(&kind.memory).units().unwrap_or(u64::MAX) };
         let mut facts =
             WorkerFacts { labels: kind.labels.clone(), gpu: kind.gpu.clone(), capacity, ..self.facts.clone() };
-        facts.labels.extend(needs.labels.get(HOSTNAME).map(|host| (HOSTNAME.into(), host.clone())));
+        if let Some(host) = needs.labels.get(HOSTNAME) {
+            facts.labels.insert(HOSTNAME.into(), host.clone());
+        }
         facts.is_equipped(needs).is_ok() && needs.tasks.iter().all(|task| kind.tasks.contains(task))
     }
 }
 
-/// Adds the kinds of the ready `workers`, which must be of this revision.
-pub fn remember<'a>(
+/// Returns the pool's `status.lastSeen` with the kinds of the ready `workers` added. The workers must be of `revision`,
+/// and the kinds of any other revision are dropped.
+pub fn update_last_seen<'a>(
     before: Option<&LastSeen>,
     revision: &str,
     workers: impl Iterator<Item = &'a WorkerCensus>,
@@ -92,7 +103,7 @@ pub fn remember<'a>(
             kinds.push(kind);
         }
     }
-    (!kinds.is_empty()).then(|| LastSeen { revision: revision.into(), workers: kinds })
+    if kinds.is_empty() { None } else { Some(LastSeen { revision: revision.into(), workers: kinds }) }
 }
 
 #[cfg(test)]
@@ -111,7 +122,8 @@ mod tests {
         serde_json::from_value(serde_saphyr::from_str(yaml).unwrap()).unwrap()
     }
 
-    /// Each worker is busy, or has been idle for that many seconds.
+    /// Returns the desired replicas. Each item of `idle` is a worker that is busy (`None`) or has been idle for that
+    /// many seconds.
     fn size(seen: &[WorkerKind], idle: &[Option<i64>], needs: Needs, is_hard: bool, count: usize) -> u32 {
         let settings = parse::<WorkerPoolSpec>(POOL).settings().unwrap();
         let facts = projection::bare_facts(WorkerKey::new("n", "p-0"), "id".parse().unwrap(), "p", &settings.spec);
@@ -125,10 +137,10 @@ mod tests {
         };
         let workers: Vec<_> = idle.iter().map(worker).collect();
         let backlog = [Backlog { needs: Arc::new(needs), is_hard, count }];
-        let prospect = Prospect { settings: &settings, facts: facts.clone(), seen };
-        desired(
+        let expected = ExpectedWorker { settings: &settings, facts: facts.clone(), seen };
+        desired_replicas(
             settings.spec.autoscale.as_ref().unwrap(),
-            &prospect,
+            &expected,
             &workers,
             0,
             &backlog,
@@ -146,12 +158,12 @@ mod tests {
     }
 
     #[test]
-    fn a_pool_at_zero_wakes_unless_its_template_or_its_past_rules_the_run_out() {
-        let wakes = |seen: &[WorkerKind], needs| size(seen, &[], needs, false, 1) == 1;
+    fn a_pool_scales_from_zero_unless_its_template_or_past_workers_rule_the_run_out() {
+        let scales_up = |seen: &[WorkerKind], needs| size(seen, &[], needs, false, 1) == 1;
         let label = |key: &str, value: &str| Needs { labels: [(key.into(), value.into())].into(), ..Needs::default() };
         let model = |name: &str| Needs { gpu_count: 1, gpu_models: [vec![name.into()]].into(), ..Needs::default() };
         for needs in [label("role", "embed"), label("topology.kubernetes.io/zone", "z"), model("A100")] {
-            assert!(wakes(&[], needs));
+            assert!(scales_up(&[], needs));
         }
         let memory = Amounts { cpu_millis: 0, memory: 9 << 30 };
         for needs in [
@@ -162,11 +174,11 @@ mod tests {
             Needs { tasks: ["embed".into()].into(), ..Needs::default() },
             Needs { pool: Some("other".into()), ..Needs::default() },
         ] {
-            assert!(!wakes(&[], needs.clone()), "{needs:?}");
+            assert!(!scales_up(&[], needs.clone()), "{needs:?}");
         }
         let t4 = [parse(
             "{labels: {}, cpu: '1', memory: 8Gi, gpu: {count: 1, vendor: nvidia, product: Tesla-T4, summary: x}}",
         )];
-        assert!(wakes(&t4, model("T4")) && !wakes(&t4, model("A100")));
+        assert!(scales_up(&t4, model("T4")) && !scales_up(&t4, model("A100")));
     }
 }

@@ -1,8 +1,9 @@
-//! A pool's disruption budget, by which a drain takes the idle pods and waits for the busy ones.
+//! Maintains each pool's PodDisruptionBudget, so that a node drain evicts idle pods and waits for busy ones.
 //!
-//! It names the busy pods and wants them all, so it allows no eviction and is never short of pods. Both are in one
-//! write, so a pod that has just become busy cannot stand in for another. `maxUnavailable: 0` would need the pods'
-//! owners to have a scale, which Kubernetes would then read for each pod at every change.
+//! The budget selects the busy pods by name and sets `minAvailable` to their number, so it allows no eviction and is
+//! never short of pods. The selector and the number change in one write, so a pod that has just become busy cannot be
+//! counted in place of another. `maxUnavailable: 0` would require the pods' owners to have a scale subresource, which
+//! Kubernetes would then read for each pod at every change.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -23,14 +24,15 @@ use crate::{
     projection::shorten,
 };
 
-/// The workers that each pool's budget was last made to name, by the pool's UID.
+/// The busy workers that were last written to each pool's budget, by the pool's UID.
 #[derive(Default)]
 pub struct Budgets(Mutex<HashMap<String, BTreeSet<String>>>);
 
 impl Budgets {
+    /// Applies the pool's PodDisruptionBudget, unless the set of busy workers is the same as at the last write.
     pub async fn apply(&self, shared: &Shared, pool: &WorkerPool, workers: &[&Worker]) -> kube::Result<()> {
         let is_busy = |worker: &Worker| {
-            let pod = shared.mirror.pod_of(worker).filter(|pod| pod.metadata.deletion_timestamp.is_none());
+            let pod = shared.cache.pod_of(worker).filter(|pod| pod.metadata.deletion_timestamp.is_none());
             pod.is_some_and(|pod| pod.labels().contains_key(labels::BUSY))
         };
         let busy: BTreeSet<_> = workers.iter().filter(|it| is_busy(it)).map(|worker| worker.name_any()).collect();
@@ -39,7 +41,7 @@ impl Budgets {
             return Ok(());
         }
 
-        // A list of values may not be empty, and no worker has an empty name.
+        // An `In` expression needs at least one value, and an empty name matches no worker.
         let names = if busy.is_empty() { json!([""]) } else { json!(busy) };
         let selector = json!({
             "matchLabels": {labels::POOL: shorten(&pool.name_any(), 63), labels::BUSY: "true"},
@@ -52,8 +54,8 @@ impl Budgets {
             "metadata": {"name": name, "ownerReferences": api::owned_by(pool)},
             "spec": {"minAvailable": busy.len(), "selector": selector},
         });
-        let budgets: Api<PodDisruptionBudget> = api::beside(&shared.client, &pool.metadata);
-        // A write that times out may still be stored.
+        let budgets: Api<PodDisruptionBudget> = api::in_namespace_of(&shared.client, &pool.metadata);
+        // Forget the last write first, since a write that times out may still have been stored.
         lock(&self.0).remove(&uid);
         api::in_time(budgets.patch(&name, &PatchParams::apply(api::MANAGER).force(), &Patch::Apply(budget))).await?;
         lock(&self.0).insert(uid, busy);

@@ -1,10 +1,18 @@
-//! The WorkerPool controller: the right number of Workers, of the right revision.
+//! The WorkerPool controller, which keeps the desired number of Workers at the current revision.
+//!
+//! Each reconcile does the following:
+//!
+//! 1. Updates the pool's PodDisruptionBudget ([`budget`]).
+//! 2. Computes the desired number of replicas ([`autoscale`]).
+//! 3. Creates, retires and reinstates Workers ([`plan`]). The Worker controller deletes a retired Worker once it has
+//!    drained.
+//! 4. Writes the pool's status ([`status`]).
 
 mod autoscale;
 mod budget;
+mod capacity;
 mod cordons;
 mod plan;
-mod room;
 mod status;
 mod warmth;
 
@@ -29,12 +37,14 @@ use serde_json::json;
 
 pub use self::warmth::RecentWarmth;
 use self::{
-    autoscale::Prospect,
+    autoscale::ExpectedWorker,
     budget::Budgets,
     cordons::Cordons,
-    plan::{Member, Step},
+    plan::{Change, Member},
 };
-use super::{Replica, api, backoff::Refusal, fleet::Wakes, leader::Shared, mirror::key_of, workers::node_of};
+use super::{
+    Replica, api, backoff::Rejection, cache::key_of, fleet::ReconcileRequests, leader::Shared, workers::node_of,
+};
 use crate::{
     lock, now,
     projection::{self, digest, shorten},
@@ -42,232 +52,262 @@ use crate::{
 
 const RETRY: Duration = Duration::from_secs(3);
 
-/// Demand is not watched, but asked for this often.
+/// How often an autoscaled pool polls the engine for its demand, which cannot be watched.
 const AUTOSCALE_INTERVAL: Duration = Duration::from_secs(1);
 
-/// What a pool should be.
+/// The desired state of a pool, and the inputs for deciding how to reach it.
 #[derive(Default)]
-struct Goal {
+struct DesiredState {
     revision: String,
     replicas: u32,
     last_seen: Option<LastSeen>,
-    /// By Worker name, where autoscaling has asked.
+    /// When each idle Worker became idle, by name. It is filled in only for autoscaled pools.
     idle_since: HashMap<String, Timestamp>,
-    /// The ordinals that hard runs are pinned to, where a Worker may have to be made.
+    /// The ordinals that hard runs are pinned to. It is filled in only when a Worker may have to be created.
     pinned: Vec<u32>,
     cordons: Cordons,
 }
 
-/// A UID and a generation.
-type Version = (Option<String>, Option<i64>);
+/// A pool's UID and generation.
+type PoolVersion = (Option<String>, Option<i64>);
 
-struct Pools {
+/// The state that `reconcile` keeps between calls.
+struct Context {
     shared: Arc<Shared>,
     budgets: Budgets,
-    refusals: Mutex<HashMap<Version, Refusal>>,
+    rejections: Mutex<HashMap<PoolVersion, Rejection>>,
 }
 
-pub async fn control(shared: Arc<Shared>, wakes: Wakes<WorkerPool>) {
-    let retry = |pool: Arc<WorkerPool>, error: &kube::Error, _| {
+/// Runs the controller, which reconciles the pools named by `requests`.
+pub async fn run(shared: Arc<Shared>, requests: ReconcileRequests<WorkerPool>) {
+    let error_policy = |pool: Arc<WorkerPool>, error: &kube::Error, _| {
         tracing::warn!(namespace = pool.namespace(), pool = pool.name_any(), "{}", api::describe(error));
         Action::requeue(RETRY)
     };
-    Controller::for_stream(futures::stream::pending(), shared.mirror.pools.clone())
+    let store = shared.cache.pools.clone();
+    let context = Context { shared, budgets: Budgets::default(), rejections: Mutex::default() };
+    Controller::for_stream(futures::stream::pending(), store)
         .with_config(controller::Config::default().concurrency(8))
-        .reconcile_on(wakes)
-        .run(reconcile, retry, Arc::new(Pools { shared, budgets: Budgets::default(), refusals: Mutex::default() }))
+        .reconcile_on(requests)
+        .run(reconcile, error_policy, Arc::new(context))
         .for_each(async |_| {})
         .await;
 }
 
-async fn reconcile(pool: Arc<WorkerPool>, pools: Arc<Pools>) -> kube::Result<Action> {
+async fn reconcile(pool: Arc<WorkerPool>, context: Arc<Context>) -> kube::Result<Action> {
     if pool.metadata.deletion_timestamp.is_some() {
         return Ok(Action::await_change());
     }
-    let shared = &pools.shared;
-    let workers = shared.mirror.workers.state_filter(|worker| belongs(worker, &pool));
+    let shared = &context.shared;
+    let workers = shared.cache.workers.state_filter(|worker| is_owned_by(worker, &pool));
     let workers: Vec<&Worker> = workers.iter().map(|worker| &**worker).collect();
-    let mut goal = Goal {
+    let mut desired = DesiredState {
         revision: revision(&pool.spec, &shared.replica),
         replicas: pool.spec.replicas,
-        cordons: Cordons::of(&workers, &shared.mirror),
-        ..Goal::default()
+        cordons: Cordons::find(&workers, &shared.cache),
+        ..DesiredState::default()
     };
-    // Busy pods need this also while the spec is bad, or the engine cannot answer.
-    let budget_problem = pools.budgets.apply(shared, &pool, &workers).await.err().map(|error| api::describe(&error));
+    // This comes first, because busy pods need protection even if the spec is invalid or the engine does not answer.
+    let budget_result = context.budgets.apply(shared, &pool, &workers).await;
+    let budget_problem = budget_result.err().map(|error| api::describe(&error));
 
-    // The workers of a spec that has turned bad stay as they are.
+    // If the spec has become invalid, the existing workers are left as they are.
     let (problem, is_settled) = match pool.spec.settings() {
         Err(error) => (Some(("InvalidSpec", error.to_string())), true),
-        Ok(_) if pools.follow_demand(&pool, &workers, &mut goal).await.is_none() => return Ok(Action::requeue(RETRY)),
-        Ok(_) => match pools.staff_with_backoff(&pool, &goal, &workers).await {
-            Ok(is_settled) => (None, is_settled),
-            Err(refusal) => (Some(("CreateFailed", refusal.message)), false),
-        },
+        Ok(_) => {
+            let answered = context.query_demand(&pool, &workers, &mut desired).await;
+            if answered.is_none() {
+                return Ok(Action::requeue(RETRY));
+            }
+            match context.reconcile_workers_with_backoff(&pool, &desired, &workers).await {
+                Ok(is_settled) => (None, is_settled),
+                Err(rejection) => (Some(("CreateFailed", rejection.message)), false),
+            }
+        }
     };
-    // Nodes do not wake a pool.
-    let is_settled = is_settled && budget_problem.is_none() && goal.cordons.workers.is_empty();
+    // A change to a Node does not trigger a pool's reconcile, so a pool with cordoned workers must poll.
+    let is_settled = is_settled && budget_problem.is_none() && desired.cordons.workers.is_empty();
     let problem = problem.or(budget_problem.map(|message| ("CreateFailed", message)));
-    let status = status::of(&pool, &goal.revision, goal.replicas, &workers, problem);
-    let status = WorkerPoolStatus { last_minute: shared.warmth.of(&pool), last_seen: goal.last_seen, ..status };
-    let looks = [
+    let status = status::build(&pool, &desired.revision, desired.replicas, &workers, problem);
+    let status =
+        WorkerPoolStatus { last_minute: shared.warmth.last_minute(&pool), last_seen: desired.last_seen, ..status };
+    let requeue_delays = [
         (!is_settled).then_some(RETRY),
         pool.spec.autoscale.as_ref().map(|_| AUTOSCALE_INTERVAL),
-        status.last_minute.as_ref().map(|_| warmth::TICK / 2),
+        status.last_minute.as_ref().map(|_| warmth::BUCKET_WIDTH / 2),
     ];
     if pool.status.as_ref() != Some(&status) {
-        api::replace_status(&api::beside::<WorkerPool>(&shared.client, &pool.metadata), &pool.metadata, &status)
-            .await?;
+        let pools: Api<WorkerPool> = api::in_namespace_of(&shared.client, &pool.metadata);
+        api::replace_status(&pools, &pool.metadata, &status).await?;
     }
-    Ok(looks.into_iter().flatten().min().map_or_else(Action::await_change, Action::requeue))
+    Ok(requeue_delays.into_iter().flatten().min().map_or_else(Action::await_change, Action::requeue))
 }
 
-impl Pools {
-    /// Adds to the goal what only the engine knows. Absent while that is too busy to say.
-    async fn follow_demand(&self, pool: &WorkerPool, workers: &[&Worker], goal: &mut Goal) -> Option<()> {
-        if pool.spec.autoscale.is_some() || workers.len() < goal.replicas as usize {
+impl Context {
+    /// Asks the engine for pinned workers and for demand, and updates `desired` with them. Returns `None` if the engine
+    /// is too busy to answer in time.
+    async fn query_demand(&self, pool: &WorkerPool, workers: &[&Worker], desired: &mut DesiredState) -> Option<()> {
+        if pool.spec.autoscale.is_some() || workers.len() < desired.replicas as usize {
             let namespace = pool.namespace()?;
             let pinned = self.shared.runtime.ask(move |engine| engine.pinned_workers(&namespace));
-            let ordinal = |name: &String| ordinal_in(name).filter(|ordinal| *name == worker_name(pool, *ordinal));
-            goal.pinned = tokio::time::timeout(RETRY, pinned).await.ok()??.iter().filter_map(ordinal).collect();
+            let ordinal = |name: &String| parse_ordinal(name).filter(|ordinal| *name == worker_name(pool, *ordinal));
+            let pinned_names = tokio::time::timeout(RETRY, pinned).await.ok()??;
+            desired.pinned = pinned_names.iter().filter_map(ordinal).collect();
         }
         let Some(bounds) = &pool.spec.autoscale else { return Some(()) };
-        let (key, settings): (_, WorkerSettings) = (key_of(pool), pool.spec.settings().ok()?);
+        let key = key_of(pool);
+        let settings: WorkerSettings = pool.spec.settings().ok()?;
         let namespace = key.namespace.clone();
         let demand = self.shared.runtime.ask(move |engine| engine.demand(&namespace, now()));
         let (mut members, backlog) = tokio::time::timeout(RETRY, demand).await.ok()??;
         members.retain(|member| member.facts.pool == key.name);
 
         let current: HashSet<_> =
-            workers.iter().filter(|it| it.spec.revision == goal.revision).map(|it| it.name_any()).collect();
+            workers.iter().filter(|it| it.spec.revision == desired.revision).map(|it| it.name_any()).collect();
         let before = pool.status.as_ref().and_then(|status| status.last_seen.as_ref());
-        goal.last_seen = autoscale::remember(
+        desired.last_seen = autoscale::update_last_seen(
             before,
-            &goal.revision,
+            &desired.revision,
             members.iter().filter(|it| current.contains(&it.facts.key.name)),
         );
         let facts = projection::bare_facts(key, pool.uid()?.parse().ok()?, &pool.name_any(), &pool.spec);
-        let seen = goal.last_seen.as_ref().map_or(&[][..], |seen| &seen.workers);
-        let is_missing = |ordinal: &&u32| members.iter().all(|it| ordinal_in(&it.facts.key.name) != Some(**ordinal));
-        let (prospect, missing) =
-            (Prospect { settings: &settings, facts, seen }, goal.pinned.iter().filter(is_missing).count());
-        goal.replicas = autoscale::desired(bounds, &prospect, &members, missing, &backlog, now());
-        goal.idle_since = members.into_iter().filter_map(|it| Some((it.facts.key.name, it.idle_since?))).collect();
+        let seen = desired.last_seen.as_ref().map_or(&[][..], |seen| &seen.workers);
+        let is_missing = |ordinal: &&u32| members.iter().all(|it| parse_ordinal(&it.facts.key.name) != Some(**ordinal));
+        let missing = desired.pinned.iter().filter(is_missing).count();
+        let expected = ExpectedWorker { settings: &settings, facts, seen };
+        desired.replicas = autoscale::desired_replicas(bounds, &expected, &members, missing, &backlog, now());
+        desired.idle_since = members.into_iter().filter_map(|it| Some((it.facts.key.name, it.idle_since?))).collect();
         Some(())
     }
 
-    /// Returns whether there was nothing to do.
-    async fn staff(&self, pool: &WorkerPool, goal: &Goal, cached: &[&Worker]) -> kube::Result<bool> {
+    /// Adopts, creates, retires and reinstates the pool's Workers. Returns whether the plan had nothing to change.
+    async fn reconcile_workers(
+        &self,
+        pool: &WorkerPool,
+        desired: &DesiredState,
+        cached: &[&Worker],
+    ) -> kube::Result<bool> {
         self.adopt_orphans(pool).await?;
-        if self.plan(goal, cached.iter().copied()).is_empty() {
+        if self.plan(desired, cached.iter().copied()).is_empty() {
             return Ok(true);
         }
-        // The cache may not show the last step yet, and taking one twice would retire a second worker.
-        let api: Api<Worker> = api::beside(&self.shared.client, &pool.metadata);
+        // Plan again from a live list. The cache may not show the last change yet, and repeating that change would
+        // retire a second worker.
+        let api: Api<Worker> = api::in_namespace_of(&self.shared.client, &pool.metadata);
         let mut live = api::in_time(api.list(&ListParams::default().labels(&selector(pool)))).await?.items;
-        live.retain(|worker| belongs(worker, pool));
-        for step in self.plan(goal, live.iter()) {
-            let (ordinal, cause) = match step {
-                Step::Create(ordinal) => {
-                    api::create(&api, &new_worker(pool, &goal.revision, ordinal)).await?;
+        live.retain(|worker| is_owned_by(worker, pool));
+        for change in self.plan(desired, live.iter()) {
+            let (ordinal, cause) = match change {
+                Change::Create(ordinal) => {
+                    api::create(&api, &new_worker(pool, &desired.revision, ordinal)).await?;
                     continue;
                 }
-                Step::Retire(ordinal, cause) => (ordinal, Some(cause)),
-                Step::Reinstate(ordinal) => (ordinal, None),
+                Change::Retire(ordinal, cause) => (ordinal, Some(cause)),
+                Change::Reinstate(ordinal) => (ordinal, None),
             };
             if let Some(worker) = live.iter().find(|worker| ordinal_of(worker) == Some(ordinal)) {
                 api::patch_metadata(&api, &worker.metadata, json!({"annotations": {labels::RETIRING: cause}})).await?;
             }
         }
-        // A name may still be held by the Worker of a deleted pool.
+        // Check again later, since a Worker of a deleted pool may still hold a name that this pool needs.
         Ok(false)
     }
 
-    fn plan<'a>(&self, goal: &Goal, workers: impl Iterator<Item = &'a Worker>) -> Vec<Step> {
+    /// Returns the changes that bring `workers` closer to the desired state.
+    fn plan<'a>(&self, desired: &DesiredState, workers: impl Iterator<Item = &'a Worker>) -> Vec<Change> {
         let member = |worker: &Worker| {
             let status = worker.status.clone().unwrap_or_default();
             let retiring = worker.annotations().get(labels::RETIRING).cloned();
             Some(Member {
                 ordinal: ordinal_of(worker)?,
-                is_current: worker.spec.revision == goal.revision,
-                idle_since: goal.idle_since.get(&worker.name_any()).copied(),
+                is_current: worker.spec.revision == desired.revision,
+                idle_since: desired.idle_since.get(&worker.name_any()).copied(),
                 phase: status.phase.unwrap_or_default(),
-                is_busy: self.shared.mirror.view(worker).map_or(status.runs, |view| view.runs) > 0,
+                is_busy: self.shared.cache.view(worker).map_or(status.runs, |view| view.runs) > 0,
                 is_draining: retiring.is_some() || status.draining_since.is_some(),
-                is_cordoned: goal.cordons.workers.contains(&worker.name_any()),
-                is_scheduled: self.shared.mirror.pod_of(worker).is_some_and(|pod| node_of(&pod).is_some()),
+                is_cordoned: desired.cordons.workers.contains(&worker.name_any()),
+                is_scheduled: self.shared.cache.pod_of(worker).is_some_and(|pod| node_of(&pod).is_some()),
                 retiring,
             })
         };
-        plan::next_steps(
-            goal.replicas,
+        plan::next_changes(
+            desired.replicas,
             &workers.filter_map(member).collect::<Vec<_>>(),
-            &goal.pinned,
-            goal.cordons.room,
+            &desired.pinned,
+            desired.cordons.spare_capacity,
         )
     }
 
+    /// Adopts the Workers that name this pool but have no controller.
+    ///
     /// A restore from a backup strips owner references, and so does deleting a pool with `--cascade=orphan`.
     async fn adopt_orphans(&self, pool: &WorkerPool) -> kube::Result<()> {
         let is_its_orphan = |worker: &Worker| {
             let is_named = Some(&worker.spec.pool) == pool.metadata.name.as_ref();
             is_named && worker.metadata.namespace == pool.metadata.namespace && api::is_orphan(&worker.metadata)
         };
-        for orphan in self.shared.mirror.workers.state_filter(is_its_orphan) {
+        for orphan in self.shared.cache.workers.state_filter(is_its_orphan) {
             api::adopt::<Worker, _>(&self.shared.client, &orphan.metadata, pool).await?;
         }
         Ok(())
     }
 
-    /// Returns whether there was nothing to do, or else what the API server has refused and when to ask again.
-    async fn staff_with_backoff(&self, pool: &WorkerPool, goal: &Goal, workers: &[&Worker]) -> Result<bool, Refusal> {
-        // A new spec may mend it.
+    /// Calls `reconcile_workers`, unless the pool is in backoff. Returns whether there was nothing to change, or else
+    /// the API server's last rejection and its backoff.
+    async fn reconcile_workers_with_backoff(
+        &self,
+        pool: &WorkerPool,
+        desired: &DesiredState,
+        workers: &[&Worker],
+    ) -> Result<bool, Rejection> {
+        // The key includes the generation, so that a new spec, which may fix the cause, is tried at once.
         let key = (pool.uid(), pool.metadata.generation);
-        let mut refusal = lock(&self.refusals).get(&key).cloned().unwrap_or_default();
-        if refusal.backoff.remaining().is_some() {
-            return Err(refusal);
+        let mut rejection = lock(&self.rejections).get(&key).cloned().unwrap_or_default();
+        if rejection.backoff.remaining().is_some() {
+            return Err(rejection);
         }
-        let result = self.staff(pool, goal, workers).await;
-        lock(&self.refusals).retain(|(uid, _), _| *uid != key.0);
+        let result = self.reconcile_workers(pool, desired, workers).await;
+        lock(&self.rejections).retain(|(uid, _), _| *uid != key.0);
         let error = match result {
             Ok(is_settled) => return Ok(is_settled),
             Err(error) => error,
         };
-        refusal.message = api::describe(&error);
-        // An API server that is away has refused nothing.
+        rejection.message = api::describe(&error);
+        // An unreachable API server has rejected nothing, so it starts no backoff.
         if api::code(&error).is_some() {
-            refusal.backoff.fail();
-            lock(&self.refusals).insert(key, refusal.clone());
+            rejection.backoff.record_failure();
+            lock(&self.rejections).insert(key, rejection.clone());
         }
-        Err(refusal)
+        Err(rejection)
     }
 }
 
-fn belongs(worker: &Worker, pool: &WorkerPool) -> bool {
+fn is_owned_by(worker: &Worker, pool: &WorkerPool) -> bool {
     worker.owner_references().iter().any(|owner| Some(&owner.uid) == pool.metadata.uid.as_ref())
 }
 
+/// Returns the label selector for the pool's Workers and pods.
 fn selector(pool: &WorkerPool) -> String {
     format!("{}={}", labels::POOL, shorten(&pool.name_any(), 63))
 }
 
 fn ordinal_of(worker: &Worker) -> Option<u32> {
-    ordinal_in(worker.metadata.name.as_ref()?)
+    parse_ordinal(worker.metadata.name.as_ref()?)
 }
 
-fn ordinal_in(name: &str) -> Option<u32> {
+fn parse_ordinal(name: &str) -> Option<u32> {
     name.rsplit_once('-')?.1.parse().ok()
 }
 
-/// Short enough to be a label of its pod.
+/// Returns the name of the pool's Worker with this ordinal. It is short enough to be a label value on the pod.
 fn worker_name(pool: &WorkerPool, ordinal: u32) -> String {
     format!("{}-{ordinal}", shorten(&pool.name_any(), 57))
 }
 
-/// Covers all that goes into a pod.
+/// Returns a hash of everything that goes into a worker's pod. A Worker with a different revision is replaced.
 fn revision(spec: &WorkerPoolSpec, Replica { options, credentials, .. }: &Replica) -> String {
-    let lasting = WorkerPoolSpec { replicas: 0, autoscale: None, drain_timeout: None, ..spec.clone() };
-    digest(&encode(&(lasting, &options.agent_image, &options.nats_urls, &options.nats_ca, &credentials.ca_digest)))
+    let pod_inputs = WorkerPoolSpec { replicas: 0, autoscale: None, drain_timeout: None, ..spec.clone() };
+    digest(&encode(&(pod_inputs, &options.agent_image, &options.nats_urls, &options.nats_ca, &credentials.ca_digest)))
 }
 
 fn new_worker(pool: &WorkerPool, revision: &str, ordinal: u32) -> Worker {

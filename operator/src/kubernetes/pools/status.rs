@@ -1,4 +1,4 @@
-//! A WorkerPool's status.
+//! Builds a WorkerPool's status.
 
 use kube::ResourceExt;
 use limpet_crds::{Condition, Progress, Worker, WorkerPhase, WorkerPool, WorkerPoolStatus};
@@ -6,8 +6,9 @@ use limpet_engine::clip;
 
 use crate::now;
 
-/// `problem` is a reason and a message, if the pool cannot be acted on.
-pub fn of(
+/// Builds a pool's status from its Workers, except for `last_minute` and `last_seen`. `problem` is a reason and a
+/// message, if the pool cannot be reconciled.
+pub fn build(
     pool: &WorkerPool,
     revision: &str,
     desired: u32,
@@ -16,13 +17,16 @@ pub fn of(
 ) -> WorkerPoolStatus {
     let is_ready =
         |worker: &Worker| worker.status.as_ref().is_some_and(|status| status.phase == Some(WorkerPhase::Ready));
-    let count = |counts: &dyn Fn(&Worker) -> bool| {
-        workers.iter().filter(|it| counts(it)).count().try_into().unwrap_or(u32::MAX)
+    let count = |is_match: &dyn Fn(&Worker) -> bool| {
+        workers.iter().filter(|it| is_match(it)).count().try_into().unwrap_or(u32::MAX)
     };
-    let (replicas, ready, updated) = (count(&|_| true), count(&is_ready), count(&|it| it.spec.revision == revision));
+    let replicas = count(&|_| true);
+    let ready = count(&is_ready);
+    let updated = count(&|it| it.spec.revision == revision);
 
     let unready =
         workers.iter().filter(|worker| !is_ready(worker)).filter_map(|it| Some((it.name_any(), it.status.as_ref()?)));
+    // Report the unready worker that explains the most: one with a reason, or else one with a message.
     let worst = unready.min_by_key(|(name, status)| (status.reason.is_none(), status.message.is_none(), name.clone()));
     let (progress, reason, message) = match (problem, worst) {
         (Some((reason, message)), _) => (Progress::Stalled, reason, Some(message)),

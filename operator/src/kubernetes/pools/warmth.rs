@@ -1,4 +1,4 @@
-//! Each pool's hits and misses in the last minute.
+//! Counts each pool's cache hits, cache misses and cold replays over the last minute, for `status.lastMinute`.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -13,17 +13,21 @@ use limpet_protocol::ReplayMode;
 
 use crate::{lock, now};
 
-/// The minute moves on in steps of this size, so a busy pool's status is written no more often.
-pub const TICK: Duration = Duration::from_secs(5);
-const TICKS: i64 = 12;
+/// The width of one bucket. The window slides one bucket at a time, so these counts change a busy pool's status no more
+/// often than this.
+pub const BUCKET_WIDTH: Duration = Duration::from_secs(5);
+const BUCKET_COUNT: i64 = 12;
 
-type Ticks = VecDeque<(i64, Warmth)>;
+/// The counts of each bucket with its index, oldest first.
+type Buckets = VecDeque<(i64, Warmth)>;
 
+/// A sliding one-minute window of counts for each pool.
 #[derive(Default)]
-pub struct RecentWarmth(Mutex<HashMap<ObjectRef<WorkerPool>, Ticks>>);
+pub struct RecentWarmth(Mutex<HashMap<ObjectRef<WorkerPool>, Buckets>>);
 
-fn tick() -> i64 {
-    now().as_millis() / 1000 / TICK.as_secs().cast_signed()
+/// Returns the index of the bucket that the current time falls in.
+fn current_bucket() -> i64 {
+    now().as_millis() / 1000 / BUCKET_WIDTH.as_secs().cast_signed()
 }
 
 fn add(sum: &mut Warmth, more: &Warmth) {
@@ -34,46 +38,52 @@ fn add(sum: &mut Warmth, more: &Warmth) {
 }
 
 impl RecentWarmth {
-    /// Returns the pool if it has been quiet until now.
+    /// Adds an observation to its pool's counts. Returns the pool if it had no counts before, and so needs a reconcile.
     pub fn observe(&self, observation: &Observation) -> Option<ObjectRef<WorkerPool>> {
-        let none = Warmth::default();
+        let zero = Warmth::default();
         let (run, pool, counts) = match observation {
             Observation::AttemptStarted { run, pool, replay_mode, .. } => {
-                let is = |mode| u32::from(*replay_mode == mode);
-                let (forced_cold_replays, cold_replays) =
-                    (is(ReplayMode::ForcedColdReplay), is(ReplayMode::ColdReplay));
-                (run, pool, Warmth { forced_cold_replays, cold_replays, ..none })
+                let one_if = |mode| u32::from(*replay_mode == mode);
+                let forced_cold_replays = one_if(ReplayMode::ForcedColdReplay);
+                let cold_replays = one_if(ReplayMode::ColdReplay);
+                (run, pool, Warmth { forced_cold_replays, cold_replays, ..zero })
             }
             Observation::AttemptEnded { run, pool, usage, .. } => {
-                (run, pool, Warmth { hits: usage.hits, misses: usage.misses, ..none })
+                (run, pool, Warmth { hits: usage.hits, misses: usage.misses, ..zero })
             }
             _ => return None,
         };
-        let (pool, now) = (ObjectRef::new(pool).within(&run.header.namespace), tick());
+        let pool = ObjectRef::new(pool).within(&run.header.namespace);
+        let now = current_bucket();
         let mut pools = lock(&self.0);
-        let ticks = pools.entry(pool.clone()).or_default();
-        let was_quiet = ticks.is_empty();
-        match ticks.back_mut().filter(|(tick, _)| *tick == now) {
+        let buckets = pools.entry(pool.clone()).or_default();
+        let was_empty = buckets.is_empty();
+        match buckets.back_mut().filter(|(index, _)| *index == now) {
             Some((_, sum)) => add(sum, &counts),
-            None => ticks.push_back((now, counts)),
+            None => buckets.push_back((now, counts)),
         }
-        was_quiet.then_some(pool)
+        was_empty.then_some(pool)
     }
 
-    /// Absent once the pool has been quiet for a minute.
-    pub fn of(&self, pool: &WorkerPool) -> Option<Warmth> {
-        let (mut pools, now) = (lock(&self.0), tick());
+    /// Drops the pool's expired buckets, and returns the sum of its completed ones. Returns `None` once the pool has
+    /// had no activity for a minute.
+    pub fn last_minute(&self, pool: &WorkerPool) -> Option<Warmth> {
+        let mut pools = lock(&self.0);
+        let now = current_bucket();
         let key = ObjectRef::from_obj(pool);
-        let ticks = pools.get_mut(&key)?;
-        ticks.retain(|(tick, _)| *tick >= now - TICKS);
-        if ticks.is_empty() {
+        let buckets = pools.get_mut(&key)?;
+        buckets.retain(|(index, _)| *index >= now - BUCKET_COUNT);
+        if buckets.is_empty() {
             pools.remove(&key);
             return None;
         }
         let mut sum = Warmth::default();
-        ticks.iter().filter(|(tick, _)| *tick < now).for_each(|(_, counts)| add(&mut sum, counts));
-        // The schema holds these as 32-bit integers with a sign.
-        (sum.hits, sum.misses) = (sum.hits.min(i32::MAX.cast_unsigned()), sum.misses.min(i32::MAX.cast_unsigned()));
+        for (_, counts) in buckets.iter().filter(|(index, _)| *index < now) {
+            add(&mut sum, counts);
+        }
+        // The schema stores these as signed 32-bit integers.
+        sum.hits = sum.hits.min(i32::MAX.cast_unsigned());
+        sum.misses = sum.misses.min(i32::MAX.cast_unsigned());
         let rate = (100 * u64::from(sum.hits)).checked_div(u64::from(sum.hits) + u64::from(sum.misses));
         Some(Warmth { hit_rate: rate.map(|percent| format!("{percent}%")), ..sum })
     }

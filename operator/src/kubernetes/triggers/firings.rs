@@ -1,4 +1,6 @@
-//! Makes the Workflow of each firing. Its name is the firing's own, so a repeat makes no second one.
+//! Creates the Workflow for each firing of a Trigger.
+//!
+//! The Workflow's name comes from the firing, so creation is idempotent: a repeated firing creates no second Workflow.
 
 use std::sync::Arc;
 
@@ -12,31 +14,38 @@ use crate::{
     projection::workflow_of,
 };
 
-/// In order, except that one which must be tried again holds up no other.
-pub async fn make_workflows(shared: Arc<Shared>, mut firings: mpsc::UnboundedReceiver<Firing>) {
+/// Creates the firings' Workflows in order. A firing that must be retried does not block later ones.
+pub async fn create_workflows(shared: Arc<Shared>, mut firings: mpsc::UnboundedReceiver<Firing>) {
     let mut retries = JoinSet::new();
     while let Some(firing) = firings.recv().await {
+        // Free the retry tasks that have finished.
         while retries.try_join_next().is_some() {}
-        if !make(&shared, &firing, true).await {
-            let shared = Arc::clone(&shared);
-            retries.spawn(async move {
-                let mut backoff = Backoff::default();
-                sleep(backoff.fail()).await;
-                while !make(&shared, &firing, false).await {
-                    sleep(backoff.fail()).await;
-                }
-            });
+        let is_done = try_create(&shared, &firing, true).await;
+        if !is_done {
+            retries.spawn(retry_with_backoff(Arc::clone(&shared), firing));
         }
     }
 }
 
-/// Returns whether the firing is done with.
-async fn make(shared: &Shared, firing: &Firing, is_first_try: bool) -> bool {
+async fn retry_with_backoff(shared: Arc<Shared>, firing: Firing) {
+    let mut backoff = Backoff::default();
+    loop {
+        sleep(backoff.record_failure()).await;
+        let is_done = try_create(&shared, &firing, false).await;
+        if is_done {
+            return;
+        }
+    }
+}
+
+/// Tries to create a firing's Workflow. Returns true, and tells the engine, if that succeeded or failed permanently.
+async fn try_create(shared: &Shared, firing: &Firing, is_first_try: bool) -> bool {
     let workflow = workflow_of(firing);
-    if let Err(error) = api::create(&api::beside::<Workflow>(&shared.client, &workflow.metadata), &workflow).await {
-        // The Workflow is not valid, or its namespace is gone.
-        let is_final = matches!(api::code(&error), Some(400 | 413 | 422)) || api::is_not_found(&error);
-        if is_first_try || is_final {
+    let workflows = api::in_namespace_of::<Workflow>(&shared.client, &workflow.metadata);
+    if let Err(error) = api::create(&workflows, &workflow).await {
+        // A retry cannot help if the Workflow is invalid or its namespace is gone.
+        let is_permanent = matches!(api::code(&error), Some(400 | 413 | 422)) || api::is_not_found(&error);
+        if is_first_try || is_permanent {
             let trigger = ObjectMeta {
                 name: Some(firing.trigger.clone()),
                 namespace: workflow.metadata.namespace,
@@ -46,9 +55,9 @@ async fn make(shared: &Shared, firing: &Firing, is_first_try: bool) -> bool {
             tracing::warn!(firing.namespace, firing.trigger, "{message}");
             shared
                 .events
-                .post::<Trigger>(&trigger, Notice { is_warning: true, reason: "CreateFailed".into(), message });
+                .publish::<Trigger>(&trigger, Notice { is_warning: true, reason: "CreateFailed".into(), message });
         }
-        if !is_final {
+        if !is_permanent {
             return false;
         }
     }

@@ -1,4 +1,4 @@
-//! Tells the engine of Triggers, and keeps their status.
+//! The Trigger controller, which sends Triggers to the engine and keeps their status up to date.
 
 mod firings;
 mod status;
@@ -9,7 +9,11 @@ use std::{
     time::Duration,
 };
 
-use futures::{StreamExt, channel::mpsc as wakes, stream::BoxStream};
+use futures::{
+    StreamExt,
+    channel::mpsc::{UnboundedReceiver, UnboundedSender, unbounded},
+    stream::BoxStream,
+};
 use kube::{
     ResourceExt,
     runtime::{
@@ -24,63 +28,71 @@ use limpet_engine::{Input, RunHeader, TriggerPlan, TriggerView};
 use limpet_protocol::RunId;
 use tokio::sync::mpsc;
 
-pub use self::{firings::make_workflows, status::webhook_key};
-use super::{api, leader::Shared, mirror};
+pub use self::{firings::create_workflows, status::webhook_key};
+use super::{api, cache, leader::Shared};
 use crate::{lock, now};
 
-/// Templates and Secrets are not watched, so they are looked for this often.
+/// How often a Trigger is reconciled to check its WorkflowTemplate and Secret, which are not watched.
 const RECHECK: Duration = Duration::from_secs(30);
+/// How often a Trigger is reconciled while it has a problem.
 const RECHECK_PROBLEM: Duration = Duration::from_secs(3);
 
+/// The state of the Trigger controller.
 pub struct Triggers {
     context: Arc<Context>,
     store: Store<Trigger>,
     changes: BoxStream<'static, ()>,
-    /// With the generation that the engine has been told of.
-    told: BTreeMap<RunId, Option<(i64, ObjectRef<Trigger>)>>,
-    waker: wakes::UnboundedSender<ObjectRef<Trigger>>,
-    woken: Option<wakes::UnboundedReceiver<ObjectRef<Trigger>>>,
+    /// The Triggers that the engine has, each with the generation that it was sent. The value is `None` for a Trigger
+    /// that was recovered from storage and has not been sent yet.
+    known: BTreeMap<RunId, Option<(i64, ObjectRef<Trigger>)>>,
+    queue: UnboundedSender<ObjectRef<Trigger>>,
+    /// The receiving end of `queue`, until `run` takes it.
+    requests: Option<UnboundedReceiver<ObjectRef<Trigger>>>,
 }
 
+/// The state that `reconcile` needs.
 struct Context {
     shared: Arc<Shared>,
     views: Mutex<BTreeMap<RunId, TriggerView>>,
 }
 
 impl Triggers {
+    /// Lists the Triggers and sends them to the engine. Those in `stored` that no longer exist are removed from it.
     pub async fn recover(shared: Arc<Shared>, stored: BTreeSet<RunId>) -> Self {
         let apis = shared.replica.options.scope.apis(&shared.client);
-        let (store, sightings) =
-            mirror::reflect(apis, watcher::Config::default(), |_| mirror::Sighting::Everything).await;
-        let (waker, woken) = wakes::unbounded();
+        // `sync_engine` compares all Triggers, so an event need not say which one has changed.
+        let (store, watch_events) =
+            cache::reflect(apis, watcher::Config::default(), |_| cache::WatchEvent::Relisted).await;
+        let (queue, requests) = unbounded();
         let mut triggers = Self {
             context: Arc::new(Context { shared, views: Mutex::default() }),
             store,
-            changes: sightings.ready_chunks(1000).map(drop).boxed(),
-            told: stored.into_iter().map(|id| (id, None)).collect(),
-            waker,
-            woken: Some(woken),
+            changes: watch_events.ready_chunks(1000).map(drop).boxed(),
+            known: stored.into_iter().map(|id| (id, None)).collect(),
+            queue,
+            requests: Some(requests),
         };
-        triggers.tell_engine();
+        triggers.sync_engine();
         triggers
     }
 
-    pub async fn follow(mut self, mut views: mpsc::UnboundedReceiver<Vec<(RunId, TriggerView)>>) {
-        let Some(woken) = self.woken.take() else { return };
+    /// Runs the controller. `views` carries the engine's new views of Triggers.
+    pub async fn run(mut self, mut views: mpsc::UnboundedReceiver<Vec<(RunId, TriggerView)>>) {
+        let Some(requests) = self.requests.take() else { return };
         let config = controller::Config::default().concurrency(4);
         let statuses = Controller::for_stream(futures::stream::pending(), self.store.clone())
             .with_config(config)
-            .reconcile_on(woken)
+            .reconcile_on(requests)
             .run(reconcile, |_, _, _| Action::requeue(RECHECK_PROBLEM), Arc::clone(&self.context))
             .for_each(async |_| {});
         let mut statuses = std::pin::pin!(statuses);
         loop {
             tokio::select! {
-                Some(()) = self.changes.next() => self.tell_engine(),
+                Some(()) = self.changes.next() => self.sync_engine(),
                 Some(views) = views.recv() => for (id, view) in views {
-                    if let Some(Some((_, trigger))) = self.told.get(&id) {
+                    if let Some(Some((_, trigger))) = self.known.get(&id) {
                         lock(&self.context.views).insert(id, view);
-                        let _ = self.waker.unbounded_send(trigger.clone());
+                        let _ = self.queue.unbounded_send(trigger.clone());
                     }
                 },
                 () = &mut statuses => return,
@@ -88,20 +100,24 @@ impl Triggers {
         }
     }
 
-    fn tell_engine(&mut self) {
+    /// Sends new and changed Triggers to the engine, and removes deleted and invalid ones from it.
+    fn sync_engine(&mut self) {
         let runtime = &self.context.shared.runtime;
-        let mut before = std::mem::take(&mut self.told);
+        let mut before = std::mem::take(&mut self.known);
         for trigger in self.store.state().iter().filter(|it| it.metadata.deletion_timestamp.is_none()) {
             let Some(id) = id_of(trigger) else { continue };
-            let (generation, reference) = (trigger.metadata.generation.unwrap_or(0), ObjectRef::from_obj(&**trigger));
-            if before.remove(&id).flatten().is_none_or(|(told, _)| told != generation) {
-                let plan = compile(&id, trigger);
-                runtime.send(
-                    plan.map_or_else(|_| Input::TriggerRemoved(id.clone()), |plan| Input::Trigger(Box::new(plan))),
-                );
-                let _ = self.waker.unbounded_send(reference.clone());
+            let generation = trigger.metadata.generation.unwrap_or(0);
+            let reference = ObjectRef::from_obj(&**trigger);
+            let sent_generation = before.remove(&id).flatten().map(|(sent, _)| sent);
+            if sent_generation != Some(generation) {
+                let input = match compile(&id, trigger) {
+                    Ok(plan) => Input::Trigger(Box::new(plan)),
+                    Err(_) => Input::TriggerRemoved(id.clone()),
+                };
+                runtime.send(input);
+                let _ = self.queue.unbounded_send(reference.clone());
             }
-            self.told.insert(id, Some((generation, reference)));
+            self.known.insert(id, Some((generation, reference)));
         }
         for id in before.into_keys() {
             lock(&self.context.views).remove(&id);
@@ -125,18 +141,21 @@ fn compile(id: &RunId, trigger: &Trigger) -> Result<TriggerPlan, FieldError> {
     TriggerPlan::compile(header, &trigger.spec)
 }
 
+/// Updates a Trigger's status.
 async fn reconcile(trigger: Arc<Trigger>, context: Arc<Context>) -> kube::Result<Action> {
     let Some(id) = id_of(&trigger) else { return Ok(Action::await_change()) };
-    let (client, invalid) = (&context.shared.client, compile(&id, &trigger).err());
-    let view = lock(&context.views).get(&id).cloned().filter(|_| invalid.is_none());
-    // It is not Ready until the engine is known to be listening for it.
+    let client = &context.shared.client;
+    let invalid = compile(&id, &trigger).err();
+    let view = if invalid.is_none() { lock(&context.views).get(&id).cloned() } else { None };
+    // A valid Trigger is not Ready until a view shows that the engine is listening for it.
     if view.is_none() && invalid.is_none() {
         return Ok(Action::await_change());
     }
-    let status = status::of(client, &trigger, invalid, view.unwrap_or_default()).await?;
+    let status = status::build(client, &trigger, invalid, view.unwrap_or_default()).await?;
     if trigger.status.as_ref() != Some(&status) {
-        api::replace_status(&api::beside::<Trigger>(client, &trigger.metadata), &trigger.metadata, &status).await?;
-        // Joins the writes of a Trigger that fires often.
+        let triggers = api::in_namespace_of::<Trigger>(client, &trigger.metadata);
+        api::replace_status(&triggers, &trigger.metadata, &status).await?;
+        // The pause coalesces the status writes of a Trigger that fires often.
         tokio::time::sleep(Duration::from_millis(250)).await;
     }
     Ok(Action::requeue(if status.reason.is_some() { RECHECK_PROBLEM } else { RECHECK }))

@@ -1,4 +1,4 @@
-//! A Trigger's status.
+//! Builds a Trigger's status, and reads its webhook's signing key.
 
 use k8s_openapi::api::core::v1::Secret;
 use kube::{Client, ResourceExt};
@@ -7,7 +7,8 @@ use limpet_engine::{TriggerView, clip};
 
 use crate::{kubernetes::api, now};
 
-pub async fn of(
+/// Builds a Trigger's status. `invalid` is the error in its spec, if there is one.
+pub async fn build(
     client: &Client,
     trigger: &Trigger,
     invalid: Option<FieldError>,
@@ -15,13 +16,14 @@ pub async fn of(
 ) -> kube::Result<TriggerStatus> {
     let problem = match invalid {
         Some(error) => Some((Reason::InvalidSpec, error.to_string())),
-        None => missing_part(client, trigger).await?,
+        None => check_references(client, trigger).await?,
     };
     let (reason, message) = problem.map(|(reason, message)| (reason.to_string(), message)).unzip();
     let message = message.or(view.problem).map(|message| clip(&message, 1000));
     let progress = if reason.is_some() { Progress::Stalled } else { Progress::Ready };
-    let word = reason.as_deref().unwrap_or(if trigger.spec.paused == Some(true) { "Paused" } else { "Armed" });
-    let conditions = Condition::for_kstatus(progress, word, message.as_deref().unwrap_or_default(), now());
+    let condition_reason =
+        reason.as_deref().unwrap_or(if trigger.spec.paused == Some(true) { "Paused" } else { "Armed" });
+    let conditions = Condition::for_kstatus(progress, condition_reason, message.as_deref().unwrap_or_default(), now());
     let (last_fired_at, last_run) = view.last_firing.unzip();
     let namespace = trigger.namespace().unwrap_or_default();
     Ok(TriggerStatus {
@@ -36,28 +38,35 @@ pub async fn of(
     })
 }
 
-async fn missing_part(client: &Client, trigger: &Trigger) -> kube::Result<Option<(Reason, String)>> {
-    let (templates, name) = (api::beside::<WorkflowTemplate>(client, &trigger.metadata), &trigger.spec.template);
-    if api::get_metadata(&templates, name).await?.is_none() {
+/// Returns a reason and a message if the Trigger's WorkflowTemplate is missing or its webhook's Secret is unreadable.
+async fn check_references(client: &Client, trigger: &Trigger) -> kube::Result<Option<(Reason, String)>> {
+    let templates = api::in_namespace_of::<WorkflowTemplate>(client, &trigger.metadata);
+    let name = &trigger.spec.template;
+    let template = api::get_metadata(&templates, name).await?;
+    if template.is_none() {
         return Ok(Some((
             Reason::TemplateNotFound,
             format!("spec.template: there is no WorkflowTemplate named {name:?}"),
         )));
     }
-    Ok(webhook_key(client, trigger).await?.and_then(Result::err).map(|problem| (Reason::SecretUnreadable, problem)))
+    match webhook_key(client, trigger).await? {
+        Some(Err(problem)) => Ok(Some((Reason::SecretUnreadable, problem))),
+        Some(Ok(_)) | None => Ok(None),
+    }
 }
 
 fn secret_of(trigger: &Trigger) -> Option<&SecretRef> {
     Some(&trigger.spec.event.as_ref()?.webhook.as_ref()?.secret_ref)
 }
 
-/// The signing key or why it cannot be had, if the Trigger has a webhook.
+/// Reads the signing key of a Trigger's webhook. Returns `None` if the Trigger has no webhook, and an inner error that
+/// tells the user why if the key is unavailable.
 pub async fn webhook_key(client: &Client, trigger: &Trigger) -> kube::Result<Option<Result<Vec<u8>, String>>> {
     let Some(SecretRef { name, key }) = secret_of(trigger) else { return Ok(None) };
     if !limpet_crds::labels::is_object_name(name) {
         return Ok(Some(Err(format!("{name:?} is not the name of a Secret"))));
     }
-    Ok(Some(match api::in_time(api::beside::<Secret>(client, &trigger.metadata).get(name)).await {
+    Ok(Some(match api::in_time(api::in_namespace_of::<Secret>(client, &trigger.metadata).get(name)).await {
         Ok(secret) => (secret.data.unwrap_or_default().remove(key).map(|value| value.0))
             .filter(|value| !value.is_empty())
             .ok_or_else(|| format!("the Secret {name} has no value under the key {key:?}")),

@@ -1,4 +1,4 @@
-//! What a pod's status tells of the worker's container.
+//! Reads from a pod's status how the worker's container last exited, and why it is not running.
 
 use k8s_openapi::{
     api::core::v1::{ContainerStateTerminated, ContainerStatus, Pod},
@@ -9,28 +9,31 @@ use limpet_engine::{ContainerExit, ExitCause};
 use limpet_protocol::EXIT_WORKSPACE_NOT_WRITABLE;
 
 use super::{
-    observe::{has_ended, node_of},
+    observe::{has_terminated, node_of},
     workspace,
 };
 
 const OOM_KILLED: &str = "OOMKilled";
-/// 128, plus the number of SIGKILL.
+/// The exit code of a process that SIGKILL ended: 128 plus the signal's number.
 const KILLED: i32 = 137;
 const MICROSECONDS: u64 = 1_000_000;
 
-/// By its name, since admission may put a mesh's proxy first.
+/// Returns the status of the worker's container. It is found by name, since admission may put a service mesh's proxy
+/// first.
 fn status_of<'a>(pod: &'a Pod, settings: &WorkerSettings) -> Option<&'a ContainerStatus> {
     let all = pod.status.as_ref()?.container_statuses.as_ref()?;
     all.iter().find(|container| container.name == settings.container.name)
 }
 
-fn last_end(container: &ContainerStatus) -> Option<&ContainerStateTerminated> {
+fn last_termination(container: &ContainerStatus) -> Option<&ContainerStateTerminated> {
     [&container.state, &container.last_state].into_iter().find_map(|state| state.as_ref()?.terminated.as_ref())
 }
 
+/// Returns why the worker's container last exited, and the time range in which the agents of that container can have
+/// started.
 pub fn last_exit(pod: &Pod, settings: &WorkerSettings) -> Option<ContainerExit> {
     let status = status_of(pod, settings)?;
-    let end = last_end(status)?;
+    let end = last_termination(status)?;
     let second = |time: &Option<Time>| u64::try_from(time.as_ref()?.0.as_second()).ok();
     let cause = match (end.reason.as_deref(), end.exit_code) {
         (Some(OOM_KILLED), _) => ExitCause::OutOfMemory,
@@ -38,60 +41,69 @@ pub fn last_exit(pod: &Pod, settings: &WorkerSettings) -> Option<ContainerExit> 
         (Some("Error"), KILLED) => ExitCause::Killed,
         _ => ExitCause::Other,
     };
-    // Both times are cut to whole seconds. The runtime notes the start a moment after the agent may have.
+    // Both times are truncated to whole seconds, and the container runtime may record the start slightly later than the
+    // agent does.
     let first = second(&end.started_at)?.saturating_sub(1);
     let next_start = status.state.as_ref().and_then(|state| second(&state.running.as_ref()?.started_at));
     let after_last = (second(&end.finished_at)? + 1).min(next_start.unwrap_or(u64::MAX));
     Some(ContainerExit { sessions: first * MICROSECONDS..after_last * MICROSECONDS, cause })
 }
 
-/// Why the agent's container is not running, and the word for it if waiting will not help.
-pub fn trouble(pod: &Pod, settings: &WorkerSettings) -> Option<(Option<String>, String)> {
+/// Returns why the agent's container is not running, or `None` if it is running. The result is a reason, which is set
+/// only if waiting will not help, and a message.
+pub fn not_running_cause(pod: &Pod, settings: &WorkerSettings) -> Option<(Option<String>, String)> {
     let status = pod.status.clone().unwrap_or_default();
     if pod.metadata.deletion_timestamp.is_some() {
         return Some((None, "its pod is being deleted".into()));
     }
-    if has_ended(pod) {
+    if has_terminated(pod) {
         let detail = [status.reason, status.message].into_iter().flatten().collect::<Vec<_>>().join(": ");
         return Some((None, format!("its pod has ended: {detail}")));
     }
     if node_of(pod).is_none() {
-        let refusal = status.conditions.into_iter().flatten().find(|condition| condition.type_ == "PodScheduled");
-        let detail = refusal.and_then(|condition| condition.message).map(|message| format!(": {message}"));
+        let scheduled = status.conditions.into_iter().flatten().find(|condition| condition.type_ == "PodScheduled");
+        let detail = scheduled.and_then(|condition| condition.message).map(|message| format!(": {message}"));
         return Some((None, format!("its pod is not scheduled{}", detail.unwrap_or_default())));
     }
     let main = status_of(pod, settings);
     if main.is_some_and(|main| main.state.as_ref().is_some_and(|state| state.running.is_some())) {
         return None;
     }
-    if let Some(end) = main.and_then(last_end).filter(|end| end.exit_code == i32::from(EXIT_WORKSPACE_NOT_WRITABLE)) {
-        let cause = last_words(end).trim_start_matches("limpet-agent: ");
-        return Some((Some("WorkspaceNotWritable".into()), format!("{cause}; {}", workspace::advice(pod, settings))));
+    if let Some(end) = main.and_then(last_termination)
+        && end.exit_code == i32::from(EXIT_WORKSPACE_NOT_WRITABLE)
+    {
+        let cause = last_message_line(end).trim_start_matches("limpet-agent: ");
+        return Some((
+            Some("WorkspaceNotWritable".into()),
+            format!("{cause}; {}", workspace::permission_advice(pod, settings)),
+        ));
     }
     let fault = status.init_container_statuses.iter().flatten().chain(main).find_map(fault);
-    Some(fault.map_or_else(|| (None, "its pod is starting".into()), |(word, message)| (Some(word), message)))
+    Some(fault.map_or_else(|| (None, "its pod is starting".into()), |(reason, message)| (Some(reason), message)))
 }
 
+/// Returns the kubelet's reason and a message, if the container has failed or cannot start.
 fn fault(container: &ContainerStatus) -> Option<(String, String)> {
     let state = container.state.as_ref()?;
     let waiting = state.waiting.as_ref();
-    let word = match (waiting, &state.terminated) {
+    let reason = match (waiting, &state.terminated) {
         (Some(waiting), _) => {
-            waiting.reason.clone().filter(|word| word != "ContainerCreating" && word != "PodInitializing")?
+            waiting.reason.clone().filter(|reason| reason != "ContainerCreating" && reason != "PodInitializing")?
         }
-        // The kubelet says Unknown of a container that was running when its node lost power.
-        (_, Some(end)) if end.exit_code != 0 => end.reason.clone().filter(|word| word != "Unknown")?,
+        // The kubelet reports `Unknown` for a container that was running when its node lost power.
+        (_, Some(end)) if end.exit_code != 0 => end.reason.clone().filter(|reason| reason != "Unknown")?,
         _ => return None,
     };
-    let detail = match last_end(container) {
+    let detail = match last_termination(container) {
         Some(end) if end.reason.as_deref() == Some(OOM_KILLED) => format!("ran out of memory ({OOM_KILLED})"),
-        Some(end) => format!("exited with code {}: {}", end.exit_code, last_words(end)),
-        None => format!("cannot start: {}", waiting?.message.as_deref().unwrap_or(&word)),
+        Some(end) => format!("exited with code {}: {}", end.exit_code, last_message_line(end)),
+        None => format!("cannot start: {}", waiting?.message.as_deref().unwrap_or(&reason)),
     };
-    Some((word, format!("container {} {detail}", container.name)))
+    Some((reason, format!("container {} {detail}", container.name)))
 }
 
-fn last_words(end: &ContainerStateTerminated) -> &str {
+/// Returns the last line of a container's termination message, or else its termination reason.
+fn last_message_line(end: &ContainerStateTerminated) -> &str {
     end.message.as_deref().and_then(|log| log.trim().lines().last()).or(end.reason.as_deref()).unwrap_or_default()
 }
 

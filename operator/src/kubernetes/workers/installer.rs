@@ -1,5 +1,7 @@
-//! Limpet's init containers. They take their user and their size from the worker's container, so that a namespace
-//! which admits that one admits them too.
+//! Builds Limpet's init containers.
+//!
+//! They take their user and their resources from the worker's container, so that a namespace that admits the worker's
+//! container admits them too.
 
 use k8s_openapi::api::core::v1::{Capabilities, Container, ResourceRequirements, SecurityContext};
 use limpet_crds::WorkerSettings;
@@ -9,7 +11,7 @@ use crate::{kubernetes::Options, projection::Quantities};
 /// The user and group of Limpet's image.
 pub const NON_ROOT: i64 = 65532;
 
-/// Runs the agent's program with these arguments. It lacks a name and mounts.
+/// Returns an init container that runs the agent binary with these arguments. The caller adds its name and mounts.
 pub fn init_container(settings: &WorkerSettings, options: &Options, arguments: [&str; 2]) -> Container {
     Container {
         image: Some(options.agent_image.clone()),
@@ -22,13 +24,16 @@ pub fn init_container(settings: &WorkerSettings, options: &Options, arguments: [
     }
 }
 
-/// The user that the template sets for the worker, if it sets one.
+/// Returns the user ID that the template sets for the worker, if it sets one.
 pub fn user(settings: &WorkerSettings) -> Option<i64> {
     let own = settings.container.security_context.as_ref().and_then(|context| context.run_as_user);
     own.or_else(|| settings.template.spec.as_ref()?.security_context.as_ref()?.run_as_user)
 }
 
-/// An init container ends before the worker's starts, so these add nothing to the pod's request or its quota.
+/// Returns the worker's requests and limits, without devices.
+///
+/// An init container exits before the worker's container starts, so these add nothing to the pod's request or its
+/// quota.
 fn resources(worker: &Container) -> ResourceRequirements {
     let without_devices = |mut amounts: Quantities| {
         amounts.retain(|name, _| ["cpu", "memory", "ephemeral-storage"].contains(&name.as_str()));
@@ -38,12 +43,12 @@ fn resources(worker: &Container) -> ResourceRequirements {
     ResourceRequirements { limits: limits.map(without_devices), requests: requests.map(without_devices), claims: None }
 }
 
-/// It passes the restricted Pod Security level wherever the worker's container does.
+/// Returns a security context that meets the restricted Pod Security Standard wherever the worker's container does.
 fn security_context(settings: &WorkerSettings) -> SecurityContext {
     let worker = settings.container.security_context.clone().unwrap_or_default();
     SecurityContext {
         run_as_non_root: Some(true),
-        // With none, it is the image's own, or the one that admission picks from the namespace's range.
+        // If this is unset, the user is the image's own, or the one that admission picks from the namespace's range.
         run_as_user: user(settings).map(|user| if user == 0 { NON_ROOT } else { user }),
         run_as_group: worker.run_as_group,
         seccomp_profile: worker.seccomp_profile,

@@ -1,4 +1,11 @@
-//! The Worker controller: one pod for each Worker, in the right place, for as long as the Worker is wanted.
+//! The Worker controller, which keeps one pod for each Worker, on the right node, for as long as the Worker is needed.
+//!
+//! Each reconcile does the following:
+//!
+//! 1. Deletes the Worker if it has drained, or if its node has been down for too long and no run is pinned to it.
+//! 2. Creates, protects or replaces its pod ([`pod_lifecycle`]).
+//! 3. Reads the GPUs of its resource claims ([`claims`]).
+//! 4. Writes its labels and its status ([`status`]).
 
 mod claims;
 mod container;
@@ -6,8 +13,8 @@ mod installer;
 pub mod nodes;
 mod observe;
 mod pod;
+mod pod_lifecycle;
 mod status;
-mod tending;
 mod workspace;
 
 use std::{sync::Arc, time::Duration};
@@ -22,66 +29,80 @@ use limpet_engine::Notice;
 use serde_json::{Value, json};
 
 pub use self::observe::{Observed, node_of, pod_name};
-use self::{claims::Allocation, tending::Setbacks};
-use super::{api, fleet::Wakes, leader::Shared};
+use self::{claims::Allocation, pod_lifecycle::PodBackoffs};
+use super::{api, fleet::ReconcileRequests, leader::Shared};
 use crate::now;
 
 const RETRY: Duration = Duration::from_secs(3);
 
-struct Workers {
+/// The state that `reconcile` keeps between calls.
+struct Context {
     shared: Arc<Shared>,
-    setbacks: Setbacks,
+    backoffs: PodBackoffs,
 }
 
-pub async fn control(shared: Arc<Shared>, wakes: Wakes<Worker>) {
-    let retry = |worker: Arc<Worker>, error: &kube::Error, _| {
+/// Runs the controller, which reconciles the Workers named by `requests`.
+pub async fn run(shared: Arc<Shared>, requests: ReconcileRequests<Worker>) {
+    let error_policy = |worker: Arc<Worker>, error: &kube::Error, _| {
         tracing::warn!(namespace = worker.namespace(), worker = worker.name_any(), "{}", api::describe(error));
         Action::requeue(RETRY)
     };
-    Controller::for_stream(futures::stream::pending(), shared.mirror.workers.clone())
+    Controller::for_stream(futures::stream::pending(), shared.cache.workers.clone())
         .with_config(controller::Config::default().concurrency(16))
-        .reconcile_on(wakes)
-        .run(reconcile, retry, Arc::new(Workers { shared, setbacks: Setbacks::default() }))
+        .reconcile_on(requests)
+        .run(reconcile, error_policy, Arc::new(Context { shared, backoffs: PodBackoffs::default() }))
         .for_each(async |_| {})
         .await;
 }
 
-async fn reconcile(worker: Arc<Worker>, context: Arc<Workers>) -> kube::Result<Action> {
+async fn reconcile(worker: Arc<Worker>, context: Arc<Context>) -> kube::Result<Action> {
     let shared = &context.shared;
-    // Without the engine's view it is not known whether runs are pinned here.
-    let (Some(view), Some(seen)) = (shared.mirror.view(&worker), Observed::of(Arc::clone(&worker), &shared.mirror))
-    else {
+    // Wait for the engine's view, since only that shows whether runs are pinned to this worker.
+    let Some(view) = shared.cache.view(&worker) else { return Ok(Action::await_change()) };
+    let Some(observed) = Observed::from_cache(Arc::clone(&worker), &shared.cache) else {
         return Ok(Action::await_change());
     };
-    let workers: Api<Worker> = api::beside(&shared.client, &worker.metadata);
-    let replace_in = seen.lost_since.filter(|_| view.pinned_node.is_none());
-    let replace_in = replace_in.map(|since| (since + shared.replica.options.replace_lost_after).since(now()));
-    if (seen.drain.is_some() && view.is_vacated) || replace_in == Some(Duration::ZERO) {
-        let cause = seen.drain.as_deref().unwrap_or("its node is lost");
-        tracing::info!(namespace = worker.namespace(), worker = worker.name_any(), "removing, because {cause}");
-        return api::delete(&workers, &worker.metadata, true).await.map(|()| Action::await_change());
+    let workers: Api<Worker> = api::in_namespace_of(&shared.client, &worker.metadata);
+    let replace_in = match observed.lost_since {
+        Some(since) if view.pinned_node.is_none() => {
+            Some((since + shared.replica.options.replace_lost_after).since(now()))
+        }
+        _ => None,
+    };
+    let has_drained = observed.drain.is_some() && view.is_vacated;
+    if has_drained || replace_in == Some(Duration::ZERO) {
+        let cause = observed.drain.as_deref().unwrap_or("its node is lost");
+        tracing::info!(
+            namespace = worker.namespace(),
+            worker = worker.name_any(),
+            "deleting the Worker, because {cause}"
+        );
+        api::delete(&workers, &worker.metadata, true).await?;
+        return Ok(Action::await_change());
     }
 
-    let tended = tending::tend_pod(shared, &context.setbacks, &seen, &view).await?;
-    let allocation = claims::read(shared, &seen).await;
+    let outcome = pod_lifecycle::reconcile_pod(shared, &context.backoffs, &observed, &view).await?;
+    let allocation = claims::read_allocation(shared, &observed).await;
 
-    if *worker.labels() != seen.facts.labels {
+    if *worker.labels() != observed.facts.labels {
         let removed = worker.labels().keys().map(|key| (key.clone(), Value::Null));
         let labels: Value =
-            removed.chain(seen.facts.labels.iter().map(|(key, value)| (key.clone(), json!(value)))).collect();
+            removed.chain(observed.facts.labels.iter().map(|(key, value)| (key.clone(), json!(value)))).collect();
         api::patch_metadata(&workers, &worker.metadata, json!({"labels": labels})).await?;
     }
     let before = worker.status.clone().unwrap_or_default();
-    let after = status::of(&seen, &view, tended.refusal, allocation.as_ref().unwrap_or(&Allocation::AsBefore));
+    let after =
+        status::build(&observed, &view, outcome.rejection, allocation.as_ref().unwrap_or(&Allocation::Unchanged));
     if after != before {
         api::replace_status(&workers, &worker.metadata, &after).await?;
-        if let Some((reason, is_warning)) = status::news(&before, &after) {
+        if let Some((reason, is_warning)) = status::event_for_change(&before, &after) {
             let notice = Notice { is_warning, reason, message: after.message.unwrap_or_default() };
-            shared.events.post::<Worker>(&worker.metadata, notice);
+            shared.events.publish::<Worker>(&worker.metadata, notice);
         }
     }
+    // A failure to read the claims is returned only now, so that it does not block the status.
     allocation?;
-    let unprotect_in = seen.protected_until.filter(|end| *end > now()).map(|end| end.since(now()));
-    let looks = [tended.look_again, replace_in, unprotect_in, claims::recheck_in(&seen)];
-    Ok(looks.into_iter().flatten().min().map_or_else(Action::await_change, Action::requeue))
+    let unprotect_in = observed.protected_until.filter(|end| *end > now()).map(|end| end.since(now()));
+    let requeue_delays = [outcome.requeue_after, replace_in, unprotect_in, claims::recheck_in(&observed)];
+    Ok(requeue_delays.into_iter().flatten().min().map_or_else(Action::await_change, Action::requeue))
 }

@@ -1,4 +1,4 @@
-//! Whether a node is down, or on its way out.
+//! Reads from a Node whether it is down, cordoned or about to be terminated.
 
 use k8s_openapi::api::core::v1::{Node, Toleration};
 use kube::ResourceExt;
@@ -6,12 +6,13 @@ use limpet_crds::{Timestamp, WorkerSettings};
 
 use crate::now;
 
+/// The key of the taint on a cordoned node.
 pub const CORDON: &str = "node.kubernetes.io/unschedulable";
-/// As the cause of a drain.
+/// The cause of a drain when the worker's node is cordoned.
 pub const CORDONED: &str = "its node is cordoned";
 
-/// Taints that announce the end of a node.
-const NOTICES: [&str; 9] = [
+/// The keys of the taints that announce a node's termination.
+const TERMINATION_TAINTS: [&str; 9] = [
     "ToBeDeletedByClusterAutoscaler",
     "aws-node-termination-handler/asg-lifecycle-termination",
     "aws-node-termination-handler/rebalance-recommendation",
@@ -23,37 +24,44 @@ const NOTICES: [&str; 9] = [
     "node.kubernetes.io/out-of-service",
 ];
 
-/// Since when the node has not been Ready.
-pub fn outage(node: &Node) -> Option<Timestamp> {
+/// Returns when the node stopped being Ready, or `None` if it is Ready.
+pub fn not_ready_since(node: &Node) -> Option<Timestamp> {
     let conditions = node.status.iter().flat_map(|status| status.conditions.iter().flatten());
     let ready = conditions.into_iter().find(|condition| condition.type_ == "Ready");
+    if ready.is_some_and(|ready| ready.status == "True") {
+        return None;
+    }
     let since = ready.and_then(|ready| ready.last_transition_time.clone()).or(node.creation_timestamp());
-    ready.is_none_or(|ready| ready.status != "True").then(|| since.map(|time| time.0.into()).unwrap_or_default())
+    Some(since.map(|time| time.0.into()).unwrap_or_default())
 }
 
-/// A worker whose template tolerates a sign stays, since its replacement would come back.
-fn heeds(settings: &WorkerSettings, key: &str) -> bool {
+/// Returns whether the pod template tolerates the `NoSchedule` taint with this key.
+///
+/// A worker stays on a node whose taint it tolerates, since its replacement could be scheduled there again.
+fn tolerates(settings: &WorkerSettings, key: &str) -> bool {
     let covers = |it: &Toleration| {
         let covers_all = it.key.as_deref().is_none_or(str::is_empty) && it.operator.as_deref() == Some("Exists");
         let covers_scheduling = matches!(it.effect.as_deref(), None | Some("" | "NoSchedule"));
         covers_scheduling && (covers_all || it.key.as_deref() == Some(key))
     };
-    !settings.template.spec.iter().flat_map(|pod| pod.tolerations.iter().flatten()).any(covers)
+    settings.template.spec.iter().flat_map(|pod| pod.tolerations.iter().flatten()).any(covers)
 }
 
-/// Since when the node has been cordoned for a worker.
+/// Returns when the node was cordoned, or `None` if it is not cordoned or the worker tolerates that.
 pub fn cordoned_since(node: &Node, settings: &WorkerSettings) -> Option<Timestamp> {
-    let spec = node.spec.as_ref().filter(|spec| spec.unschedulable == Some(true) && heeds(settings, CORDON))?;
-    // The node controller adds the taint a moment later.
+    let spec = node.spec.as_ref().filter(|spec| spec.unschedulable == Some(true) && !tolerates(settings, CORDON))?;
+    // The node controller adds the taint shortly after the cordon. Until then, the cordon counts from now.
     let added = spec.taints.iter().flatten().find(|taint| taint.key == CORDON).and_then(|it| it.time_added.as_ref());
     Some(added.map_or_else(now, |time| time.0.into()))
 }
 
-/// Why a worker must leave the node, whether or not there is another.
-pub fn termination(node: &Node, settings: &WorkerSettings) -> Option<String> {
+/// Returns why a worker must leave a node that is about to be terminated, whether or not another node has capacity.
+pub fn termination_cause(node: &Node, settings: &WorkerSettings) -> Option<String> {
     let taints = node.spec.as_ref()?.taints.iter().flatten().filter(|taint| taint.effect != "PreferNoSchedule");
-    let notice = taints.map(|taint| taint.key.as_str()).find(|key| NOTICES.contains(key) && heeds(settings, key))?;
-    Some(format!("node {} has the taint {notice}", node.name_any()))
+    let taint_key = taints
+        .map(|taint| taint.key.as_str())
+        .find(|key| TERMINATION_TAINTS.contains(key) && !tolerates(settings, key))?;
+    Some(format!("node {} has the taint {taint_key}", node.name_any()))
 }
 
 #[cfg(test)]
@@ -75,9 +83,9 @@ mod tests {
     #[test]
     fn a_worker_leaves_on_a_termination_taint() {
         let leaves = |key: &str| {
-            termination(&node(json!({"taints": [{"key": key, "effect": "NoSchedule"}]})), &tolerating(json!([])))
+            termination_cause(&node(json!({"taints": [{"key": key, "effect": "NoSchedule"}]})), &tolerating(json!([])))
         };
-        assert!(NOTICES.iter().all(|key| leaves(key).unwrap().ends_with(key)));
+        assert!(TERMINATION_TAINTS.iter().all(|key| leaves(key).unwrap().ends_with(key)));
         assert_eq!(leaves("nvidia.com/gpu"), None);
     }
 

@@ -1,4 +1,4 @@
-//! One Worker, read together with its pod, its Node and its pool.
+//! Derives a Worker's observed state from the cached Worker, its pod, its Node and its pool.
 
 use std::sync::Arc;
 
@@ -9,57 +9,70 @@ use limpet_engine::{WorkerFacts, WorkerView, clip};
 
 use super::{container, nodes, status::POD_REFUSED};
 use crate::{
-    kubernetes::mirror::{Mirror, key_of},
+    kubernetes::cache::{Cache, key_of},
     now,
     projection::{self, gpu},
 };
 
 const MAX_PROBLEM_BYTES: usize = 700;
 
+/// The observed state of one Worker.
 pub struct Observed {
     pub worker: Arc<Worker>,
     pub settings: WorkerSettings,
     pub pod: Option<Arc<Pod>>,
+    /// The description of the worker that is sent to the engine.
     pub facts: WorkerFacts,
-    /// The kubelet's word for a container that cannot start, such as `ImagePullBackOff`.
+    /// The kubelet's reason for a container that cannot start, such as `ImagePullBackOff`.
     pub pod_fault: Option<String>,
-    /// Why it drains.
+    /// Why the worker is draining, if it is.
     pub drain: Option<String>,
     pub draining_since: Option<Timestamp>,
-    /// Set while its node is cordoned. From then on its pod may be evicted, so that a drain of the node ends.
+    /// When the pod loses its protection from eviction, so that a node drain can finish. It is set only while the node
+    /// is cordoned.
     pub protected_until: Option<Timestamp>,
-    /// Since when its pod's node has been down.
+    /// When the pod's node went down, if it is down.
     pub lost_since: Option<Timestamp>,
 }
 
-/// Holds the Worker's UID, so that a pod which is stuck on a dead node is not in the way of the next Worker's.
+/// Returns the name of a Worker's pod.
+///
+/// The name includes part of the Worker's UID, so that a pod that is stuck on a dead node does not block the pod of the
+/// next Worker with the same name.
 pub fn pod_name(worker: &Worker) -> String {
     format!("{}-{}", worker.name_any(), worker.uid().unwrap_or_default().chars().take(5).collect::<String>())
 }
 
+/// Returns the name of the node that the pod is scheduled on.
 pub fn node_of(pod: &Pod) -> Option<&str> {
     pod.spec.as_ref()?.node_name.as_deref()
 }
 
-pub fn has_ended(pod: &Pod) -> bool {
+/// Returns whether the pod is in a terminal phase.
+pub fn has_terminated(pod: &Pod) -> bool {
     matches!(pod.status.as_ref().and_then(|status| status.phase.as_deref()), Some("Failed" | "Succeeded"))
 }
 
-/// The worker's container, with what admission has added, such as a LimitRange's defaults. It need not come first.
+/// Returns the worker's container from the pod, or from the template if there is no pod.
+///
+/// The pod's version includes what admission has added, such as a LimitRange's defaults. It is found by name, since it
+/// need not be the first container.
 fn container_in<'a>(pod: Option<&'a Pod>, settings: &'a WorkerSettings) -> &'a Container {
     let mut containers = pod.and_then(|pod| pod.spec.as_ref()).into_iter().flat_map(|spec| &spec.containers);
     containers.find(|container| container.name == settings.container.name).unwrap_or(&settings.container)
 }
 
 impl Observed {
-    /// Absent for a Worker that is being deleted, or that the operator did not write.
-    pub fn of(worker: Arc<Worker>, mirror: &Mirror) -> Option<Self> {
-        let settings =
-            worker.spec.pool_spec.stored_settings().ok().filter(|_| worker.metadata.deletion_timestamp.is_none())?;
+    /// Observes a Worker. Returns `None` for one that is being deleted, or whose spec the operator did not write.
+    pub fn from_cache(worker: Arc<Worker>, cache: &Cache) -> Option<Self> {
+        if worker.metadata.deletion_timestamp.is_some() {
+            return None;
+        }
+        let settings = worker.spec.pool_spec.stored_settings().ok()?;
         let key = key_of(&*worker);
-        let pod = mirror.pod_of(&worker);
+        let pod = cache.pod_of(&worker);
         let facts = projection::bare_facts(key, worker.uid()?.parse().ok()?, &worker.spec.pool, &settings.spec);
-        let mut seen = Self {
+        let mut observed = Self {
             worker,
             settings,
             pod,
@@ -70,18 +83,19 @@ impl Observed {
             protected_until: None,
             lost_since: None,
         };
-        let node = seen.find_node(mirror);
-        seen.read_node(node.as_ref(), mirror);
-        seen.read_pod();
-        seen.read_drain(node.as_ref(), mirror);
-        Some(seen)
+        observed.facts.node = observed.node_name(cache);
+        let node = observed.facts.node.as_deref().and_then(|name| cache.nodes.get(name));
+        observed.read_node(node.as_ref(), cache);
+        observed.read_pod();
+        observed.read_drain(node.as_ref(), cache);
+        Some(observed)
     }
 
     pub fn container(&self) -> &Container {
         container_in(self.pod.as_deref(), &self.settings)
     }
 
-    /// Whether its pod is to be kept from evictions.
+    /// Returns whether the pod should be protected from eviction.
     pub fn is_protected(&self, view: &WorkerView) -> bool {
         view.runs > 0 && self.protected_until.is_none_or(|end| now() < end)
     }
@@ -90,35 +104,43 @@ impl Observed {
         self.worker.status.clone().unwrap_or_default()
     }
 
-    /// Sets the name of its node, and returns that if it exists.
-    fn find_node(&mut self, mirror: &Mirror) -> Option<Node> {
-        // A worker whose pod was evicted from a cordoned node stays there until it has drained.
-        let drained_from = || {
-            let last = mirror.nodes.get(&self.status().node.filter(|_| self.pod.is_none())?)?;
-            nodes::cordoned_since(&last, &self.settings).map(|_| last.name_any())
-        };
-        let scheduled_on = self.pod.as_deref().and_then(node_of).map(Into::into);
-        self.facts.node = scheduled_on.or_else(|| mirror.view(&self.worker)?.pinned_node).or_else(drained_from);
-        mirror.nodes.get(self.facts.node.as_ref()?)
+    /// Returns the name of the worker's node: the one that its pod is scheduled on, or else the one that it is pinned
+    /// to, or else the cordoned one that its pod was evicted from.
+    fn node_name(&self, cache: &Cache) -> Option<String> {
+        if let Some(scheduled_on) = self.pod.as_deref().and_then(node_of) {
+            return Some(scheduled_on.into());
+        }
+        if let Some(pinned_to) = cache.view(&self.worker).and_then(|view| view.pinned_node) {
+            return Some(pinned_to);
+        }
+        if self.pod.is_some() {
+            return None;
+        }
+        // A worker whose pod was evicted from a cordoned node keeps that node until it has drained.
+        let last_name = self.status().node?;
+        let last = cache.nodes.get(&last_name)?;
+        nodes::cordoned_since(&last, &self.settings).map(|_| last.name_any())
     }
 
-    fn read_node(&mut self, node: Option<&Node>, mirror: &Mirror) {
+    /// Fills in what depends on the Node: the worker's GPUs, capacity and labels, and whether the node is down.
+    fn read_node(&mut self, node: Option<&Node>, cache: &Cache) {
         let status = self.status();
         let is_scheduled = self.pod.as_deref().and_then(node_of).is_some();
-        let known_gpu = status.gpu.filter(|_| self.facts.node.is_some() && status.node == self.facts.node);
+        let is_on_same_node = self.facts.node.is_some() && status.node == self.facts.node;
+        let known_gpu = if is_on_same_node { status.gpu } else { None };
         let Some(node) = node else {
             if self.facts.node.is_some() {
                 self.facts.gpu = known_gpu;
                 self.facts.labels = self.worker.labels().clone();
                 self.facts.node_problem = Some("gone".into());
-                // A Node that was deleted does not come back, so there is nothing to wait for.
-                self.lost_since = is_scheduled.then(Timestamp::default);
+                // A deleted Node does not come back, so date the loss to the epoch, which skips the wait.
+                self.lost_since = if is_scheduled { Some(Timestamp::default()) } else { None };
             }
             return;
         };
         let container = container_in(self.pod.as_deref(), &self.settings);
         let pod = self.pod.as_ref().map_or(&self.settings.template.spec, |pod| &pod.spec);
-        let probe = mirror.view(&self.worker).and_then(|view| view.probe);
+        let probe = cache.view(&self.worker).and_then(|view| view.probe);
         let with_probe = |gpu| gpu::with_probe(gpu, probe.as_ref());
         let read = gpu::of_container(container, node).map(with_probe);
         self.facts.gpu = gpu::keep_known(read, known_gpu.as_ref()).map(with_probe);
@@ -129,45 +151,62 @@ impl Observed {
             node.labels(),
             self.facts.gpu.as_ref(),
         );
-        let outage = nodes::outage(node);
-        self.facts.node_problem = outage.map(|_| "NotReady".into());
-        self.lost_since = outage.filter(|_| is_scheduled);
+        let not_ready_since = nodes::not_ready_since(node);
+        self.facts.node_problem = not_ready_since.map(|_| "NotReady".into());
+        self.lost_since = if is_scheduled { not_ready_since } else { None };
     }
 
+    /// Fills in what depends on the pod: its UID, its container's last exit, and why it is not running.
     fn read_pod(&mut self) {
         let Some(pod) = &self.pod else {
             let status = self.status();
-            let refusal = status.message.filter(|_| status.reason.as_deref() == Some(POD_REFUSED));
-            self.facts.pod_problem = refusal.map(|refusal| clip(&refusal, MAX_PROBLEM_BYTES));
+            let was_rejected = status.reason.as_deref() == Some(POD_REFUSED);
+            let rejection = if was_rejected { status.message } else { None };
+            self.facts.pod_problem = rejection.map(|rejection| clip(&rejection, MAX_PROBLEM_BYTES));
             return;
         };
-        let is_live = pod.metadata.deletion_timestamp.is_none() && !has_ended(pod);
-        self.facts.pod = pod.uid().filter(|_| is_live);
+        let is_live = pod.metadata.deletion_timestamp.is_none() && !has_terminated(pod);
+        self.facts.pod = if is_live { pod.uid() } else { None };
         self.facts.last_exit = container::last_exit(pod, &self.settings);
-        if let Some((fault, problem)) = container::trouble(pod, &self.settings) {
+        if let Some((fault, problem)) = container::not_running_cause(pod, &self.settings) {
             self.pod_fault = fault;
             self.facts.pod_problem = Some(clip(&problem, MAX_PROBLEM_BYTES));
         }
     }
 
-    /// A cordon alone starts no drain. The pool does that once there is somewhere to go, and an eviction does.
-    fn read_drain(&mut self, node: Option<&Node>, mirror: &Mirror) {
+    /// Fills in whether and why the worker is draining, and the deadlines that follow.
+    ///
+    /// A cordon alone does not start a drain. The drain starts when the pool retires the worker, which it does once
+    /// another node has capacity, or when the pod is evicted.
+    fn read_drain(&mut self, node: Option<&Node>, cache: &Cache) {
         let cordoned_since = node.and_then(|node| nodes::cordoned_since(node, &self.settings));
-        let evicted_after = cordoned_since.filter(|_| self.facts.pod.is_none());
-        self.drain = (self.worker.annotations().get(labels::RETIRING).cloned())
-            .or_else(|| (self.worker.spec.drain == Some(true)).then(|| "spec.drain is set".into()))
-            .or_else(|| nodes::termination(node?, &self.settings))
-            .or_else(|| evicted_after.map(|_| nodes::CORDONED.into()));
+        let evicted_after = if self.facts.pod.is_none() { cordoned_since } else { None };
+        self.drain = self.drain_cause(node, evicted_after.is_some());
         if self.drain.is_some() {
             let since = self.status().draining_since.unwrap_or_else(now);
             self.draining_since = Some(evicted_after.map_or(since, |cordon| cordon.min(since)));
         }
 
-        // Unlike the rest of a pool's spec, this can be changed for a worker that is already draining.
-        let pool = mirror.pools.get(&ObjectRef::new(&self.worker.spec.pool).within(&self.facts.key.namespace));
+        // The timeout is read from the pool, because unlike the rest of the spec it can be changed for a worker that is
+        // already draining.
+        let pool = cache.pools.get(&ObjectRef::new(&self.worker.spec.pool).within(&self.facts.key.namespace));
         let timeout = pool.and_then(|pool| Duration::at("", &pool.spec.drain_timeout).ok().flatten());
         let timeout = timeout.unwrap_or(self.settings.drain_timeout);
         self.facts.drain_deadline = self.draining_since.map(|since| since + timeout);
         self.protected_until = cordoned_since.map(|since| since + timeout);
+    }
+
+    /// Returns why the worker must drain, if it must. `was_evicted` says that its node is cordoned and its pod is gone.
+    fn drain_cause(&self, node: Option<&Node>, was_evicted: bool) -> Option<String> {
+        if let Some(cause) = self.worker.annotations().get(labels::RETIRING) {
+            return Some(cause.clone());
+        }
+        if self.worker.spec.drain == Some(true) {
+            return Some("spec.drain is set".into());
+        }
+        if let Some(cause) = node.and_then(|node| nodes::termination_cause(node, &self.settings)) {
+            return Some(cause);
+        }
+        if was_evicted { Some(nodes::CORDONED.into()) } else { None }
     }
 }

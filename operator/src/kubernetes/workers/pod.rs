@@ -1,4 +1,4 @@
-//! Builds a worker's pod from its pool's template.
+//! Builds a worker's pod and PersistentVolumeClaim from its pool's templates.
 
 use k8s_openapi::{
     api::core::v1::{
@@ -20,68 +20,72 @@ use crate::{
     projection::{self, shorten},
 };
 
-const HOME: &str = "/limpet";
+const AGENT_DIRECTORY: &str = "/limpet";
 const AGENT: &str = "/limpet/limpet-agent";
 const SCRATCH: &str = "/limpet/run";
-const HOME_VOLUME: &str = "limpet";
+const AGENT_VOLUME: &str = "limpet";
 const TOKEN_VOLUME: &str = "limpet-token";
-const TOKEN_FOLDER: &str = "/limpet/identity";
+const TOKEN_DIRECTORY: &str = "/limpet/identity";
 
-pub fn build(seen: &Observed, view: &WorkerView, replica: &Replica) -> Pod {
-    let Observed { worker, settings, facts, .. } = seen;
+/// Builds a worker's pod: the pool's template, plus the agent, its volumes, tolerations and any pin to a node.
+pub fn build(observed: &Observed, view: &WorkerView, replica: &Replica) -> Pod {
+    let Observed { worker, settings, facts, .. } = observed;
     let mut spec = settings.template.spec.clone().unwrap_or_default();
     spec.restart_policy = Some("Always".into());
     let installer = Container {
         name: "limpet-agent".into(),
-        volume_mounts: Some(vec![mount(HOME_VOLUME, HOME)]),
+        volume_mounts: Some(vec![mount(AGENT_VOLUME, AGENT_DIRECTORY)]),
         ..installer::init_container(settings, &replica.options, ["install", AGENT])
     };
     spec.init_containers.get_or_insert_default().insert(0, installer);
-    let home =
-        Volume { name: HOME_VOLUME.into(), empty_dir: Some(EmptyDirVolumeSource::default()), ..Volume::default() };
-    spec.volumes.get_or_insert_default().extend([home, workspace::volume(seen), token_volume()]);
+    let agent_volume =
+        Volume { name: AGENT_VOLUME.into(), empty_dir: Some(EmptyDirVolumeSource::default()), ..Volume::default() };
+    spec.volumes.get_or_insert_default().extend([agent_volume, workspace::volume(observed), token_volume()]);
     if let Some(container) = spec.containers.first_mut() {
-        run_agent(container, seen, replica);
+        inject_agent(container, observed, replica);
     }
-    // By default Kubernetes evicts the pod, and its files with it, after 300 s of a node's silence.
-    tolerate(&mut spec, "node.kubernetes.io/not-ready", "NoExecute");
-    tolerate(&mut spec, "node.kubernetes.io/unreachable", "NoExecute");
+    // By default, Kubernetes evicts a pod, and so deletes its files, once its node has been down for 300 s.
+    add_toleration(&mut spec, "node.kubernetes.io/not-ready", "NoExecute");
+    add_toleration(&mut spec, "node.kubernetes.io/unreachable", "NoExecute");
     for key in gpu_taints(&settings.container) {
-        tolerate(&mut spec, &key, "NoSchedule");
+        add_toleration(&mut spec, &key, "NoSchedule");
     }
 
-    let mut pod = Pod { metadata: owned_metadata(seen, &settings.template.metadata), spec: None, status: None };
+    let mut pod = Pod { metadata: owned_metadata(observed, &settings.template.metadata), spec: None, status: None };
     pod.annotations_mut()
         .entry("kubectl.kubernetes.io/default-container".into())
         .or_insert(settings.container.name.clone());
     pod.labels_mut().insert(labels::POOL.into(), shorten(&worker.spec.pool, 63));
     pod.labels_mut().insert(labels::WORKER.into(), facts.key.name.clone());
-    let protection = protection(settings, seen.is_protected(view));
-    let set = |field: &str| {
+    let protection = protection(settings, observed.is_protected(view));
+    let entries_to_set = |field: &str| {
         let entries = protection[field].as_object().cloned().unwrap_or_default();
         entries.into_iter().filter_map(|(key, value)| Some((key, value.as_str()?.to_string())))
     };
-    pod.labels_mut().extend(set("labels"));
-    pod.annotations_mut().extend(set("annotations"));
+    pod.labels_mut().extend(entries_to_set("labels"));
+    pod.annotations_mut().extend(entries_to_set("annotations"));
     if let Some(node) = &view.pinned_node {
         pod.annotations_mut().insert(labels::PINNED_NODE.into(), node.clone());
-        pin(&mut spec, node);
+        pin_to_node(&mut spec, node);
     }
     Pod { spec: Some(spec), ..pod }
 }
 
-/// It belongs to the Worker, so it outlives each pod and no more.
-pub fn claim(seen: &Observed) -> Option<PersistentVolumeClaim> {
-    let template = seen.settings.claim.as_ref()?;
-    let metadata = owned_metadata(seen, &template.metadata);
+/// Builds the worker's PersistentVolumeClaim, if its pool has a template for one.
+///
+/// The Worker owns the claim, so the claim outlives each pod and is deleted with the Worker.
+pub fn claim(observed: &Observed) -> Option<PersistentVolumeClaim> {
+    let template = observed.settings.claim.as_ref()?;
+    let metadata = owned_metadata(observed, &template.metadata);
     Some(PersistentVolumeClaim { metadata, spec: Some(template.spec.clone()), status: None })
 }
 
-/// The metadata that keeps evictions and node autoscalers off a busy pod. A template's own choice stands.
+/// Returns the metadata patch that protects a busy pod from evictions and node autoscalers, or lifts that protection.
+/// Annotations that the template sets itself are left alone.
 pub fn protection(settings: &WorkerSettings, is_busy: bool) -> Value {
     let own = settings.template.metadata.as_ref().and_then(|metadata| metadata.annotations.as_ref());
     let annotations = [
-        // The autoscaler would otherwise spare every pod with an emptyDir.
+        // Without an explicit "true", the cluster autoscaler never evicts a pod that has an emptyDir.
         ("cluster-autoscaler.kubernetes.io/safe-to-evict", Some(if is_busy { "false" } else { "true" })),
         ("karpenter.sh/do-not-disrupt", is_busy.then_some("true")),
     ];
@@ -90,14 +94,15 @@ pub fn protection(settings: &WorkerSettings, is_busy: bool) -> Value {
     json!({"labels": {labels::BUSY: is_busy.then_some("true")}, "annotations": annotations})
 }
 
-fn owned_metadata(seen: &Observed, template: &Option<ObjectMeta>) -> ObjectMeta {
+/// Returns the metadata of a pod or a claim that the Worker owns, with the template's labels and annotations.
+fn owned_metadata(observed: &Observed, template: &Option<ObjectMeta>) -> ObjectMeta {
     let template = template.clone().unwrap_or_default();
     ObjectMeta {
-        name: Some(pod_name(&seen.worker)),
-        namespace: seen.worker.namespace(),
+        name: Some(pod_name(&observed.worker)),
+        namespace: observed.worker.namespace(),
         labels: template.labels,
         annotations: template.annotations,
-        owner_references: api::owned_by(&*seen.worker),
+        owner_references: api::owned_by(&*observed.worker),
         ..ObjectMeta::default()
     }
 }
@@ -106,7 +111,8 @@ fn mount(name: &str, path: &str) -> VolumeMount {
     VolumeMount { name: name.into(), mount_path: path.into(), ..VolumeMount::default() }
 }
 
-/// The token is good for NATS alone, and only while this pod exists.
+/// Returns the volume with the agent's service account token, which is valid only for NATS and only while this pod
+/// exists.
 fn token_volume() -> Volume {
     let token = ServiceAccountTokenProjection {
         audience: Some(WORKER_AUDIENCE.into()),
@@ -122,22 +128,25 @@ fn token_volume() -> Volume {
     }
 }
 
-fn run_agent(container: &mut Container, seen: &Observed, replica: &Replica) {
-    let Observed { settings, facts, .. } = seen;
-    (container.command, container.args) = (Some(vec![AGENT.into(), "run".into()]), None);
+/// Changes the worker's container to run the agent, and adds the agent's mounts and environment variables.
+fn inject_agent(container: &mut Container, observed: &Observed, replica: &Replica) {
+    let Observed { settings, facts, .. } = observed;
+    container.command = Some(vec![AGENT.into(), "run".into()]);
+    container.args = None;
     container.termination_message_policy.get_or_insert("FallbackToLogsOnError".into());
 
-    let mounts = [mount(HOME_VOLUME, HOME), mount(TOKEN_VOLUME, TOKEN_FOLDER), workspace::mount(seen)];
+    let mounts =
+        [mount(AGENT_VOLUME, AGENT_DIRECTORY), mount(TOKEN_VOLUME, TOKEN_DIRECTORY), workspace::mount(observed)];
     container.volume_mounts.get_or_insert_default().extend(mounts);
 
     let nats = NatsAccess {
         servers: replica.options.nats_urls.clone(),
         ca: Some(replica.nats_ca()),
-        token_file: format!("{TOKEN_FOLDER}/token").into(),
+        token_file: format!("{TOKEN_DIRECTORY}/token").into(),
         api_prefix: WORKER_API.into(),
     };
-    let config = projection::agent_config(facts, settings, nats, [workspace::FOLDER.into(), SCRATCH.into()]);
-    // The kubelet would expand `$(NAME)` and halve `$$` in the handler's command.
+    let config = projection::agent_config(facts, settings, nats, [workspace::MOUNT_PATH.into(), SCRATCH.into()]);
+    // Escape `$`, since the kubelet would expand `$(NAME)` and turn `$$` into `$` in the handler's command.
     let config = String::from_utf8_lossy(&encode(&config)).replace('$', r"\u0024");
     let text = |name: &str, value: &str| EnvVar { name: name.into(), value: Some(value.into()), value_from: None };
     let field = |name: &str, path: &str| {
@@ -161,13 +170,16 @@ fn run_agent(container: &mut Container, seen: &Observed, replica: &Replica) {
     ]);
 }
 
-/// Any extended resource may stand for one, as Volcano's `volcano.sh/vgpu-number` does.
+/// Returns whether the container may be given a GPU. Any extended resource may be one, as Volcano's
+/// `volcano.sh/vgpu-number` is.
 fn may_have_gpus(container: &Container) -> bool {
     let is_extended = |(name, amount): (String, Quantity)| name.contains('/') && amount.0 != "0";
     projection::has_claims(container) || projection::resources(container).into_iter().any(is_extended)
 }
 
-/// GPU nodes are tainted with the vendor's usual resource name, even for a pod that asks for a slice or a share.
+/// Returns the keys of the GPU taints that the pod should tolerate.
+///
+/// GPU nodes are tainted with the vendor's usual resource name, even if the pod requests a slice or a share of a GPU.
 fn gpu_taints(container: &Container) -> Vec<String> {
     let mut keys = Vec::new();
     for resource in
@@ -185,25 +197,31 @@ fn gpu_taints(container: &Container) -> Vec<String> {
     keys
 }
 
-/// A template's own toleration of the key stands.
-fn tolerate(spec: &mut PodSpec, key: &str, effect: &str) {
+/// Adds a toleration, unless the pod already has one for this key, as from its template.
+fn add_toleration(spec: &mut PodSpec, key: &str, effect: &str) {
     let tolerations = spec.tolerations.get_or_insert_default();
     if tolerations.iter().all(|toleration| toleration.key.as_deref() != Some(key)) {
-        let [key, operator, effect] = [key, "Exists", effect].map(|text| Some(text.into()));
-        tolerations.push(Toleration { key, operator, effect, ..Toleration::default() });
+        tolerations.push(Toleration {
+            key: Some(key.into()),
+            operator: Some("Exists".into()),
+            effect: Some(effect.into()),
+            ..Toleration::default()
+        });
     }
 }
 
-/// With `spec.nodeName` the pod would skip the scheduler, and fail on a full node where this one waits.
-fn pin(spec: &mut PodSpec, node: &str) {
+/// Pins the pod to a node with a required node affinity.
+///
+/// With `spec.nodeName` the pod would bypass the scheduler, and would fail on a full node instead of waiting.
+fn pin_to_node(spec: &mut PodSpec, node: &str) {
     let name =
         NodeSelectorRequirement { key: "metadata.name".into(), operator: "In".into(), values: Some(vec![node.into()]) };
     let term = NodeSelectorTerm { match_fields: Some(vec![name]), match_expressions: None };
     let affinity = spec.affinity.get_or_insert_default().node_affinity.get_or_insert_default();
-    // Terms are alternatives, so the pin replaces them all. The node has met them once.
+    // Terms are ORed, so the pin must replace them all. The node has already satisfied them once.
     affinity.required_during_scheduling_ignored_during_execution =
         Some(NodeSelector { node_selector_terms: vec![term] });
-    tolerate(spec, CORDON, "NoSchedule");
+    add_toleration(spec, CORDON, "NoSchedule");
 }
 
 #[cfg(test)]

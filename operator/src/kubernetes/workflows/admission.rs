@@ -1,4 +1,4 @@
-//! What to do with a Workflow that this operator sees for the first time.
+//! Decides whether to resume, start or fail a Workflow that this leader sees for the first time.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::core::DynamicObject;
@@ -15,33 +15,40 @@ use crate::{
     now,
 };
 
-/// Read loosely, so that a spec which is wrong can still be told so.
+/// A Workflow as the watch returned it. Its spec is kept as untyped JSON, so that an invalid one can still be reported
+/// in the status.
 pub struct Candidate {
     pub id: RunId,
     pub metadata: ObjectMeta,
     pub controls: Controls,
     pub status: WorkflowStatus,
     spec: Value,
-    /// Its own or its template's, for a run that ends before the engine has it.
+    /// The `ttlAfterFinished` of the Workflow or its template, for a run that ends before it reaches the engine.
     ttl: Option<Duration>,
 }
 
+/// The decision on a Workflow.
 pub enum Admission {
+    /// The run was recovered from its history, and continues.
     Resume,
+    /// The run is new, and is submitted to the engine.
     Start(Box<Submission>),
+    /// The run gets this final status without reaching the engine.
     End(Box<WorkflowStatus>),
 }
 
 impl Candidate {
-    pub fn read(DynamicObject { metadata, mut data, .. }: DynamicObject) -> Option<Self> {
+    /// Parses a watched object. Returns `None` if it has no valid UID.
+    pub fn parse(DynamicObject { metadata, mut data, .. }: DynamicObject) -> Option<Self> {
         let ObjectMeta { name, namespace, uid, creation_timestamp, generation, resource_version, .. } = metadata;
         let mut take = |field| data.get_mut(field).map(Value::take).unwrap_or_default();
-        let (spec, status) = (take("spec"), take("status"));
-        let changeable =
+        let spec = take("spec");
+        let status = take("status");
+        let mutable_fields =
             ["cancel", "paused", "approvals", "signals"].map(|field| Some((field, spec.get(field)?.clone())));
-        let changeable = serde_json::from_value(changeable.into_iter().flatten().collect()).unwrap_or_default();
-        let mut controls = Controls::new(&changeable, generation);
-        // Someone else's finalizer can keep a deleted Workflow around.
+        let mutable_fields = serde_json::from_value(mutable_fields.into_iter().flatten().collect()).unwrap_or_default();
+        let mut controls = Controls::new(&mutable_fields, generation);
+        // A deleted Workflow is cancelled even if another controller's finalizer keeps the object around.
         controls.cancel |= metadata.deletion_timestamp.is_some();
         Some(Self {
             id: uid.as_ref()?.parse().ok()?,
@@ -65,15 +72,21 @@ impl Candidate {
         self.metadata.creation_timestamp.as_ref().map_or_else(now, |time| time.0.into())
     }
 
-    /// Creation times are whole seconds. Within one, the version orders Workflows that nobody has touched since.
-    pub fn age(&self) -> (Timestamp, Option<u64>) {
+    /// Returns a key that sorts Workflows from oldest to newest.
+    ///
+    /// Creation times are whole seconds. Within one second, the resource version orders the Workflows that have not
+    /// been modified since.
+    pub fn creation_order(&self) -> (Timestamp, Option<u64>) {
         (self.created_at(), self.metadata.resource_version.as_ref().and_then(|version| version.parse().ok()))
     }
 
-    /// Absent for a run that is new. `history` says whether the run's history could be read, if it has one.
-    pub fn take_up(&self, history: Option<Result<(), String>>) -> Option<Admission> {
+    /// Decides on a run that has already started or finished, and returns `None` for a new one. `history` says whether
+    /// the run's history could be read, if it has one.
+    pub fn admit_existing(&self, history: Option<Result<(), String>>) -> Option<Admission> {
+        if self.status.is_finished() {
+            return Some(Admission::End(Box::new(self.status.clone())));
+        }
         let lost = match history {
-            _ if self.status.is_finished() => return Some(Admission::End(Box::new(self.status.clone()))),
             Some(Ok(())) => return Some(Admission::Resume),
             Some(Err(damage)) => format!("the run's history cannot be read: {damage}"),
             // A status is written only after the history, so steps may have run. They must not run again.
@@ -81,24 +94,29 @@ impl Candidate {
             None => return None,
         };
         let mut steps = self.status.steps.clone();
-        steps.iter_mut().filter(|step| !step.phase.is_final()).for_each(|step| step.phase = Phase::Cancelled);
+        for step in steps.iter_mut().filter(|step| !step.phase.is_final()) {
+            step.phase = Phase::Cancelled;
+        }
         let WorkflowStatus { sticky, worker, node, progress, started_at, .. } = self.status.clone();
-        let ending = self.ending(Reason::HistoryLost, &lost);
-        Some(Admission::End(Box::new(WorkflowStatus { sticky, worker, node, progress, started_at, steps, ..ending })))
+        let failed = self.failed_status(Reason::HistoryLost, &lost);
+        Some(Admission::End(Box::new(WorkflowStatus { sticky, worker, node, progress, started_at, steps, ..failed })))
     }
 
-    pub fn refuse(&self, Refusal { reason, error }: Refusal) -> Admission {
-        Admission::End(Box::new(self.ending(reason, &error.to_string())))
+    /// Returns the decision that fails the Workflow without starting it.
+    pub fn reject(&self, Refusal { reason, error }: Refusal) -> Admission {
+        Admission::End(Box::new(self.failed_status(reason, &error.to_string())))
     }
 
-    fn ending(&self, reason: Reason, message: &str) -> WorkflowStatus {
+    /// Returns the final status of a run that fails outside the engine.
+    fn failed_status(&self, reason: Reason, message: &str) -> WorkflowStatus {
         let expires_at = self.ttl.as_ref().and_then(|ttl| ttl.parse().ok()).map(|ttl| now() + ttl);
         WorkflowStatus { expires_at, ..refusal(reason, message, self.controls.generation, now()) }
     }
 
-    /// Reads what the spec refers to from the API server, since a cache might miss an edit made a moment before.
+    /// Compiles the spec into a submission. An outer error is temporary and should be retried, while an inner one
+    /// rejects the Workflow.
     ///
-    /// The outer error may pass, and the inner one will not.
+    /// The objects that the spec refers to are read from the API server, since a cache might miss a very recent edit.
     pub async fn compile(&mut self, shared: &Shared) -> anyhow::Result<Result<Admission, Refusal>> {
         let spec: WorkflowSpec = match read("spec", &self.spec) {
             Ok(spec) => spec,
@@ -108,7 +126,7 @@ impl Candidate {
         while let Some((_, name)) =
             Plan::missing_template(&spec, &templates).filter(|(_, name)| labels::is_object_name(name))
         {
-            let api = api::beside::<WorkflowTemplate>(&shared.client, &self.metadata);
+            let api = api::in_namespace_of::<WorkflowTemplate>(&shared.client, &self.metadata);
             let Some(template) = api::get(&api, &name).await? else { break };
             match template.spec.read() {
                 Ok(template) => templates.insert(name, template),
@@ -119,8 +137,8 @@ impl Candidate {
         }
         let template = spec.template.as_ref().and_then(|name| templates.get(name));
         self.ttl = self.ttl.take().or_else(|| template?.ttl_after_finished.clone());
-        let legacy = match &spec.resume_from {
-            Some(name) => self.legacy_of(shared, name).await?.map(Some).map_err(|cause| {
+        let resume_state = match &spec.resume_from {
+            Some(name) => self.resume_state_of(shared, name).await?.map(Some).map_err(|cause| {
                 FieldError::new("spec.resumeFrom", format!("{name} cannot be resumed, because {cause}"))
             }),
             None => Ok(None),
@@ -131,14 +149,21 @@ impl Candidate {
             name: self.metadata.name.clone().unwrap_or_default(),
             created_at: self.created_at(),
         };
-        Ok(Submission::compile(header, spec, &templates).and_then(|mut submission| {
-            submission.legacy = legacy?;
-            Ok(Admission::Start(submission))
-        }))
+        let mut submission = match Submission::compile(header, spec, &templates) {
+            Ok(submission) => submission,
+            Err(rejection) => return Ok(Err(rejection)),
+        };
+        submission.legacy = match resume_state {
+            Ok(resume_state) => resume_state,
+            Err(error) => return Ok(Err(error.into())),
+        };
+        Ok(Ok(Admission::Start(submission)))
     }
 
-    async fn legacy_of(&self, shared: &Shared, name: &str) -> anyhow::Result<Result<Legacy, String>> {
-        let workflows = api::beside::<Workflow>(&shared.client, &self.metadata);
+    /// Reads the resume state from the history of the Workflow called `name`. The inner error says why that run cannot
+    /// be resumed.
+    async fn resume_state_of(&self, shared: &Shared, name: &str) -> anyhow::Result<Result<Legacy, String>> {
+        let workflows = api::in_namespace_of::<Workflow>(&shared.client, &self.metadata);
         let found = if labels::is_object_name(name) { api::get_metadata(&workflows, name).await? } else { None };
         let Some(id) = found.and_then(|it| it.uid?.parse().ok()) else {
             return Ok(Err("there is no such Workflow".into()));

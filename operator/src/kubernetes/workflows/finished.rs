@@ -1,4 +1,5 @@
-//! Follows the metadata of all Workflows, for what can still happen to a finished one: an edit, expiry and deletion.
+//! Watches the metadata of all Workflows, to handle what can still happen to a finished one: an edit, expiry and
+//! deletion.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -13,38 +14,45 @@ use tokio::sync::mpsc;
 
 use super::{
     expiry::Expiry,
-    orphans::{Metadata, id, stored_runs, within_scope},
+    orphans::{Metadata, run_id, stored_runs, within_scope},
 };
 use crate::kubernetes::{api, leader::Shared, scope::watch};
 
-/// Sends each run whose Workflow is gone, including those that went while no operator was watching.
-pub async fn follow(shared: Arc<Shared>, deleted: mpsc::UnboundedSender<RunId>) {
-    let (client, history, scope) = (&shared.client, &shared.storage.history, &shared.replica.options.scope);
+/// Runs the watch, and sends to `deleted` each run whose Workflow is gone, including those that were deleted while no
+/// operator was watching.
+pub async fn run(shared: Arc<Shared>, deleted: mpsc::UnboundedSender<RunId>) {
+    let client = &shared.client;
+    let history = &shared.storage.history;
+    let scope = &shared.replica.options.scope;
     let mut events = watch(scope.apis::<Metadata>(client), watcher::Config::default());
-    let (mut orphans, mut expiry) = (BTreeSet::new(), Expiry::default());
+    let mut orphans = BTreeSet::new();
+    let mut expiry = Expiry::default();
     let mut sweeps = tokio::time::interval(Duration::from_secs(1));
     sweeps.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
         let event = tokio::select! {
             Some(event) = events.next() => event,
             _ = sweeps.tick() => {
-                expiry.sweep(client).await;
+                expiry.delete_expired(client).await;
                 continue;
             }
         };
         match &event {
-            Event::Apply(workflow) | Event::InitApply(workflow) => expiry.see(&workflow.metadata),
-            Event::Delete(workflow) => expiry.forget(&workflow.metadata),
+            Event::Apply(workflow) | Event::InitApply(workflow) => expiry.schedule(&workflow.metadata),
+            Event::Delete(workflow) => expiry.unschedule(&workflow.metadata),
             Event::Init | Event::InitDone => {}
         }
         let gone = match event {
-            // Before the list is asked for, so that every history here had its Workflow by then.
+            // Read the histories before the list is requested, so that each of their Workflows was created before the
+            // list, and is missing from it only if it was deleted.
             Event::Init => {
                 orphans = stored_runs(history).await;
                 continue;
             }
             Event::InitApply(workflow) => {
-                id(&workflow).map(|run| orphans.remove(&run));
+                if let Some(run) = run_id(&workflow) {
+                    orphans.remove(&run);
+                }
                 continue;
             }
             Event::Apply(workflow) => {
@@ -54,17 +62,22 @@ pub async fn follow(shared: Arc<Shared>, deleted: mpsc::UnboundedSender<RunId>) 
                 continue;
             }
             Event::InitDone => within_scope(scope, history, std::mem::take(&mut orphans)).await,
-            Event::Delete(workflow) => id(&workflow).into_iter().collect(),
+            Event::Delete(workflow) => run_id(&workflow).into_iter().collect(),
         };
-        if gone.into_iter().try_for_each(|run| deleted.send(run)).is_err() {
-            return;
+        for run in gone {
+            let sent = deleted.send(run);
+            if sent.is_err() {
+                return;
+            }
         }
     }
 }
 
-/// `kubectl wait` ignores a status that is behind its spec, as after a cancel that came too late.
+/// Updates `status.observedGeneration` of a finished Workflow whose spec was edited, as by a cancel that came too late.
+///
+/// `kubectl wait` ignores a status whose generation is behind that of the spec.
 async fn acknowledge_edit(client: Client, workflow: Metadata) {
-    let workflows: Api<Workflow> = api::beside(&client, &workflow.metadata);
+    let workflows: Api<Workflow> = api::in_namespace_of(&client, &workflow.metadata);
     let result = async {
         let Workflow { metadata, status, .. } = api::in_time(workflows.get(&workflow.name_any())).await?;
         if let Some(mut status) = status.filter(|it| it.is_finished() && it.observed_generation != metadata.generation)

@@ -1,4 +1,4 @@
-//! Histories whose Workflow went while no operator was watching.
+//! Finds orphaned histories: those whose Workflow was deleted while no operator was watching.
 
 use std::{collections::BTreeSet, convert::Infallible, time::Duration};
 
@@ -17,49 +17,66 @@ use crate::{
     runtime::{History, Storage},
 };
 
+/// A Workflow as a metadata-only watch returns it.
 pub type Metadata = PartialObjectMeta<Workflow>;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(3);
 
-pub fn id(workflow: &Metadata) -> Option<RunId> {
+/// Returns the ID of a Workflow's run, which is the Workflow's UID.
+pub fn run_id(workflow: &Metadata) -> Option<RunId> {
     workflow.metadata.uid.as_ref()?.parse().ok()
 }
 
-/// Taking over is a write, which a full store refuses. Deleting Workflows must make room even then.
-pub async fn make_room(client: &Client, scope: &Scope, storage: &Storage) -> Infallible {
+/// Erases orphaned histories periodically, for as long as it is polled.
+///
+/// It runs while a new leader takes over. Taking over is a write, which a full store rejects, and deleting Workflows
+/// must free space even then.
+pub async fn erase_orphans_periodically(client: &Client, scope: &Scope, storage: &Storage) -> Infallible {
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
         let mut orphans = stored_runs(&storage.history).await;
         let mut events = watch(scope.apis::<Metadata>(client), watcher::Config::default());
-        while let Some(event) = events.next().await.filter(|event| !matches!(event, Event::InitDone)) {
-            if let Event::InitApply(workflow) = event {
-                id(&workflow).map(|run| orphans.remove(&run));
+        while let Some(event) = events.next().await {
+            match event {
+                Event::InitApply(workflow) => {
+                    let Some(run) = run_id(&workflow) else { continue };
+                    orphans.remove(&run);
+                }
+                Event::InitDone => break,
+                _ => {}
             }
         }
         for run in within_scope(scope, &storage.history, orphans).await {
             if let Err(error) = storage.erase(&run).await {
-                tracing::debug!("cannot erase yet: {error:#}");
+                tracing::debug!("cannot erase an orphaned history yet: {error:#}");
             }
         }
     }
 }
 
-/// The Workflows of a namespace that is no longer served were not listed, but may well exist.
+/// Returns those of `runs` that belong to a watched namespace.
+///
+/// The Workflows of a namespace that is no longer watched were not listed but may still exist, so their histories are
+/// not orphans.
 pub async fn within_scope(scope: &Scope, history: &History, runs: BTreeSet<RunId>) -> BTreeSet<RunId> {
-    if scope.is_everything() {
+    if scope.is_cluster_wide() {
         return runs;
     }
-    let is_served = |history: &[Entry]| matches!(history.first().map(|entry| &entry.event), Some(Submitted { header, .. }) if scope.contains(&header.namespace));
-    let mut served = BTreeSet::new();
-    for some in Vec::from_iter(runs).chunks(History::RUNS_PER_READ) {
-        let histories = history.read(some).await.unwrap_or_default();
-        served.extend(
-            histories.into_iter().filter(|(_, history)| history.as_deref().is_ok_and(is_served)).map(|(run, _)| run),
+    let is_watched = |history: &[Entry]| match history.first().map(|entry| &entry.event) {
+        Some(Submitted { header, .. }) => scope.contains(&header.namespace),
+        _ => false,
+    };
+    let mut watched = BTreeSet::new();
+    for batch in Vec::from_iter(runs).chunks(History::RUNS_PER_READ) {
+        let histories = history.read(batch).await.unwrap_or_default();
+        watched.extend(
+            histories.into_iter().filter(|(_, history)| history.as_deref().is_ok_and(is_watched)).map(|(run, _)| run),
         );
     }
-    served
+    watched
 }
 
+/// Returns the runs that have a history, retrying until they can be listed.
 pub async fn stored_runs(history: &History) -> BTreeSet<RunId> {
     loop {
         match history.runs().await {

@@ -1,4 +1,6 @@
-//! Writes one run's status, always the newest, and at its end the finished label.
+//! Writes the statuses of runs to their Workflows.
+//!
+//! Each run has a task that writes only the newest status, and adds the finished label after the final one.
 
 use std::{sync::Arc, time::Duration};
 
@@ -15,10 +17,11 @@ use tokio::{
 
 use crate::kubernetes::{Replica, api, leader::Shared};
 
-/// A status waits this long for a newer one, unless it is the last. A short run so costs one status write.
-const COALESCE: Duration = Duration::from_millis(250);
+/// How long a status that is not final waits for a newer one, so that a short run needs only one status write.
+const COALESCE_DELAY: Duration = Duration::from_millis(250);
 const RETRY: Duration = Duration::from_secs(1);
 
+/// The reasons for waiting that are reported as Normal Events instead of warnings.
 const ORDINARY_WAITS: [Reason; 9] = [
     Reason::ConcurrencyLimit,
     Reason::Paused,
@@ -31,34 +34,41 @@ const ORDINARY_WAITS: [Reason; 9] = [
     Reason::WaitingForSignal,
 ];
 
-pub struct Publishers(Arc<Common>);
+/// Starts the runs' publishers, and limits how many of them write at once.
+pub struct Publishers(Arc<Writer>);
 
-struct Common {
+struct Writer {
     shared: Arc<Shared>,
-    /// Apart, so that the end of a run never queues behind news of others.
+    /// Limits concurrent writes of intermediate statuses. Final statuses have their own limit, so that the end of a run
+    /// never queues behind the progress of others.
     progress_writes: Semaphore,
     final_writes: Semaphore,
 }
 
+/// A handle on the task that writes one run's status.
 pub struct Publisher {
     pub metadata: Arc<ObjectMeta>,
-    /// Shared with the one that was written last, so that a run at rest keeps one status.
+    /// The newest status. It shares its allocation with the one that was last written, so an inactive run holds only
+    /// one copy.
     latest: watch::Sender<Arc<WorkflowStatus>>,
 }
 
 impl Publishers {
     pub fn new(shared: Arc<Shared>) -> Self {
-        Self(Arc::new(Common { shared, progress_writes: Semaphore::new(8), final_writes: Semaphore::new(32) }))
+        Self(Arc::new(Writer { shared, progress_writes: Semaphore::new(8), final_writes: Semaphore::new(32) }))
     }
 
-    /// `written` is the status that the Workflow has now.
+    /// Spawns the task that writes a run's status. `written` is the status that the Workflow has now.
     pub fn start(&self, run: RunId, metadata: ObjectMeta, written: WorkflowStatus) -> Publisher {
         let (latest, statuses) = watch::channel(Arc::new(written));
-        let (metadata, written) = (Arc::new(metadata), Arc::clone(&statuses.borrow()));
-        tokio::spawn(Arc::clone(&self.0).follow(run, Arc::clone(&metadata), written, statuses));
+        let metadata = Arc::new(metadata);
+        let written = Arc::clone(&statuses.borrow());
+        tokio::spawn(Arc::clone(&self.0).write_statuses(run, Arc::clone(&metadata), written, statuses));
         Publisher { metadata, latest }
     }
 
+    /// Adds the token and the Service for reading the run's logs and outputs to `status`, and makes it the next to be
+    /// written.
     pub fn publish(&self, run: &RunId, publisher: &Publisher, mut status: WorkflowStatus) {
         let Replica { options, credentials, .. } = &*self.0.shared.replica;
         status.read_token = Some(credentials.read_key.token(run));
@@ -68,8 +78,10 @@ impl Publishers {
     }
 }
 
-impl Common {
-    async fn follow(
+impl Writer {
+    /// Writes each new status of a run, retrying on errors. After the final status, it has the runtime forget the run,
+    /// or erase it if the Workflow is gone.
+    async fn write_statuses(
         self: Arc<Self>,
         run: RunId,
         metadata: Arc<ObjectMeta>,
@@ -78,15 +90,16 @@ impl Common {
     ) {
         let mut version = metadata.resource_version.clone();
         while statuses.changed().await.is_ok() {
-            let _ = timeout(COALESCE, statuses.wait_for(|it| it.is_finished())).await;
-            let progress_turn = self.progress_writes.acquire();
-            let _turn = tokio::select! {
+            let _ = timeout(COALESCE_DELAY, statuses.wait_for(|it| it.is_finished())).await;
+            let progress_permit = self.progress_writes.acquire();
+            let _permit = tokio::select! {
                 biased;
                 true = async { statuses.wait_for(|it| it.is_finished()).await.is_ok() } => self.final_writes.acquire().await,
-                turn = progress_turn => turn,
+                permit = progress_permit => permit,
             };
             let status = Arc::clone(&statuses.borrow_and_update());
-            // Boxed, since thousands of these tasks may be waiting and few are writing.
+            // The future is boxed to keep the task small, since thousands of tasks may be waiting while few are
+            // writing.
             match Box::pin(self.write(&metadata, &mut version, &mut written, &status)).await {
                 Ok(true) if status.is_finished() => return self.shared.runtime.send(Input::Forget(run)),
                 Ok(false) if status.is_finished() => return self.shared.runtime.erase(run),
@@ -105,7 +118,8 @@ impl Common {
         }
     }
 
-    /// Returns whether the Workflow still exists.
+    /// Writes a status if it has changed, and labels the Workflow if the run has finished. Returns whether the Workflow
+    /// still exists.
     async fn write(
         &self,
         metadata: &ObjectMeta,
@@ -113,47 +127,52 @@ impl Common {
         written: &mut Arc<WorkflowStatus>,
         status: &Arc<WorkflowStatus>,
     ) -> kube::Result<bool> {
-        let workflows: Api<Workflow> = api::beside(&self.shared.client, metadata);
+        let workflows: Api<Workflow> = api::in_namespace_of(&self.shared.client, metadata);
         if status != written {
-            let exists = match api::advance_status(&workflows, metadata, version, status).await {
+            let exists = match api::replace_status_at_version(&workflows, metadata, version, status).await {
                 // An output that the API server will not store must not hide the run's end.
                 Err(error) if matches!(api::code(&error), Some(400 | 413 | 422)) => {
                     let plain = without_outputs(status, &api::describe(&error));
-                    api::advance_status(&workflows, metadata, version, &plain).await?
+                    api::replace_status_at_version(&workflows, metadata, version, &plain).await?
                 }
                 result => result?,
             };
             if !exists {
                 return Ok(false);
             }
-            if let Some(notice) = notice(status).filter(|_| status.reason != written.reason) {
-                self.shared.events.post::<Workflow>(metadata, notice);
+            if status.reason != written.reason
+                && let Some(notice) = event_for(status)
+            {
+                self.shared.events.publish::<Workflow>(metadata, notice);
             }
         }
         *written = Arc::clone(status);
-        // Only after the status: once it has the label, no operator looks at the Workflow again.
+        // The label must come after the status, because no operator reconciles a Workflow that has it.
         if status.is_finished() {
-            let marks =
+            let changes =
                 json!({"labels": {labels::FINISHED: "true"}, "annotations": {labels::EXPIRES_AT: status.expires_at}});
-            return api::patch_metadata(&workflows, metadata, marks).await;
+            return api::patch_metadata(&workflows, metadata, changes).await;
         }
         Ok(true)
     }
 }
 
-/// A wait or a bad end. Going by the status, a wait that is over in a moment costs no Event.
-fn notice(status: &WorkflowStatus) -> Option<Notice> {
+/// Returns the Event for a run that is waiting or did not succeed.
+///
+/// Events follow the written status, so a wait that ends before it is written causes no Event.
+fn event_for(status: &WorkflowStatus) -> Option<Notice> {
     let reason = status.reason.clone()?;
     let is_ordinary = ORDINARY_WAITS.iter().any(|it| it.to_string() == reason);
     let is_warning = !is_ordinary && status.phase != Some(Phase::Cancelled);
     Some(Notice { is_warning, reason, message: status.message.clone().unwrap_or_default() })
 }
 
+/// Returns the status with each step's output replaced by a message that gives `cause`.
 fn without_outputs(status: &WorkflowStatus, cause: &str) -> WorkflowStatus {
     let mut status = status.clone();
     for step in status.steps.iter_mut().filter(|step| step.output.is_some()) {
-        (step.output, step.message) =
-            (None, Some(limpet_engine::clip(&format!("its output is not shown: {cause}"), 100)));
+        step.output = None;
+        step.message = Some(limpet_engine::clip(&format!("its output is not shown: {cause}"), 100));
     }
     status
 }

@@ -1,7 +1,8 @@
-//! Estimates how many more pods like a given one the nodes could take.
+//! Estimates how many more copies of a pod would fit on a node.
 //!
-//! It sees only Limpet's own pods, and leaves out rules between pods. So it may find room where the scheduler finds
-//! none. It finds none for a pod with resource claims, since a Node does not tell of those devices.
+//! The estimate sees only Limpet's own pods, and ignores rules between pods, such as anti-affinity. So it may find
+//! capacity where the Kubernetes scheduler finds none. It finds none for a pod with resource claims, since a Node does
+//! not list those devices.
 
 use k8s_openapi::api::core::v1::{
     Node, NodeSelectorRequirement, NodeSelectorTerm, PodSpec, ResourceRequirements, Taint, Toleration,
@@ -11,8 +12,8 @@ use limpet_crds::Quantity;
 
 use crate::kubernetes::workers::nodes;
 
-/// On this node. `neighbours` are the pods that it holds.
-pub fn count(pod: &PodSpec, node: &Node, neighbours: &[&PodSpec]) -> u64 {
+/// Returns how many copies of `pod` fit on `node`, which already runs the pods in `neighbours`.
+pub fn pods_that_fit(pod: &PodSpec, node: &Node, neighbours: &[&PodSpec]) -> u64 {
     let has_claims = pod.resource_claims.as_ref().is_some_and(|claims| !claims.is_empty());
     if has_claims || !may_run_on(pod, node) {
         return 0;
@@ -32,27 +33,34 @@ fn thousandths(amount: &k8s_openapi::apimachinery::pkg::api::resource::Quantity)
     Quantity(amount.clone()).thousandths().unwrap_or(u64::MAX)
 }
 
-/// The API server has filled in a request wherever there is only a limit.
+/// Returns the pod's total request for a resource, in thousandths.
+///
+/// Limits can be ignored, because the API server fills in a request wherever there is only a limit.
 fn request(pod: &PodSpec, resource: &str) -> u64 {
-    let of = |resources: &Option<ResourceRequirements>| {
+    let amount_in = |resources: &Option<ResourceRequirements>| {
         resources.as_ref().and_then(|it| it.requests.as_ref()?.get(resource)).map_or(0, thousandths)
     };
-    pod.containers.iter().map(|container| of(&container.resources)).fold(0, u64::saturating_add).max(of(&pod.resources))
+    pod.containers
+        .iter()
+        .map(|container| amount_in(&container.resources))
+        .fold(0, u64::saturating_add)
+        .max(amount_in(&pod.resources))
 }
 
+/// Returns whether the node is schedulable and Ready, and suits the pod's tolerations, node selector and node affinity.
 fn may_run_on(pod: &PodSpec, node: &Node) -> bool {
     let spec = node.spec.clone().unwrap_or_default();
-    let is_open = spec.unschedulable != Some(true) && nodes::outage(node).is_none();
+    let is_schedulable = spec.unschedulable != Some(true) && nodes::not_ready_since(node).is_none();
     let is_tolerated = |taint: &Taint| {
         taint.effect == "PreferNoSchedule" || pod.tolerations.iter().flatten().any(|it| tolerates(it, taint))
     };
     let is_selected = pod.node_selector.iter().flatten().all(|(key, value)| node.labels().get(key) == Some(value));
     let affinity = pod.affinity.as_ref().and_then(|affinity| affinity.node_affinity.as_ref());
     let required = affinity.and_then(|it| it.required_during_scheduling_ignored_during_execution.as_ref());
-    is_open
+    is_schedulable
         && is_selected
         && spec.taints.iter().flatten().all(is_tolerated)
-        && required.is_none_or(|selector| selector.node_selector_terms.iter().any(|term| meets(node, term)))
+        && required.is_none_or(|selector| selector.node_selector_terms.iter().any(|term| matches_term(node, term)))
 }
 
 fn tolerates(toleration: &Toleration, taint: &Taint) -> bool {
@@ -64,12 +72,12 @@ fn tolerates(toleration: &Toleration, taint: &Taint) -> bool {
         && (has_its_value || !is_by_equality)
 }
 
-fn meets(node: &Node, term: &NodeSelectorTerm) -> bool {
-    term.match_expressions.iter().flatten().all(|rule| holds(rule, node.labels().get(&rule.key)))
-        && term.match_fields.iter().flatten().all(|rule| holds(rule, node.metadata.name.as_ref()))
+fn matches_term(node: &Node, term: &NodeSelectorTerm) -> bool {
+    term.match_expressions.iter().flatten().all(|rule| matches_requirement(rule, node.labels().get(&rule.key)))
+        && term.match_fields.iter().flatten().all(|rule| matches_requirement(rule, node.metadata.name.as_ref()))
 }
 
-fn holds(rule: &NodeSelectorRequirement, value: Option<&String>) -> bool {
+fn matches_requirement(rule: &NodeSelectorRequirement, value: Option<&String>) -> bool {
     let values = rule.values.as_deref().unwrap_or_default();
     let number = |text: Option<&String>| text?.parse::<i64>().ok();
     let numbers = number(value).zip(number(values.first()));
@@ -106,15 +114,15 @@ mod tests {
     #[test]
     fn the_scarcest_resource_decides_and_neighbours_count() {
         let pod = pod("tolerations: [{operator: Exists}]");
-        assert_eq!(count(&pod, &parse(NODE), &[]), 4);
-        assert_eq!(count(&pod, &parse(NODE), &[&pod, &pod, &pod]), 1);
-        assert_eq!(count(&pod, &parse(&NODE.replace("spec: {", "spec: {unschedulable: true, ")), &[]), 0);
+        assert_eq!(pods_that_fit(&pod, &parse(NODE), &[]), 4);
+        assert_eq!(pods_that_fit(&pod, &parse(NODE), &[&pod, &pod, &pod]), 1);
+        assert_eq!(pods_that_fit(&pod, &parse(&NODE.replace("spec: {", "spec: {unschedulable: true, ")), &[]), 0);
     }
 
     #[test]
     fn no_node_is_known_to_have_the_device_for_a_claim() {
         let claiming = pod("tolerations: [{operator: Exists}], resourceClaims: [{name: gpu}]");
-        assert_eq!(count(&claiming, &parse(NODE), &[]), 0);
+        assert_eq!(pods_that_fit(&claiming, &parse(NODE), &[]), 0);
     }
 
     #[test]
@@ -134,7 +142,7 @@ mod tests {
             (requiring("{key: rack, operator: DoesNotExist}"), true),
             (requiring("{key: gen, operator: Gt, values: ['5']}"), false),
         ] {
-            assert_eq!(count(&pod(&fields), &parse(NODE), &[]) > 0, has_room, "{fields}");
+            assert_eq!(pods_that_fit(&pod(&fields), &parse(NODE), &[]) > 0, has_room, "{fields}");
         }
     }
 }
