@@ -1,7 +1,7 @@
 """Runs the tests on a real cluster, with the bundle in $LIMPET_DIST (default: dist/) installed by Helm.
 
 With LIMPET_KEEP_CLUSTER=1 the cluster ($LIMPET_CLUSTER, or "tests") stays up, and the next run upgrades and uses it.
-Under pytest-xdist each worker has a cluster of its own, and a kept one has the worker's name added to its own.
+Under pytest-xdist each worker has its own cluster, and the name of a kept cluster ends with the worker's name.
 """
 
 import os
@@ -19,10 +19,10 @@ from cluster_support.release import Release
 from cluster_support.user import User
 from cluster_support.witness import Witness
 
-# It needs a cluster without Limpet, so only `make test-upgrade` names it.
+# This file needs a cluster without Limpet, so only `make test-upgrade` runs it.
 collect_ignore = ["test_upgrade.py"]
 
-# Files are handed to the workers in order, so these start first and the run does not end with one of them alone.
+# pytest-xdist hands out files in order. These start first, so that the run does not end up waiting for one of them.
 LONGEST_FILES = [
     "test_ha.py",
     "test_real_models.py",
@@ -46,6 +46,7 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
 
 @pytest.fixture(scope="session")
 def bundle() -> Path:
+    """Provides the directory of the offline bundle."""
     folder = Path(os.environ.get("LIMPET_DIST") or Path(__file__).parents[2] / "dist").resolve()
     if not (folder / "values-offline.yaml").exists():
         pytest.exit(f"there is no bundle in {folder}; run `make dist`, or set LIMPET_DIST", returncode=2)
@@ -59,7 +60,7 @@ def cluster() -> Iterator[Cluster]:
         filter(None, [os.environ.get("LIMPET_CLUSTER", "tests"), os.environ.get("PYTEST_XDIST_WORKER")])
     )
     cluster = Cluster(kept_name if is_kept else f"tests-{os.getpid()}")
-    # Undo a test's faults also when pytest is told to end.
+    # Treat SIGTERM like Ctrl-C, so that a test's faults are still undone.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with nullcontext() if is_kept else cluster.removed_afterwards():
         if not cluster.is_up():
@@ -71,6 +72,7 @@ def cluster() -> Iterator[Cluster]:
 
 @pytest.fixture(scope="session")
 def release(bundle: Path, cluster: Cluster) -> Release:
+    """Provides Limpet, installed with the default values."""
     release = Release(cluster, bundle)
     release.prepare()
     try:
@@ -82,23 +84,25 @@ def release(bundle: Path, cluster: Cluster) -> Release:
 
 @pytest.fixture
 def namespace(release: Release, cluster: Cluster) -> Iterator[Namespace]:
+    """Provides a new namespace for one test, and runs the cluster's cleanups when the test ends."""
     namespace = Namespace(cluster, f"test-{uuid.uuid4().hex[:8]}")
     yield namespace
-    cluster.repair()
+    cluster.run_cleanups()
     namespace.remove()
 
 
 @pytest.fixture(scope="module")
 def shared(release: Release, cluster: Cluster) -> Iterator[Namespace]:
-    """One namespace for all the tests of a file, so that they can share pools and other slow set-up."""
+    """Provides one namespace for all the tests of a file, so that they can share pools and other slow set-up."""
     shared = Namespace(cluster, f"test-{uuid.uuid4().hex[:8]}")
     yield shared
-    cluster.repair()
+    cluster.run_cleanups()
     shared.remove()
 
 
 @pytest.fixture(scope="module")
 def user(shared: Namespace, bundle: Path) -> User:
+    """Provides a user with the `edit` role in the shared namespace."""
     return User(shared, bundle)
 
 
@@ -109,14 +113,14 @@ def witness(namespace: Namespace) -> Witness:
 
 @pytest.fixture
 def high_priority(cluster: Cluster) -> Iterator[None]:
-    """For a test that holds Limpet to a few seconds, which must not be spent waiting for the other clusters."""
+    """Gives the cluster most of the CPU, so that the other clusters cannot fail a test that asserts a latency."""
     with cluster.high_priority():
         yield
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, pytest.TestReport, pytest.TestReport]:
-    """Show the state of things at a failure, before the clean-up changes it."""
+    """Adds the state of the namespace and the release to the report of a failure, before the cleanups change it."""
     report = yield
     fixtures = getattr(item, "funcargs", {})
     if report.failed and report.when != "teardown":

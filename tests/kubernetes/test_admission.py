@@ -1,4 +1,4 @@
-"""Which Workflows run at all, and how long they are kept."""
+"""Which Workflows are admitted, and how long they are retained."""
 
 import json
 import time
@@ -92,7 +92,8 @@ def test_a_workflow_and_all_that_it_stored_go_when_its_time_to_live_is_over(shar
     brief = shared.get("workflow", "brief")
 
     def stored() -> list[str]:
-        path, token = f"/v1/runs/{brief['metadata']['uid']}", f"Limpet-Read-Token={brief['status']['readToken']}"
+        path = f"/v1/runs/{brief['metadata']['uid']}"
+        token = f"Limpet-Read-Token={brief['status']['readToken']}"
         return [
             it for it in ("logs", "output") if "a-remnant" in shared.call_operator("cpu-0", f"{path}/{it}", token)[1]
         ]

@@ -1,4 +1,4 @@
-"""A pool follows the runs that it could serve."""
+"""A pool scales with the runs that it could serve."""
 
 import time
 
@@ -16,7 +16,7 @@ def wait_for_zero(namespace: Namespace) -> None:
 
 
 def test_a_pool_wakes_from_zero_and_returns_but_not_for_a_run_that_it_cannot_serve(namespace: Namespace) -> None:
-    """The template does not say which card a worker gets, so only the first worker can tell."""
+    """The template does not say which GPU model a worker gets, so that is unknown until a worker has started."""
     on = {model: {"gpu": {"count": 1, "models": [model]}} for model in ("T4", "A100")}
     namespace.apply(pool("gpu", "gpu-b", gpus=1, autoscale=AUTOSCALE))
     namespace.wait_until("workerpool", "gpu", observedGeneration=1, desiredReplicas=0, replicas=0)

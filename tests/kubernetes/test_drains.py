@@ -1,4 +1,4 @@
-"""A node is on its way out."""
+"""Nodes that are cordoned, drained or about to be terminated."""
 
 from cluster_support.cluster import Cluster
 from cluster_support.manifests import gpu_pool, pool, step, workflow, write_then_read
@@ -53,7 +53,7 @@ def test_a_pool_with_nowhere_to_go_serves_on_but_holds_no_drain_past_its_timeout
         )
 
     wait_for("both workers to know of the cordon", lambda: workers_that_serve_on() == 2)
-    # For longer than the pool takes to look for room.
+    # This run lasts longer than the pool takes to look for room on another node.
     namespace.apply(workflow("early", "hard", step("first", "sleep 5"), step("second", after="first")))
     namespace.wait_for_success("early")
     namespace.apply(*(workflow(name, "hard", step("work", gated=True)) for name in ("one", "two")))
@@ -98,7 +98,7 @@ def test_only_a_worker_with_runs_is_protected_from_autoscalers_and_evictions(nam
         return namespace.kubectl("create", f"--raw={path}", "--filename=-", stdin=eviction, check=False).stderr
 
     def budget() -> tuple[int | None, int | None]:
-        """The stock alert KubePdbNotEnoughHealthyPods fires while the first is more than the second."""
+        """Returns the desired and current healthy pods. KubePdbNotEnoughHealthyPods fires while too few are healthy."""
         status = namespace.status("poddisruptionbudget", "limpet-cpu")
         return status.get("desiredHealthy"), status.get("currentHealthy")
 

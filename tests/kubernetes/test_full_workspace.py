@@ -16,7 +16,7 @@ def test_a_write_that_fails_in_silence_is_explained(namespace: Namespace) -> Non
     assert message == "step write failed: the workspace volume is full (8 MiB): exited with code 1"
 
 
-# The agent has the kubelet's 2 s to give its report.
+# The agent must send its report within the 2 s that the kubelet allows an evicted pod.
 @pytest.mark.usefixtures("high_priority")
 def test_an_eviction_for_a_size_limit_is_explained(namespace: Namespace) -> None:
     namespace.start_pools(pool("small", workspace={"emptyDir": {"sizeLimit": "8Mi"}}))

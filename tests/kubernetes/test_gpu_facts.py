@@ -1,4 +1,4 @@
-"""Runs land by what is known of a worker's GPUs and node, wherever that knowledge comes from."""
+"""Runs are placed by the properties of a worker's GPUs and node, whichever source reports them."""
 
 import json
 
@@ -74,7 +74,7 @@ def test_hard_runs_on_one_worker_each_keep_a_device_of_their_own(namespace: Name
 def test_a_worker_with_a_claim_has_the_facts_of_the_device_that_the_scheduler_chose(
     namespace: Namespace, cluster: Cluster
 ) -> None:
-    """No driver is here to prepare the device, so the pod never starts. The node's labels tell of another card."""
+    """No driver is here to prepare the device, so the pod never starts. The node's labels name another GPU."""
 
     if cluster.minor_version() < 34:
         pytest.skip("DRA needs Kubernetes 1.34")
@@ -94,7 +94,7 @@ def test_a_worker_with_a_claim_has_the_facts_of_the_device_that_the_scheduler_ch
     is_large = "device.capacity['gpu.nvidia.com'].memory.isGreaterThan(quantity('40Gi'))"
     request = {"deviceClassName": namespace.name, "selectors": [{"cel": {"expression": is_large}}]}
 
-    cluster.afterwards(lambda: cluster.kubectl("delete", "resourceslice,deviceclass", namespace.name))
+    cluster.add_cleanup(lambda: cluster.kubectl("delete", "resourceslice,deviceclass", namespace.name))
     namespace.apply(
         resource("DeviceClass", selectors=[{"cel": {"expression": "device.driver == 'gpu.nvidia.com'"}}]),
         resource("ResourceSlice", driver="gpu.nvidia.com", nodeName="gpu-b", pool=stock, devices=devices),
@@ -118,13 +118,13 @@ def test_a_worker_with_a_claim_says_so_if_the_cluster_is_too_old(namespace: Name
 
 
 def test_nvidia_smi_speaks_only_where_the_node_does_not(namespace: Namespace, cluster: Cluster) -> None:
-    """The node with no labels gets two GPUs. One worker there has the program, as has one on a labelled node."""
+    """The node with no labels gets two GPUs. One worker there has nvidia-smi, as does one on a labelled node."""
 
     def set_gpus(count: str | None) -> None:
         patch = {"status": {part: {"nvidia.com/gpu": count} for part in ("capacity", "allocatable")}}
         cluster.kubectl("patch", "node/cpu-a", "--subresource=status", "--type=merge", f"--patch={json.dumps(patch)}")
 
-    cluster.afterwards(lambda: set_gpus(None))
+    cluster.add_cleanup(lambda: set_gpus(None))
     set_gpus("2")
     driver = {"env": [{"name": "PATH", "value": "/witness/programs:/usr/bin:/bin"}]}
     namespace.start_pools(pool("mute", gpus=1))
@@ -138,7 +138,7 @@ def test_nvidia_smi_speaks_only_where_the_node_does_not(namespace: Namespace, cl
     }
     assert gpus == {"mute-0": (None, None), "probed-0": ("L4", "nvidia-smi"), "labelled-0": ("T4", "feature-discovery")}
 
-    # As on GKE, where a label tells only the model, and the driver is not on the image's PATH.
+    # As on GKE, where a label gives only the model, and the driver is not on the image's PATH.
     namespace.kubectl("delete", "workerpools", "--all", "--cascade=foreground")
     cluster.label("cpu-a", "cloud.google.com/gke-accelerator", "nvidia-l4")
     mount = {"name": "driver", "mountPath": "/usr/local/nvidia/bin"}

@@ -1,14 +1,14 @@
-"""Namespaces as platform teams set them up: with quotas, ranges of sizes and users, policies and a mesh."""
+"""Namespaces as platform teams set them up: with quotas, limit ranges, UID ranges, policies and a service mesh."""
 
 import time
 from collections import Counter
 from itertools import pairwise
 from pathlib import Path
 
-from cluster_support.admission import UID_RANGE, Refusal, admit, keep_to_the_uid_range, put_a_proxy_first
+from cluster_support.admission import UID_RANGE, Rejection, enforce_uid_range, inject_proxy, install_webhook
 from cluster_support.cluster import Object
 from cluster_support.installer import Installer
-from cluster_support.manifests import CLAIM, CONFINED, pool, step, template, trigger
+from cluster_support.manifests import CLAIM, RESTRICTED_CONTEXT, pool, step, template, trigger
 from cluster_support.namespace import Namespace
 from cluster_support.release import RESTRICTED, Release
 from cluster_support.waiting import wait_for
@@ -24,7 +24,7 @@ LIMIT_RANGE = {
 
 
 class Conflicts:
-    """Answers the first requests for each object as a quota does whose count another request has just changed."""
+    """An admission rule that rejects the first requests for each object with a conflict, as a contended quota does."""
 
     def __init__(self, times: int) -> None:
         self.times = times
@@ -33,7 +33,7 @@ class Conflicts:
     def __call__(self, request: Object) -> None:
         self.requests[request["name"]] += 1
         if self.requests[request["name"]] <= self.times:
-            raise Refusal('Operation cannot be fulfilled on resourcequotas "team"', 409, "Conflict")
+            raise Rejection('Operation cannot be fulfilled on resourcequotas "team"', 409, "Conflict")
 
 
 def test_the_main_job_runs_under_every_guard_at_once(namespace: Namespace) -> None:
@@ -41,11 +41,11 @@ def test_the_main_job_runs_under_every_guard_at_once(namespace: Namespace) -> No
     namespace.apply(LIMIT_RANGE)
     # Exactly what two workers and their proxies need.
     namespace.set_quota("team", "pods=2,requests.cpu=600m,requests.memory=400Mi,requests.nvidia.com/gpu=2")
-    admit(namespace, ["pods"], put_a_proxy_first, keep_to_the_uid_range)
+    install_webhook(namespace, ["pods"], inject_proxy, enforce_uid_range)
 
     embed = namespace.parse(EXAMPLE / "pool.yaml")
     (container,) = embed["spec"]["template"]["spec"]["containers"]
-    container["securityContext"] = CONFINED
+    container["securityContext"] = RESTRICTED_CONTEXT
     container["resources"]["requests"] = {"memory": SMALLEST["memory"]}
     namespace.kubectl("create", "configmap", "app", f"--from-file={EXAMPLE / 'handlers.py'}")
     namespace.kubectl("create", "configmap", "docs", "--from-literal=a.txt=one", "--from-literal=b.txt=two")
@@ -62,7 +62,7 @@ def test_the_main_job_runs_under_every_guard_at_once(namespace: Namespace) -> No
 
 def test_the_charts_pods_fit_a_uid_range_and_can_stay_out_of_a_mesh(namespace: Namespace, release: Release) -> None:
     installer = Installer(release)
-    admit(namespace, ["pods"], keep_to_the_uid_range)
+    install_webhook(namespace, ["pods"], enforce_uid_range)
 
     def pods_of(values: Object) -> dict[str, Object]:
         objects = installer.parse(installer.render({"alwaysRenderHooks": True, **values}).stdout)
@@ -90,11 +90,11 @@ def test_the_charts_pods_fit_a_uid_range_and_can_stay_out_of_a_mesh(namespace: N
 
 
 def test_a_conflict_in_admission_costs_no_run_worker_or_claim(namespace: Namespace) -> None:
-    """There are more conflicts than one attempt to create an object sits out."""
+    """There are more conflicts than the operator retries within one attempt to create an object."""
     namespace.apply(template("work", step("work")), trigger("each", "work", event={"name": "upload"}))
     namespace.wait_until("trigger", "each", observedGeneration=1)
-    admit(namespace, ["workflows", "workers", "persistentvolumeclaims", "pods"], Conflicts(6))
-    admit(namespace, ["emissions"], Conflicts(1), operation="DELETE")
+    install_webhook(namespace, ["workflows", "workers", "persistentvolumeclaims", "pods"], Conflicts(6))
+    install_webhook(namespace, ["emissions"], Conflicts(1), operation="DELETE")
 
     for number in range(3):
         namespace.emit("upload", {"number": number})
@@ -123,9 +123,9 @@ def test_a_refused_pod_is_tried_less_and_less_often(namespace: Namespace) -> Non
 
     def refuse(_: Object) -> None:
         tried_at.append(time.monotonic())
-        raise Refusal("images must be signed")
+        raise Rejection("images must be signed")
 
-    admit(namespace, ["pods"], refuse)
+    install_webhook(namespace, ["pods"], refuse)
     namespace.apply(pool("cpu"))
 
     assert "images must be signed" in namespace.wait_until("worker", "cpu-0", reason="PodRefused")["message"]

@@ -25,14 +25,14 @@ from cluster_support.witness import Witness
 @pytest.fixture(scope="module")
 def installed(release: Release) -> Iterator[Replicas]:
     installer = Installer(release)
-    with installer.afresh():
+    with installer.clean_slate():
         installer.install(SPREAD, installer.ha_values)
         yield Replicas(installer)
 
 
 @pytest.fixture
 def replicas(installed: Replicas) -> Replicas:
-    installed.wait_until_whole()
+    installed.wait_until_healthy()
     return installed
 
 
@@ -51,7 +51,7 @@ def test_every_stream_has_three_copies_and_the_pods_are_spread_and_protected(
 
 def test_a_route_needs_a_certificate_of_the_installs_own(replicas: Replicas) -> None:
     server = Server(replicas.installer)
-    with pytest.raises(ssl.SSLError, match="CERTIFICATE_REQUIRED"), server.secure(server.dial(6222)) as route:
+    with pytest.raises(ssl.SSLError, match="CERTIFICATE_REQUIRED"), server.start_tls(server.dial(6222)) as route:
         route.recv(1)
 
 
@@ -61,7 +61,8 @@ def test_dispatch_resumes_soon_after_the_leader_goes(
     replicas: Replicas, namespace: Namespace, fault: str, limit: float
 ) -> None:
     namespace.start_pools(pool("cpu"))
-    ticker, leader = Ticker(namespace), replicas.leader()
+    ticker = Ticker(namespace)
+    leader = replicas.leader()
     getattr(replicas, fault)(leader)
     replicas.wait_for_successor(leader)
     ticker.wait_for_more()
@@ -71,9 +72,10 @@ def test_dispatch_resumes_soon_after_the_leader_goes(
 
 @pytest.mark.usefixtures("high_priority")
 def test_dispatch_resumes_soon_after_the_leaders_node_loses_power(replicas: Replicas, namespace: Namespace) -> None:
-    """One of the servers goes with it, and nothing closes its connections."""
+    """One NATS server loses power with the leader, and nothing closes their connections."""
     namespace.start_pools(pool("cpu"))
-    ticker, leader = Ticker(namespace), replicas.leader()
+    ticker = Ticker(namespace)
+    leader = replicas.leader()
     replicas.cluster.power_off(leader["spec"]["nodeName"])
     replicas.wait_for_successor(leader)
     ticker.wait_for_more()
@@ -84,7 +86,8 @@ def test_dispatch_resumes_soon_after_the_leaders_node_loses_power(replicas: Repl
 def test_all_three_servers_dying_at_once_repeats_no_step(replicas: Replicas, namespace: Namespace) -> None:
     """The task stream is in memory, so no copy of it is left."""
     namespace.start_pools(pool("cpu"))
-    ticker, servers = Ticker(namespace), replicas.release.pods("nats")
+    ticker = Ticker(namespace)
+    servers = replicas.release.pods("nats")
     for action in ("pause", "kill"):
         for server in servers:
             replicas.signal(action, server)
@@ -98,7 +101,7 @@ def test_a_leader_that_was_paused_past_its_lease_changes_nothing_when_it_wakes(
 ) -> None:
     def everything() -> dict[str, object]:
         items = namespace.items("workflows,workers,pods,poddisruptionbudgets")
-        # The new leader moves a pool's last minute on by the clock, so its version says nothing about the old one.
+        # The new leader updates a pool's lastMinute as time passes, so its resourceVersion would change anyway.
         (cpu,) = namespace.items("workerpools")
         cpu["status"].pop("lastMinute", None)
         del cpu["metadata"]["resourceVersion"]
@@ -108,7 +111,7 @@ def test_a_leader_that_was_paused_past_its_lease_changes_nothing_when_it_wakes(
             **{f"{it['kind']}/{it['metadata']['name']}": it["metadata"]["resourceVersion"] for it in items + events},
             **{name: streams[name]["state"]["last_seq"] for name in ("WORKFLOW_HISTORY", "STICKY_TASKS")},
             "pool": cpu,
-            "leader": replicas.holder(),
+            "leader": replicas.lease_holder(),
             "executions": witness.entries(),
         }
 
@@ -117,7 +120,7 @@ def test_a_leader_that_was_paused_past_its_lease_changes_nothing_when_it_wakes(
         time.sleep(2)
         return first if first == everything() else None
 
-    # It will wake to a timer that is due, a report, a run that is new to it and a pool that is short of a worker.
+    # The old leader will wake to a due timer, a report, a run that is new to it and a pool that lacks a worker.
     nap = {"name": "nap", "sleep": "8s"}
     namespace.start_pools(pool("cpu", slots=2))
     namespace.apply(
@@ -148,7 +151,8 @@ def test_no_run_is_lost_and_no_step_repeated_under_faults(
     fault_run = FaultRun(namespace, replicas, is_long)
     began = time.monotonic()
     statuses = fault_run.run(runs, rounds)
-    starts, repeats = witness.starts(), fault_run.repeats()
+    starts = witness.starts()
+    repeats = fault_run.repeats()
     print(f"{runs} runs, {len(starts)} executions, {len(repeats)} repeats, {time.monotonic() - began:.0f} s")
 
     # The node comes back in time, so even the hard runs that are pinned to it succeed.

@@ -1,4 +1,4 @@
-"""Installs whose NATS differs from the default one, each made from nothing."""
+"""Installs whose NATS differs from the default one, each installed from scratch."""
 
 import json
 import ssl
@@ -24,7 +24,7 @@ from cluster_support.witness import Witness
 @pytest.fixture(scope="module")
 def installer(release: Release) -> Iterator[Installer]:
     installer = Installer(release)
-    with installer.afresh():
+    with installer.clean_slate():
         yield installer
 
 
@@ -38,12 +38,14 @@ def test_a_certificate_that_is_due_is_renewed_and_loaded_while_steps_go_on(
     installer.erase()
     installer.install({"nats": {"certificateLifetime": "10m"}}, installer.ha_values)
     namespace.start_pools(pool("cpu"))
-    # These go on trusting the first CA certificate, as the agent does.
+    # These clients keep trusting the first CA certificate, as the agent does.
     servers = [Server(installer, pod) for pod in release.pods("nats")]
-    ticker, old, before = Ticker(namespace), installer.secret(), containers()
+    ticker = Ticker(namespace)
+    old = installer.secret()
+    before = containers()
     assert {server.certificate() for server in servers} == {ssl.PEM_cert_to_DER_cert(old["tls.crt"])}
 
-    # In place of waiting for seven minutes.
+    # Bring the recorded expiry forward, instead of waiting for seven minutes.
     soon = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(time.time() + 180))
     release.kubectl("patch", "secret/limpet-operator", f"--patch={json.dumps({'stringData': {'expires': soon}})}")
     wait_for("a new certificate", lambda: installer.secret()["tls.crt"] != old["tls.crt"])

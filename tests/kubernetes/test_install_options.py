@@ -16,7 +16,7 @@ from cluster_support.witness import Witness
 @pytest.fixture
 def installer(release: Release) -> Iterator[Installer]:
     yield Installer(release)
-    release.cluster.repair()
+    release.cluster.run_cleanups()
 
 
 def selects(selector: Object, item: Object) -> bool:
@@ -29,7 +29,8 @@ def test_upgrading_or_applying_the_chart_changes_no_key_and_no_worker(
     namespace: Namespace, witness: Witness, release: Release, installer: Installer
 ) -> None:
     namespace.apply(pool("cpu"), write_then_read("run", "hard"))
-    start, secret = witness.wait_for_start("run", "write"), installer.secret()
+    start = witness.wait_for_start("run", "write")
+    secret = installer.secret()
 
     release.upgrade("replaceLostWorkersAfter=3m")
     assert installer.secret() == secret
@@ -49,7 +50,7 @@ def test_an_install_for_named_namespaces_has_no_business_in_others(
     namespace: Namespace, release: Release, cluster: Cluster
 ) -> None:
     other = Namespace(cluster, f"{namespace.name}-b")
-    cluster.afterwards(other.remove)
+    cluster.add_cleanup(other.remove)
     release.upgrade(f"watchNamespaces={{{namespace.name},default}}")
     for each in (other, namespace):
         each.apply(pool("cpu"), workflow("run", "hard", step("work")))
@@ -77,8 +78,8 @@ def test_a_listed_namespace_that_is_deleted_holds_up_no_other(
 def test_helm_test_passes_only_while_runs_can_start(release: Release, installer: Installer, cluster: Cluster) -> None:
     installer.helm("test", "limpet")
 
-    cluster.afterwards(lambda: release.kubectl("delete", "pod/limpet-test", "--ignore-not-found", "--now"))
-    cluster.afterwards(release.wait_for_operator)
+    cluster.add_cleanup(lambda: release.kubectl("delete", "pod/limpet-test", "--ignore-not-found", "--now"))
+    cluster.add_cleanup(release.wait_for_operator)
     release.stop_nats()
     assert installer.helm("test", "limpet", check=False).returncode != 0
     assert "cannot find the operator healthy" in release.kubectl("logs", "limpet-test").stdout
@@ -90,7 +91,7 @@ def test_the_network_policies_admit_the_operator_and_workers(
     """The test cluster enforces no policy, so this compares the stored ones with the real pods."""
     namespace.start_pools(pool("cpu"))
     peer = {"namespaceSelector": {"matchLabels": {"team": "watchers"}}}
-    cluster.afterwards(release.install)
+    cluster.add_cleanup(release.install)
     installer.install({"networkPolicies": {"enabled": True, "metricsFrom": [peer], "publishersFrom": [peer]}})
     pods = {"worker": namespace.pod_of("cpu-0"), **{it: release.pods(it)[0] for it in ("operator", "nats")}}
 
@@ -120,7 +121,8 @@ def test_the_monitoring_objects_fit_the_operator(installer: Installer) -> None:
     monitoring = {"serviceMonitor": True, "alerts": True, "dashboard": True, "labels": {"release": "prometheus"}}
     objects = installer.parse(installer.render({"monitoring": monitoring}).stdout)
     found = {it["kind"]: it for it in objects if it["metadata"]["name"] == "limpet-operator"}
-    monitor, service = found["ServiceMonitor"]["spec"], found["Service"]
+    monitor = found["ServiceMonitor"]["spec"]
+    service = found["Service"]
 
     for kind in ("ServiceMonitor", "PrometheusRule", "ConfigMap"):
         assert found[kind]["metadata"]["labels"]["release"] == "prometheus"

@@ -1,4 +1,4 @@
-"""The Workflows or their history come back without the other."""
+"""The Workflows are restored without their history, or the history without its Workflows."""
 
 from cluster_support.installer import Installer
 from cluster_support.manifests import pool, step, workflow, write_then_read
@@ -38,7 +38,7 @@ def test_a_finished_workflow_that_is_restored_without_its_status_never_runs(
     metadata = {key: saved["metadata"][key] for key in ("name", "labels")}
     namespace.apply({"metadata": metadata, **{key: saved[key] for key in ("apiVersion", "kind", "spec")}})
 
-    # Runs start in the order in which they were made, so a later one shows that it was passed over.
+    # Runs start in order of creation, so the success of a later run shows that the restored one was skipped.
     namespace.apply(workflow("later", "none", step("work")))
     namespace.wait_for_success("later")
     release.restart_operator()

@@ -1,4 +1,4 @@
-"""A bad object is refused with the path of its mistake, and harms no other."""
+"""An invalid object is rejected with the path of the wrong field, and affects no other object."""
 
 from cluster_support.manifests import pool, step, workflow
 from cluster_support.namespace import Namespace

@@ -42,7 +42,8 @@ def test_a_pool_and_its_worker_show_the_counts_with_no_prometheus(shared: Namesp
 
 
 def test_the_counters_agree_with_what_the_steps_saw(shared: Namespace, cluster: Cluster) -> None:
-    scrape, own = Scrape(cluster), {"namespace": shared.name}
+    scrape = Scrape(cluster)
+    own = {"namespace": shared.name}
     told = Counter(shared.witness.lines("modes") + [entry.replay_mode for entry in shared.witness.starts()])
     assert told == {"cold_replay": 3, "sticky_hit_expected": 3, "forced_cold_replay": 1}
     assert scrape.by("replay_mode", "limpet_attempts_total", **own) == told

@@ -27,7 +27,7 @@ def asking(name: str, path: str, session: str, **fields: Any) -> Object:
 
 
 def test_each_session_returns_to_the_server_that_knows_it(shared: Namespace) -> None:
-    """The order is one that taking the servers in turn would not follow."""
+    """The requests come in an order that round-robin placement would get wrong."""
     answers: dict[str, list[Object]] = {"ann": [], "bob": []}
     for number, session in enumerate(["ann", "bob", "bob", "ann", "ann", "bob"]):
         shared.apply(asking(f"turn-{number}", "/chat", session))

@@ -1,4 +1,4 @@
-"""A node loses its power or its network. Each fault takes long to be seen, so several runs share it."""
+"""A node loses its power or its network. Each fault takes long to detect, so several runs share it."""
 
 import time
 
@@ -112,7 +112,7 @@ def test_a_hard_run_fails_on_time_when_its_node_stays_off(
 def test_a_node_that_was_cut_off_has_its_late_result_dropped_and_its_orphans_stopped(
     namespace: Namespace, witness: Witness, cluster: Cluster
 ) -> None:
-    """Three steps run on behind the cut. A fourth is in a pod that is deleted, and so stays Terminating."""
+    """Three steps keep running on the disconnected node. A fourth is in a deleted pod, which stays Terminating."""
     work = step("work", 'echo "$LIMPET_NODE" >"$LIMPET_OUTPUT"', gated=True)
     namespace.start_pools(pool("own", "gpu-a", slots=3, labels={"role": "a"}), pool("stuck", "gpu-a"))
     namespace.apply(workflow("late", "soft", work, affinity={"role": "a"}))
@@ -150,7 +150,7 @@ def test_a_node_that_was_cut_off_has_its_late_result_dropped_and_its_orphans_sto
 def test_pods_that_come_back_failed_from_a_reboot_are_replaced_on_their_node(
     namespace: Namespace, witness: Witness, cluster: Cluster
 ) -> None:
-    """The kubelet refuses a GPU pod that it meets before the GPUs. A hostPath survives that, and an emptyDir not."""
+    """The kubelet rejects a GPU pod until the GPUs are registered. A hostPath survives that; an emptyDir does not."""
     workspaces = {"host": {"hostPath": {"path": "/var/lib/workspaces"}}, "empty": {"emptyDir": {}}}
     for name, workspace in workspaces.items():
         namespace.apply(pool(name, "gpu-a", gpus=1, workspace=workspace), write_then_read(name, "hard", pool=name))
@@ -158,7 +158,7 @@ def test_pods_that_come_back_failed_from_a_reboot_are_replaced_on_their_node(
         namespace.pause_after(name, "write")
     old_pods = {pod["metadata"]["uid"] for pod in namespace.items("pods")}
 
-    cluster.afterwards(lambda: cluster.control("add-gpus", "gpu-a"))
+    cluster.add_cleanup(lambda: cluster.control("add-gpus", "gpu-a"))
     cluster.power_off("gpu-a")
     cluster.control("power-on-without-gpus", "gpu-a")
     wait_for("new pods", lambda: len({pod["metadata"]["uid"] for pod in namespace.items("pods")} - old_pods) == 2)

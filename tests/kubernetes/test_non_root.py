@@ -2,7 +2,7 @@
 
 import shutil
 
-from cluster_support.admission import Refusal, admit
+from cluster_support.admission import Rejection, install_webhook
 from cluster_support.cluster import Cluster, Object
 from cluster_support.manifests import CLAIM, pool, workflow
 from cluster_support.namespace import Namespace
@@ -12,7 +12,7 @@ HOST_PATH = {"hostPath": {"path": "/var/lib/workspaces"}}
 
 
 def new_claim(namespace: Namespace, name: str) -> Object:
-    """The workspace of a volume that belongs to root, as a new disk does."""
+    """Returns a workspace on a volume that belongs to root, as a new disk does."""
     cluster = namespace.cluster
     name = f"{namespace.name}-{name}"
     cluster.disk("cpu-a", f"/var/lib/{name}").mkdir(mode=0o755)
@@ -24,12 +24,12 @@ def new_claim(namespace: Namespace, name: str) -> Object:
         "local": {"path": f"/var/lib/{name}"},
         "nodeAffinity": {"required": {"nodeSelectorTerms": [on_node]}},
     }
-    cluster.afterwards(lambda: cluster.kubectl("delete", "persistentvolume", name, "--wait=false"))
+    cluster.add_cleanup(lambda: cluster.kubectl("delete", "persistentvolume", name, "--wait=false"))
     namespace.apply({"apiVersion": "v1", "kind": "PersistentVolume", "metadata": {"name": name}, "spec": spec})
     return {"volumeClaimTemplate": {"spec": {**CLAIM["spec"], "storageClassName": name}}}
 
 
-def test_it_writes_to_a_host_folder_and_to_a_new_claim(namespace: Namespace) -> None:
+def test_it_writes_to_a_host_directory_and_to_a_new_claim(namespace: Namespace) -> None:
     workspaces = {"host": HOST_PATH, "claim": new_claim(namespace, "claim")}
     work = {"name": "work", "script": 'touch file && id -u >"$LIMPET_OUTPUT"'}
     for name, workspace in workspaces.items():
@@ -44,9 +44,9 @@ def test_where_policy_forbids_the_help_the_worker_says_what_to_change(namespace:
         spec = request["object"]["spec"]
         users = [it["securityContext"].get("runAsUser") for it in spec["initContainers"]]
         if 0 in users or "fsGroup" in spec.get("securityContext", {}):
-            raise Refusal("not in this namespace")
+            raise Rejection("not in this namespace")
 
-    admit(namespace, ["pods"], forbid_root_and_groups)
+    install_webhook(namespace, ["pods"], forbid_root_and_groups)
     namespace.apply(
         pool("host", container=NON_ROOT, workspace=HOST_PATH),
         pool("claim", container=NON_ROOT, workspace=new_claim(namespace, "claim")),

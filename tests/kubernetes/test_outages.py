@@ -1,4 +1,4 @@
-"""The operator or NATS goes away, and the workers carry on."""
+"""The operator or NATS is unavailable, and the workers keep running their steps."""
 
 import time
 
@@ -31,7 +31,7 @@ def end_steps(witness: Witness, fate: str) -> None:
 
 
 def finish_runs(namespace: Namespace) -> dict[str, list[str]]:
-    """Return the steps that each run executed."""
+    """Returns the steps that each run executed."""
     namespace.wait_for_success("hard-ends")
     end_steps(namespace.witness, "lasts")
     assert {run["phase"] for run in namespace.wait_for_all_runs().values()} == {"Succeeded"}

@@ -1,4 +1,4 @@
-"""The plugin's commands that only look, for a user with the `edit` role of one namespace."""
+"""The plugin's read-only commands, for a user with the `edit` role of one namespace."""
 
 import json
 import re
@@ -131,9 +131,9 @@ def test_doctor_passes_a_sound_install_and_names_a_broken_pool(user: User, share
 
 def test_a_firewall_needs_only_one_of_two_ports_open_and_doctor_names_it(user: User, shared: Namespace) -> None:
     logs = user.lines("logs", "good")
-    with shared.cluster.dropping("output", "tcp dport 8080"):
+    with shared.cluster.dropping_packets("output", "tcp dport 8080"):
         assert user.lines("logs", "good") == logs
-    with shared.cluster.dropping("output", "tcp dport {8080, 9443}"):
+    with shared.cluster.dropping_packets("output", "tcp dport {8080, 9443}"):
         assert re.search(r"FAIL +operator +the API server cannot reach", user.limpet("doctor", check=False).stdout)
 
 

@@ -1,4 +1,4 @@
-"""A worker's pod goes, while its node stays healthy."""
+"""A worker's pod is lost, while its node stays healthy."""
 
 import time
 
@@ -11,7 +11,7 @@ from cluster_support.waiting import seconds, wait_for
 from cluster_support.witness import Witness
 
 
-def test_a_pinned_worker_returns_to_its_node_and_its_host_folder(
+def test_a_pinned_worker_returns_to_its_node_and_its_host_directory(
     namespace: Namespace, witness: Witness, cluster: Cluster
 ) -> None:
     """The pool may use either GPU node, and the pinned one is cordoned, so only the pin can bring the pod back."""

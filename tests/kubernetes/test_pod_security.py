@@ -1,10 +1,10 @@
 """Limpet needs no privileges."""
 
-from cluster_support.manifests import CONFINED, pool, workflow
+from cluster_support.manifests import RESTRICTED_CONTEXT, pool, workflow
 from cluster_support.namespace import Namespace
 from cluster_support.release import RESTRICTED, Release
 
-READ_ONLY = {**CONFINED, "runAsUser": 1000, "readOnlyRootFilesystem": True}
+READ_ONLY = {**RESTRICTED_CONTEXT, "runAsUser": 1000, "readOnlyRootFilesystem": True}
 
 
 def test_the_charts_pods_run_where_the_restricted_level_is_enforced(release: Release) -> None:

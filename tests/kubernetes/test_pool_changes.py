@@ -10,7 +10,7 @@ NEW_IMAGE = "limpet.test/worker:2"
 
 
 def two_gpu_workers(image: str) -> Object:
-    """They take both GPUs of their node, so a rollout has none to spare."""
+    """Two workers take both GPUs of their node, so a rollout has none to spare."""
     handler = {"command": ["python3", "-c", "import limpet; limpet.serve()"]}
     return pool("gpu", "gpu-a", gpus=1, replicas=2, container={"image": image}, handler=handler)
 
@@ -31,7 +31,8 @@ def test_scaling_down_takes_the_idle_worker_first_and_lets_runs_end(namespace: N
     namespace.apply(workflow("brief", "none", step("work", gated=True)))
     witness.wait_for_start("brief", "work")
     namespace.apply(workflow("working", "none", step("work", gated=True)), write_then_read("pinned", "hard"))
-    working, pinned = witness.wait_for_start("working", "work").worker, namespace.pause_after("pinned", "write").worker
+    working = witness.wait_for_start("working", "work").worker
+    pinned = namespace.pause_after("pinned", "write").worker
     witness.open_gate("brief", "work")
     namespace.wait_for_success("brief")
 
@@ -92,7 +93,7 @@ def test_a_pool_takes_back_the_workers_that_a_restore_left_without_owners(namesp
 
 
 def test_a_restored_pod_has_gone_before_its_successor_starts(namespace: Namespace) -> None:
-    """They would share a hostPath folder. The finalizer keeps the old pod for as long as the test likes."""
+    """Both pods would share a hostPath directory. The finalizer keeps the old pod for as long as the test needs."""
     namespace.start_pools(pool("cpu"))
     old = namespace.status("worker", "cpu-0")["pod"]
 

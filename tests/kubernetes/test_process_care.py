@@ -1,4 +1,4 @@
-"""The agent as its container's first process."""
+"""The agent as PID 1 of its container."""
 
 import pytest
 

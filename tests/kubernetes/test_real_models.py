@@ -28,7 +28,7 @@ ANSWERS = {
     "Can I see a physician?": "A doctor visits on Fridays.",
 }
 
-# It waits inside the pod, so that no slow kubectl comes between the epoch and the kill.
+# This script waits inside the pod, so that no slow kubectl comes between the epoch and the kill.
 KILL_AFTER_TWO_EPOCHS = """
 until [ -n "$(find /limpet/workspaces -name 'epoch-[3-9].pt' 2>/dev/null)" ]; do sleep 0.1; done
 kill -9 "$1"
@@ -40,7 +40,7 @@ def read_manifest(namespace: Namespace, file: str) -> Object:
 
 
 def folders_for_python() -> set[str]:
-    """The environment, the Python that it is based on, and the system's libraries."""
+    """Returns the directories of the Python environment, its base interpreter and the system's libraries."""
     assert ENVIRONMENT.is_dir() and HUB.is_dir(), "run: tools/install.sh models"
     program = (
         "import platform, sys; print(sys.prefix, sys.base_prefix, f'/lib/{platform.machine()}-linux-gnu', sep='\\n')"
@@ -49,7 +49,7 @@ def folders_for_python() -> set[str]:
 
 
 def start_pool(namespace: Namespace, example: str, **spec: Any) -> None:
-    """The example's pool, with mounts in place of its image."""
+    """Starts the example's pool, with mounts in place of its image."""
     pool = read_manifest(namespace, f"{example}/pool.yaml")
     pool["spec"].update(spec)
     pod = pool["spec"]["template"]["spec"]
@@ -77,7 +77,7 @@ def start_pool(namespace: Namespace, example: str, **spec: Any) -> None:
 
 
 def printed_by_workers(namespace: Namespace) -> str:
-    """The pods' logs, which hold what every start of a handler has printed."""
+    """Returns the pods' logs, which hold what every start of a handler has printed."""
     return namespace.kubectl("logs", "--selector=limpet.dev/worker", "--tail=-1").stdout
 
 

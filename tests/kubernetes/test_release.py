@@ -17,7 +17,8 @@ def test_an_upgrade_interrupts_no_run_and_renews_the_agents_by_draining(
     namespace: Namespace, witness: Witness, release: Release, cluster: Cluster
 ) -> None:
     busy = start_gpu_run(namespace)
-    old_image, new_image = release.image, f"{release.image}-next"
+    old_image = release.image
+    new_image = f"{release.image}-next"
     cluster.control("tag", old_image, new_image)
 
     def agents() -> list[str]:
@@ -47,10 +48,13 @@ def test_with_soft_affinity_off_soft_runs_replay_cold_and_hard_runs_stay(
     assert {entry.replay_mode for entry in witness.starts("soft")} == {"cold_replay"}
     assert [entry.replay_mode for entry in witness.starts("hard")] == ["cold_replay", "sticky_hit_expected"]
 
-    # With affinity on, the last would wait for the busy worker that is warm for its key.
+    # With affinity on, the last run would wait for the busy worker that is warm for its key.
     for name, is_gated in {"warming": False, "busy": True, "next": False}.items():
         namespace.apply(workflow(name, "soft", step("work", gated=is_gated), stickyKey="model", stickyWait="10m"))
-        (witness.wait_for_start if is_gated else witness.wait_for_end)(name, "work")
+        if is_gated:
+            witness.wait_for_start(name, "work")
+        else:
+            witness.wait_for_end(name, "work")
     assert witness.starts("next")[0].worker != witness.starts("busy")[0].worker
 
 

@@ -1,4 +1,4 @@
-"""The operator is killed once, while every kind of step and Trigger is in its middle."""
+"""The operator is killed once, while every kind of step and Trigger is in progress."""
 
 import json
 import time
@@ -146,7 +146,7 @@ def test_each_time_of_a_schedule_makes_one_run(shared: Namespace, outage: Outage
 
     times = fired()
     assert times == sorted({seconds(run["spec"]["params"]["value"]) for run in shared.runs_of("cron")})
-    # Of the times that pass with no operator, only the latest fires.
+    # Of the scheduled times that pass while the operator is down, only the latest fires.
     missed = set(range(int(times[0]), int(times[-1]), CRON_PERIOD)) - set(times)
     assert all(outage.began - LEEWAY < moment < outage.ended for moment in missed)
 
@@ -160,6 +160,7 @@ def test_a_debounce_window_goes_on(shared: Namespace, outage: Outage) -> None:
 
 def test_a_sleep_ends_on_time(shared: Namespace, outage: Outage) -> None:
     (nap,) = shared.wait_for_success("sleeper")["steps"]
-    began, ended = seconds(nap["startedAt"]), seconds(nap["finishedAt"])
+    began = seconds(nap["startedAt"])
+    ended = seconds(nap["finishedAt"])
     assert began < outage.began < ended
     assert began + SLEEP <= ended < max(began + SLEEP, outage.ended) + LEEWAY

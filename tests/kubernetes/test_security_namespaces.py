@@ -1,4 +1,4 @@
-"""Namespaces are walls, and Kubernetes' RBAC says who may pass."""
+"""Namespaces are isolated from each other, and Kubernetes RBAC decides who has access to each."""
 
 import http.client
 import json
@@ -79,7 +79,7 @@ def test_workers_keys_limits_and_events_stay_in_their_namespace(namespace: Names
     namespace.apply(run)
     namespace.witness.wait_for_start("run", "work")
 
-    # Within the namespace, each of them holds a run back.
+    # Within the namespace, each key and limit holds a run back.
     namespace.apply(
         workflow("key", "none", step("work"), idempotencyKey="same"),
         workflow("runs", "none", step("work"), concurrency=keys["concurrency"]),
@@ -123,7 +123,8 @@ def test_logs_are_for_those_who_may_read_the_workflow(
     namespace.apply(pool("cpu"), workflow("run", "none", step("work", 'echo private | tee "$LIMPET_OUTPUT"')))
     neighbour.apply(workflow("run", "none", {"name": "nap", "sleep": "1ms"}))
     own, foreign = (each.wait_for_success("run")["readToken"] for each in (namespace, neighbour))
-    uid, address = namespace.get("workflow", "run")["metadata"]["uid"], release.pods("operator")[0]["status"]["podIP"]
+    uid = namespace.get("workflow", "run")["metadata"]["uid"]
+    address = release.pods("operator")[0]["status"]["podIP"]
 
     assert "private" in read_as_viewer_of(namespace).stdout
     refusal = read_as_viewer_of(neighbour)
@@ -149,7 +150,7 @@ def test_the_built_in_roles_include_limpets(namespace: Namespace, neighbour: Nam
 def test_the_chart_grants_no_wildcard_and_no_secret_but_the_operators_own(
     namespace: Namespace, release: Release, cluster: Cluster
 ) -> None:
-    # Hooks included, whose roles exist only during an uninstall.
+    # This includes the Helm hooks, whose roles exist only during an uninstall.
     installer = Installer(release)
     manifests = "".join(installer.helm("get", part, "limpet").stdout for part in ("manifest", "hooks"))
     roles = [it for it in installer.parse(manifests) if it["kind"] in ("Role", "ClusterRole")]

@@ -44,7 +44,7 @@ def chain(name: str, on: str, length: int) -> Object:
 
 
 def take_own_task(namespace: Namespace, mine: Worker, client: Client) -> Message:
-    """NATS serves this pull and the agent's in turn. The operator sends again what the agent did not get."""
+    """NATS serves this pull and the agent's in turn. The operator resends what the agent did not get."""
     client.subscribe(client.inbox)
     client.publish(mine.pull, LONG_PULL, reply=client.inbox)
     namespace.apply(chain("own", "mine", 3))
@@ -117,12 +117,13 @@ def test_a_worker_cannot_write_to_or_purge_a_stream_even_by_reply_subject(
             f"$KV.checkpoints.{word}",
         ]
 
-    # Every stream gets something to lose, which also shows that these subjects lead into it.
-    streams, canaries = server.streams(), subjects(f"canary-{namespace.name}")
+    # Store a canary message in every stream, which also shows that these subjects belong to the streams.
+    streams = server.streams()
+    canaries = subjects(f"canary-{namespace.name}")
     with server.connect_as_operator() as operator:
         homes = {subject: operator.request(subject, {}).json()["stream"] for subject in canaries}
     assert set(homes.values()) == set(streams)
-    namespace.cluster.afterwards(lambda: purge(server, homes))
+    namespace.cluster.add_cleanup(lambda: purge(server, homes))
 
     writes = [*subjects("forged"), f"worker._event.{namespace.name}.forged"]
     purges = [
@@ -218,7 +219,9 @@ def test_a_worker_that_floods_with_nonsense_stops_no_other_run(
             has_begun.set()
         return rounds
 
-    before, has_begun, is_over = operators(), threading.Event(), threading.Event()
+    before = operators()
+    has_begun = threading.Event()
+    is_over = threading.Event()
     with ThreadPoolExecutor(1) as thread:
         flooding = thread.submit(flood)
         try:

@@ -14,7 +14,7 @@ FAILED = 2
 
 
 def start_collector(namespace: Namespace) -> str:
-    """Return its URL."""
+    """Starts the collector, and returns its URL."""
     container = {
         "name": "main",
         "image": WORKER_IMAGE,

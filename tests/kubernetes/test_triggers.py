@@ -27,7 +27,7 @@ def recorder(shared: Namespace) -> None:
 
 
 def webhook(name: str) -> Object:
-    """Its event and its Secret have its name."""
+    """Returns a webhook Trigger whose event and Secret have the Trigger's name."""
     event = {"name": name, "filter": "${event.size > 0}", "webhook": {"secretRef": {"name": name, "key": "key"}}}
     return trigger(name, "record", params={"file": name, "value": "${event.folder}"}, event=event)
 
@@ -79,7 +79,8 @@ def test_only_a_webhook_with_the_right_signature_and_size_starts_a_run(shared: N
     shared.apply(webhook("hook"))
     path = shared.wait_until("trigger", "hook", observedGeneration=1, reason=None)["webhookPath"]
 
-    refused, large = upload("refused"), upload("x" * LARGEST_BODY)
+    refused = upload("refused")
+    large = upload("x" * LARGEST_BODY)
     assert post(shared, path, refused) == 401
     assert post(shared, path, refused, signature(refused, key="another key")) == 401
     assert post(shared, path, refused, signature(upload("another body"))) == 401
@@ -87,7 +88,7 @@ def test_only_a_webhook_with_the_right_signature_and_size_starts_a_run(shared: N
     assert post(shared, path, "not JSON", signature("not JSON")) == 400
     assert post(shared, f"{path}-absent", refused, signature(refused)) == 404
 
-    # Events are handled in order, so once the last has made its run, no earlier one still will.
+    # Events are handled in order, so once the last has created its run, no earlier one will create any.
     deliveries = [
         (upload("filtered", size=0), 1),
         (upload("repeated"), 2),
@@ -123,7 +124,7 @@ def test_a_webhook_in_use_outlasts_a_loss_of_the_api_server(shared: Namespace, r
     wait_for("the first run", lambda: shared.witness.lines("steady"))
 
     (operator,) = release.pods("operator")
-    with shared.cluster.dropping("input", f"ip saddr {operator['status']['podIP']} tcp dport 6443"):
+    with shared.cluster.dropping_packets("input", f"ip saddr {operator['status']['podIP']} tcp dport 6443"):
         time.sleep(KEY_TTL)
         assert post(shared, path, upload("during"), signature(upload("during"))) == 202
         assert post(shared, path, upload("forged"), signature(upload("during"))) == 401

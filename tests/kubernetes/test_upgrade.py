@@ -1,4 +1,4 @@
-"""From the last release to this one, with work of every kind under way. Run it with `make test-upgrade`.
+"""An upgrade from the last release to this one, with work of every kind under way. Run it with `make test-upgrade`.
 
 LIMPET_SAVE_STORE=FOLDER also saves what the release has stored, for the quick test of tests/fixtures.
 """
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from cluster_support.admission import Refusal, admit
+from cluster_support.admission import Rejection, install_webhook
 from cluster_support.cluster import Cluster, Object
 from cluster_support.installer import Installer
 from cluster_support.manifests import HANDLER, pool, step, task, template, trigger, workflow, write_then_read
@@ -28,7 +28,7 @@ FINISHED = ["narrated", "large", "failed", "cancelled", "retried", "tour", "lost
 
 @pytest.fixture(scope="module")
 def release(cluster: Cluster) -> Release:
-    """The last release, in place of this one."""
+    """Provides the last release, in place of the current one."""
     released = Release(cluster, Path(os.environ["LIMPET_RELEASED_DIST"]))
     released.prepare()
     released.install()
@@ -53,7 +53,7 @@ def leave_finished_runs(shared: Namespace) -> None:
 
 
 def leave_a_run_that_used_every_kind_of_step(shared: Namespace) -> None:
-    """It also outstays its stickyTTL, and so loses its file."""
+    """The run also idles past its stickyTTL, and so loses its file."""
     steps = [
         step("write", "touch file", replay=True),
         {"name": "nap", "sleep": "2s"},
@@ -99,13 +99,13 @@ def leave_triggers(shared: Namespace) -> None:
 
 
 def leave_an_owed_run(shared: Namespace, is_allowed: threading.Event) -> None:
-    """A Trigger fires, and admission keeps its run from being made."""
+    """A Trigger fires, and an admission webhook rejects its run."""
 
     def refuse(request: Object) -> None:
         if request["name"].startswith("owing-") and not is_allowed.is_set():
-            raise Refusal("not yet")
+            raise Rejection("not yet")
 
-    admit(shared, ["workflows"], refuse)
+    install_webhook(shared, ["workflows"], refuse)
     shared.apply(trigger("owing", "nap", event={"name": "go"}))
     shared.wait_until("trigger", "owing", observedGeneration=1)
     shared.emit("go", {})
@@ -131,7 +131,7 @@ def leave_unfinished_runs(shared: Namespace) -> None:
 
 
 def leave_an_event_cursor(shared: Namespace) -> None:
-    """The operator stores its place among the events once one arrives a minute after another."""
+    """The operator stores its cursor in the event stream once an event arrives a minute after another."""
     wait_for("the clock to fire for over a minute", lambda: len(shared.runs_of("clock")) >= 5, limit=120)
     shared.emit("late", {})
     wait_for("the event to be stored", lambda: not shared.items("emissions"))
@@ -175,7 +175,7 @@ def test_everything_goes_on_after_an_upgrade(shared: Namespace, release: Release
         assert [(it.step, it.pod) for it in witness.starts(run)] == [("write", old_pod), ("read", old_pod)]
     shared.wait_for_success("parent")
 
-    # A new agent goes on from an old one's checkpoint.
+    # A new agent resumes from an old one's checkpoint.
     shared.kubectl("delete", "pod", shared.status("worker", "trainer-0")["pod"], "--now")
     shared.wait_for_success("training")
     assert witness.lines("epochs") == ["0", "1", "2", "3"]

@@ -1,1 +1,1 @@
-"""What the tests on the real cluster share."""
+"""Support code for the tests that run on a real Kubernetes cluster."""

@@ -1,4 +1,4 @@
-"""An admission webhook for one namespace, to stand in for what real clusters add to an object or refuse."""
+"""A mutating admission webhook for one namespace. It imitates the policies and injectors of production clusters."""
 
 import base64
 import json
@@ -15,19 +15,21 @@ from .waiting import wait_for
 
 UID_RANGE = range(1_000_680_000, 1_000_690_000)
 
-# Takes an AdmissionRequest, and may change the spec of its object or raise a Refusal.
+# A rule takes an AdmissionRequest. It may change the spec of the request's object, or raise a Rejection.
 Rule = Callable[[Object], None]
 
 
 @dataclass
-class Refusal(Exception):
+class Rejection(Exception):
+    """Raised by a rule to reject a request. The fields become the status of the admission response."""
+
     message: str
     code: int = 403
     reason: str = "Forbidden"
 
 
-def admit(namespace: Namespace, resources: list[str], *rules: Rule, operation: str = "CREATE") -> None:
-    """Apply the rules until the test ends. Returns once the API server asks."""
+def install_webhook(namespace: Namespace, resources: list[str], *rules: Rule, operation: str = "CREATE") -> None:
+    """Applies the rules to these resources until the test ends. Returns once the API server calls the webhook."""
     cluster = namespace.cluster
     is_asked = threading.Event()
 
@@ -35,7 +37,8 @@ def admit(namespace: Namespace, resources: list[str], *rules: Rule, operation: s
         def do_POST(self) -> None:
             review = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
             request = review.pop("request")
-            verdict = _judge(request, () if request.get("dryRun") and request["name"] == "probe" else rules)
+            is_probe = request.get("dryRun") and request["name"] == "probe"
+            verdict = _review(request, () if is_probe else rules)
             body = json.dumps({**review, "response": {"uid": request["uid"], **verdict}}).encode()
             is_asked.set()
             self.send_response(200)
@@ -52,12 +55,12 @@ def admit(namespace: Namespace, resources: list[str], *rules: Rule, operation: s
     context.load_cert_chain(cluster.folder / "pki/kube-apiserver.crt", cluster.folder / "pki/kube-apiserver.key")
     server.socket = context.wrap_socket(server.socket, server_side=True, do_handshake_on_connect=False)
     threading.Thread(target=server.serve_forever, daemon=True).start()
-    cluster.afterwards(server.server_close)
-    cluster.afterwards(server.shutdown)
+    cluster.add_cleanup(server.server_close)
+    cluster.add_cleanup(server.shutdown)
 
     name = f"{namespace.name}-{server.server_port}"
     configuration = _configuration(name, namespace, server.server_port, resources, operation)
-    cluster.afterwards(lambda: cluster.kubectl("delete", "mutatingwebhookconfiguration", name))
+    cluster.add_cleanup(lambda: cluster.kubectl("delete", "mutatingwebhookconfiguration", name))
     cluster.kubectl("create", "--filename=-", stdin=json.dumps(configuration))
 
     def probe() -> bool:
@@ -67,8 +70,8 @@ def admit(namespace: Namespace, resources: list[str], *rules: Rule, operation: s
     wait_for("the API server to ask the webhook", probe)
 
 
-def put_a_proxy_first(request: Object) -> None:
-    """As a mesh does whose proxy must start before the application."""
+def inject_proxy(request: Object) -> None:
+    """Inserts a proxy as the pod's first container, like a service mesh whose proxy must start first."""
     containers = request["object"]["spec"]["containers"]
     size = {"cpu": "150m", "memory": "100Mi"}
     proxy = {"name": "proxy", "image": WORKER_IMAGE, "resources": {"limits": size, "requests": size}}
@@ -77,23 +80,24 @@ def put_a_proxy_first(request: Object) -> None:
     containers.insert(0, proxy)
 
 
-def keep_to_the_uid_range(request: Object) -> None:
-    """As OpenShift's restricted-v2 constraint does."""
+def enforce_uid_range(request: Object) -> None:
+    """Rejects users and groups outside UID_RANGE and sets defaults inside it, like OpenShift's restricted-v2."""
     spec = request["object"]["spec"]
     containers = [*spec.get("initContainers", []), *spec["containers"]]
     for part in spec, *containers:
         for field, value in (part.get("securityContext") or {}).items():
             if field in ("runAsUser", "fsGroup") and value not in UID_RANGE:
-                raise Refusal(f"{field}: Invalid value: {value}: must be in the namespace's range")
+                raise Rejection(f"{field}: Invalid value: {value}: must be in the namespace's range")
     spec["securityContext"] = {"runAsUser": UID_RANGE[0], "fsGroup": UID_RANGE[0], **spec.get("securityContext", {})}
 
 
-def _judge(request: Object, rules: tuple[Rule, ...]) -> Object:
+def _review(request: Object, rules: tuple[Rule, ...]) -> Object:
+    """Applies the rules to a request, and returns the fields of the admission response."""
     try:
         for rule in rules:
             rule(request)
-    except Refusal as refusal:
-        return {"allowed": False, "status": vars(refusal)}
+    except Rejection as rejection:
+        return {"allowed": False, "status": vars(rejection)}
     if request["operation"] != "CREATE":
         return {"allowed": True}
     patch = json.dumps([{"op": "replace", "path": "/spec", "value": request["object"]["spec"]}])
@@ -101,6 +105,7 @@ def _judge(request: Object, rules: tuple[Rule, ...]) -> Object:
 
 
 def _configuration(name: str, namespace: Namespace, port: int, resources: list[str], operation: str) -> Object:
+    """Returns the MutatingWebhookConfiguration. It also matches Services, which `install_webhook` uses as a probe."""
     authority = base64.b64encode((namespace.cluster.folder / "pki/ca.crt").read_bytes()).decode()
     any_api = {"apiGroups": ["*"], "apiVersions": ["*"]}
     webhook = {

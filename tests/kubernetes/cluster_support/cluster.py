@@ -1,4 +1,4 @@
-"""The cluster of tests/cluster, and the faults that a test can cause in it."""
+"""Access to the test cluster of tests/cluster, and fault injection for its nodes, containers and network."""
 
 import ctypes
 import fcntl
@@ -14,7 +14,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
-from .waiting import PATIENCE, wait_for
+from .waiting import DEFAULT_TIMEOUT, wait_for
 
 SCRIPT = Path(__file__).resolve().parents[2] / "cluster" / "cluster.sh"
 TOOLS = SCRIPT.parents[2] / ".tools" / "bin"
@@ -28,20 +28,26 @@ Result = subprocess.CompletedProcess[str]
 
 
 class Cluster:
+    """One test cluster, and the cleanups that undo the current test's changes to it."""
+
     def __init__(self, name: str) -> None:
         self.folder = Path(f"/var/tmp/limpet-cluster-{name}")
         self._network = self.folder / "networks" / "control-plane"
         self._pki = self.folder / "pki"
         self._environment = {**os.environ, "LIMPET_CLUSTER": name}
-        self._repairs: list[Callable[[], object]] = []
+        self._cleanups: list[Callable[[], object]] = []
 
     def control(self, *words: str | Path, stdin: str = "", check: bool = True, limit: float = 300) -> Result:
-        """Run a command of cluster.sh."""
+        """Runs a command of cluster.sh. `limit` is its timeout in seconds."""
         return _run([SCRIPT, *words], self._environment, stdin, check, limit)
 
     @contextmanager
     def removed_afterwards(self) -> Iterator[None]:
-        """Remove the cluster when the block ends or this process dies: after Ctrl-C, pytest-xdist kills its workers."""
+        """Removes the cluster when the block ends or this process dies.
+
+        A separate process does the removal once its standard input closes, because pytest-xdist kills its workers after
+        Ctrl-C.
+        """
         remover = subprocess.Popen(
             ["sh", "-c", 'read -r _; exec "$0" down', SCRIPT],
             env=self._environment,
@@ -58,13 +64,16 @@ class Cluster:
             assert remover.returncode == 0, f"down failed:\n{errors}"
 
     def start(self, *words: str | Path, **options: Any) -> subprocess.Popen[bytes]:
-        """Start a program on the cluster's network, and do not wait for it."""
+        """Starts a program in the background on the cluster's network. It is killed when the test ends."""
         process = subprocess.Popen([SCRIPT, "exec", *words], env=self._environment, **options)
-        self.afterwards(process.kill)
+        self.add_cleanup(process.kill)
         return process
 
     def kubectl(self, *words: str | Path, stdin: str = "", check: bool = True) -> Result:
-        """Like `cluster.sh exec kubectl`, at half the CPU time. The tests call it thousands of times."""
+        """Runs kubectl as the cluster's administrator.
+
+        This takes half the CPU time of `cluster.sh exec kubectl`, and the tests call it thousands of times.
+        """
         environment = {
             "PATH": os.environ["PATH"],
             "KUBECONFIG": str(self._pki / "admin.kubeconfig"),
@@ -74,7 +83,10 @@ class Cluster:
         return _run(["nsenter", f"--net={self._network}", TOOLS / "kubectl", *words], environment, stdin, check, 300)
 
     def on_network(self, make_socket: Callable[[], T]) -> T:
-        """Make a socket on the control plane's network. It stays there, so only a passing thread need enter that."""
+        """Calls `make_socket` in the control plane's network namespace, and returns the result.
+
+        A socket stays in the namespace in which it was created, so only a short-lived thread has to enter it.
+        """
 
         def enter_and_make() -> T:
             with self._network.open() as network:
@@ -86,10 +98,14 @@ class Cluster:
             return thread.submit(enter_and_make).result()
 
     def dial(self, address: str, port: int) -> socket.socket:
-        return self.on_network(lambda: socket.create_connection((address, port), timeout=PATIENCE))
+        """Opens a TCP connection from the control plane's network."""
+        return self.on_network(lambda: socket.create_connection((address, port), timeout=DEFAULT_TIMEOUT))
 
     def read(self, path: str) -> Object:
-        """What the API server has at a path, or an empty object. Polling with kubectl would take a third of a core."""
+        """Returns the object at a path of the API server, or an empty object if there is none.
+
+        This calls the API directly, because polling with kubectl would take a third of a core.
+        """
         context = ssl.create_default_context(cafile=self._pki / "ca.crt")
         # Python 3.13 and later ask for certificate extensions that the cluster's CA lacks.
         context.verify_flags &= ~ssl.VERIFY_X509_STRICT
@@ -106,6 +122,7 @@ class Cluster:
         return found
 
     def items(self, *words: str) -> list[Object]:
+        """Returns the objects that `kubectl get` lists for these arguments."""
         found: list[Object] = json.loads(self.kubectl("get", *words, "--output=json").stdout)["items"]
         return found
 
@@ -113,12 +130,15 @@ class Cluster:
         return self.kubectl("get", "--raw=/readyz", check=False).returncode == 0
 
     def disk(self, node: str, path: str) -> Path:
-        """Where a node keeps a path of its /var/lib."""
+        """Returns the path on this machine of a path under the node's /var/lib."""
         return self.folder / "disks" / node / Path(path).relative_to("/var")
 
     @contextmanager
     def high_priority(self) -> Iterator[None]:
-        """Give this cluster most of the CPU. The machine's clusters take turns, since two cannot both have that."""
+        """Gives this cluster most of the CPU during the block.
+
+        Only one of the machine's clusters can have that at a time, so they take turns through a lock.
+        """
         with PRIORITY_LOCK.open("a") as lock:
             wait_for("another cluster to give up its high priority", lambda: try_lock(lock), limit=900)
             self.control("priority", "high")
@@ -128,16 +148,21 @@ class Cluster:
                 self.control("priority", "normal")
 
     def power_off(self, node: str) -> None:
-        self.afterwards(lambda: self.control("power-on", node))
+        """Cuts a node's power until the test ends."""
+        self.add_cleanup(lambda: self.control("power-on", node))
         self.control("power-off", node)
 
     def disconnect(self, node: str) -> None:
-        self.afterwards(lambda: self.control("power-on", node))
+        """Disconnects a node from the network until the test ends. Its pods keep running."""
+        self.add_cleanup(lambda: self.control("power-on", node))
         self.control("disconnect", node)
 
     @contextmanager
-    def dropping(self, direction: str, packets: str) -> Iterator[None]:
-        """Give the control plane a firewall. `direction` is input or output, and `packets` an nftables match."""
+    def dropping_packets(self, direction: str, packets: str) -> Iterator[None]:
+        """Drops matching packets in the control plane's firewall during the block.
+
+        `direction` is "input" or "output", and `packets` is an nftables match.
+        """
         chain = f"chain drops {{ type filter hook {direction} priority 0; {packets} drop; }}"
         self.control("exec", "nft", "-f", "-", stdin=f"table ip firewall {{\n{chain}\n}}\n")
         try:
@@ -145,50 +170,59 @@ class Cluster:
         finally:
             self.control("exec", "nft", "delete", "table", "ip", "firewall")
 
-    def kill_container(self, pod: Object, name: str) -> None:
+    def signal_container(self, action: str, pod: Object, name: str, check: bool = True) -> None:
+        """Signals the pod's container of this name. `action` is "kill", "pause" or "resume"."""
         (status,) = (it for it in pod["status"]["containerStatuses"] if it["name"] == name)
-        self.control("kill-container", pod["spec"]["nodeName"], status["containerID"].removeprefix("containerd://"))
+        container_id = status["containerID"].removeprefix("containerd://")
+        self.control(f"{action}-container", pod["spec"]["nodeName"], container_id, check=check)
+
+    def kill_container(self, pod: Object, name: str) -> None:
+        self.signal_container("kill", pod, name)
 
     def minor_version(self) -> int:
         return int(self.read("/version")["minor"].rstrip("+"))
 
     def cordon(self, node: str) -> None:
-        self.afterwards(lambda: self.kubectl("uncordon", node))
+        """Cordons a node until the test ends."""
+        self.add_cleanup(lambda: self.kubectl("uncordon", node))
         self.kubectl("cordon", node)
 
     def taint(self, node: str, key: str) -> None:
-        self.afterwards(lambda: self.kubectl("taint", "node", node, f"{key}-"))
+        """Gives a node a NoSchedule taint until the test ends."""
+        self.add_cleanup(lambda: self.kubectl("taint", "node", node, f"{key}-"))
         self.kubectl("taint", "node", node, f"{key}:NoSchedule")
 
     def label(self, node: str, key: str, value: str | None) -> None:
-        """Set a node's label, or remove it."""
+        """Sets a node's label until the test ends. A value of None removes the label."""
 
         def assign(value: str | None) -> None:
             self.kubectl("label", "node", node, "--overwrite", f"{key}-" if value is None else f"{key}={value}")
 
         (found,) = self.items("nodes", f"--field-selector=metadata.name={node}")
-        self.afterwards(lambda: assign(found["metadata"]["labels"].get(key)))
+        self.add_cleanup(lambda: assign(found["metadata"]["labels"].get(key)))
         assign(value)
 
     def destroy(self, gpu_node: str) -> None:
-        """As when a cloud takes a machine back: the power goes, and then the Node."""
-        self.afterwards(lambda: self.control("add-gpus", gpu_node))
+        """Powers a node off and then deletes its Node object, as when a cloud provider reclaims a machine."""
+        self.add_cleanup(lambda: self.control("add-gpus", gpu_node))
         self.power_off(gpu_node)
         self.kubectl("delete", "node", gpu_node)
 
     def free_released_volumes(self) -> None:
-        """The stock of volumes is small, and a kept cluster would run out."""
+        """Makes released PersistentVolumes available again. There are few, and a kept cluster would run out."""
         for volume in self.items("persistentvolumes"):
             if volume["status"]["phase"] == "Released":
                 self.kubectl("patch", "pv", volume["metadata"]["name"], '--patch={"spec": {"claimRef": null}}')
 
-    def afterwards(self, repair: Callable[[], object]) -> None:
-        """Have something undone when the test ends, however it ends."""
-        self._repairs.append(repair)
+    def add_cleanup(self, cleanup: Callable[[], object]) -> None:
+        """Registers a function to call when the test ends, whether it passes or fails."""
+        self._cleanups.append(cleanup)
 
-    def repair(self) -> None:
-        while self._repairs:
-            self._repairs.pop()()
+    def run_cleanups(self) -> None:
+        """Calls the registered cleanups, the most recent first."""
+        while self._cleanups:
+            cleanup = self._cleanups.pop()
+            cleanup()
 
 
 def is_terminating(pod: Object) -> bool:
@@ -196,7 +230,7 @@ def is_terminating(pod: Object) -> bool:
 
 
 def try_lock(file: IO[str]) -> bool:
-    """Lock a file until it is closed. False if another holds a lock on it."""
+    """Locks a file until it is closed. Returns False if the file is already locked."""
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:

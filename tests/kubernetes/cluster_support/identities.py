@@ -1,4 +1,4 @@
-"""The credentials that a worker or a service account holds."""
+"""Credentials of workers and service accounts, for the security tests."""
 
 from .namespace import Namespace
 from .nats_client import Client, Server
@@ -7,7 +7,7 @@ WORKER_TOKEN = "/limpet/identity/token"
 
 
 class Worker:
-    """What any code that runs in a worker's pod can know."""
+    """The identity and NATS subjects of a worker, which any code in its pod can find out."""
 
     def __init__(self, namespace: Namespace, name: str) -> None:
         self.id = namespace.get("worker", name)["metadata"]["uid"]
@@ -21,7 +21,7 @@ class Worker:
 
 
 def service_account(namespace: Namespace, name: str, role: str = "") -> str:
-    """Make one, with a ClusterRole in its own namespace, and return its user name."""
+    """Creates a service account and returns its user name. `role` is a ClusterRole to bind in its namespace."""
     namespace.kubectl("create", "serviceaccount", name)
     if role:
         subject = f"--serviceaccount={namespace.name}:{name}"
@@ -30,4 +30,5 @@ def service_account(namespace: Namespace, name: str, role: str = "") -> str:
 
 
 def token(namespace: Namespace, account: str, *options: str) -> str:
+    """Returns a new token of a service account."""
     return namespace.kubectl("create", "token", account, *options).stdout.strip()

@@ -1,4 +1,4 @@
-"""Installs with values that an upgrade cannot bring about, or that `--set` cannot spell."""
+"""Helm installs with values that an upgrade cannot apply, or that `--set` cannot express."""
 
 import base64
 import json
@@ -13,6 +13,8 @@ from .waiting import wait_for
 
 
 class Installer:
+    """Installs, renders and erases the release, with values given as an object."""
+
     def __init__(self, release: Release) -> None:
         self.release = release
         self.cluster = release.cluster
@@ -24,23 +26,24 @@ class Installer:
         return self.cluster.control("exec", "helm", f"--namespace={NAMESPACE}", *words, stdin=stdin, check=check)
 
     def render(self, values: Object) -> Result:
+        """Runs `helm template` with these values on top of the bundle's."""
         return self.helm("template", "limpet", self.chart, self._offline_values, "--values=-", stdin=json.dumps(values))
 
     def parse(self, manifests: str) -> list[Object]:
-        """The objects in YAML text. kubectl reads it, since Python cannot."""
+        """Returns the objects in YAML text. kubectl parses it, because Python has no built-in YAML parser."""
         words = ["patch", "--local", "--filename=-", "--type=merge", "--patch={}", "--output=jsonpath={@}{'\\n'}"]
         return [json.loads(line) for line in self.cluster.kubectl(*words, stdin=manifests).stdout.splitlines()]
 
     def install(self, values: Object, *options: str, check: bool = True) -> Result:
-        """Install or upgrade, with these values over the bundle's."""
+        """Installs or upgrades the release, with these values on top of the bundle's."""
         words = ["upgrade", "--install", "limpet", self.chart, self._offline_values, *options, "--values=-"]
         result = self.helm(*words, "--wait", "--timeout=3m", stdin=json.dumps(values), check=check)
         self.release.wait_for_operator()
         return result
 
     @contextmanager
-    def afresh(self) -> Iterator[None]:
-        """Start with no release, keys or history, and leave a new default install behind."""
+    def clean_slate(self) -> Iterator[None]:
+        """Erases the release, its keys and its history before the block, and makes a new default install after it."""
         try:
             self.erase()
             yield
@@ -49,6 +52,7 @@ class Installer:
             self.release.install()
 
     def erase(self) -> None:
+        """Uninstalls the release, and deletes its Secret, its Lease and the data and claims of NATS."""
         self.helm("uninstall", "limpet", "--no-hooks", "--ignore-not-found")
         wait_for("the release's pods to go", lambda: not self.release.pods("operator") + self.release.pods("nats"))
         self.release.kubectl("delete", "secret,lease", "limpet-operator", "--ignore-not-found")
@@ -62,22 +66,29 @@ class Installer:
         wait_for("the volumes of NATS to be free", is_free)
 
     def erase_history(self) -> None:
-        """Empty the volumes of NATS, which must not be running."""
+        """Empties the volumes of NATS, which must not be running."""
         for folder in self.nats_folders():
             for entry in folder.iterdir():
-                shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+                if entry.is_dir():
+                    shutil.rmtree(entry)
+                else:
+                    entry.unlink()
 
     def nats_folders(self) -> list[Path]:
-        """Where this machine keeps the volumes of NATS."""
-        return [
-            self.cluster.disk(volume["metadata"]["name"].rpartition("-")[0], volume["spec"]["hostPath"]["path"])
-            for volume in self._volumes()
-        ]
+        """Returns the directories on this machine that hold the volumes of NATS."""
+        folders = []
+        for volume in self._volumes():
+            # A volume is named NODE-NUMBER.
+            node = volume["metadata"]["name"].rpartition("-")[0]
+            folders.append(self.cluster.disk(node, volume["spec"]["hostPath"]["path"]))
+        return folders
 
     def secret(self) -> dict[str, str]:
+        """Returns the decoded data of the operator's Secret."""
         data = json.loads(self.release.kubectl("get", "secret/limpet-operator", "--output=json").stdout)["data"]
         return {key: base64.b64decode(value).decode() for key, value in data.items()}
 
     def _volumes(self) -> list[Object]:
+        """Returns the PersistentVolumes that are claimed from the release's namespace."""
         volumes = self.cluster.items("persistentvolumes")
         return [it for it in volumes if it["spec"].get("claimRef", {}).get("namespace") == NAMESPACE]

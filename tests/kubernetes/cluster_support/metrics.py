@@ -1,4 +1,4 @@
-"""The operator's metrics, as Prometheus would read them."""
+"""Scrapes the operator's Prometheus metrics."""
 
 import re
 
@@ -9,6 +9,8 @@ PAGE = f"/api/v1/namespaces/{NAMESPACE}/services/limpet-operator:metrics/proxy/m
 
 
 class Scrape:
+    """The samples of one scrape, each as (name, labels, value)."""
+
     def __init__(self, cluster: Cluster) -> None:
         page = cluster.kubectl("get", f"--raw={PAGE}").stdout
         self.samples = [
@@ -17,11 +19,17 @@ class Scrape:
         ]
 
     def select(self, name: str, **labels: str) -> list[tuple[dict[str, str], float]]:
-        return [(own, value) for it, own, value in self.samples if it == name and labels.items() <= own.items()]
+        """Returns the labels and value of each sample of a metric that has these labels."""
+        return [
+            (sample_labels, value)
+            for sample_name, sample_labels, value in self.samples
+            if sample_name == name and labels.items() <= sample_labels.items()
+        ]
 
     def total(self, name: str, **labels: str) -> float:
         return sum(value for _, value in self.select(name, **labels))
 
     def by(self, label: str, name: str, **labels: str) -> dict[str, float]:
-        values = {own[label] for own, _ in self.select(name, **labels)}
+        """Returns a metric's total for each value of `label`, like `sum by` in PromQL."""
+        values = {sample_labels[label] for sample_labels, _ in self.select(name, **labels)}
         return {value: self.total(name, **labels, **{label: value}) for value in values}

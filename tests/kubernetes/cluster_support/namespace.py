@@ -1,4 +1,4 @@
-"""One test's namespace, used as a user would: through kubectl. Only the waits ask the API server directly."""
+"""A test's namespace. Tests act on it through kubectl, as a user would. Only the waits call the API directly."""
 
 import copy
 import json
@@ -8,7 +8,7 @@ from typing import Any
 
 from .cluster import Cluster, Object, Result
 from .release import NAMESPACE
-from .waiting import PATIENCE, wait_for
+from .waiting import DEFAULT_TIMEOUT, wait_for
 from .witness import Entry, Witness
 
 FINAL_PHASES = ("Succeeded", "Failed", "Cancelled")
@@ -17,7 +17,7 @@ CORE_API = "api/v1"
 
 
 def parse_table(text: str) -> list[dict[str, str]]:
-    """The rows of a table like those of `kubectl get`, by column heading."""
+    """Returns the rows of a table like those of `kubectl get`, each as a dict by column heading."""
     heading, *rows = text.splitlines()
     columns = list(re.finditer(r"\S+", heading))
     ends = [*(column.start() for column in columns[1:]), None]
@@ -25,6 +25,8 @@ def parse_table(text: str) -> list[dict[str, str]]:
 
 
 class Namespace:
+    """A new namespace with a witness of its own."""
+
     def __init__(self, cluster: Cluster, name: str) -> None:
         self.cluster = cluster
         self.name = name
@@ -37,27 +39,29 @@ class Namespace:
     def apply(
         self, *manifests: Object, witnessed: bool = True, check: bool = True, options: tuple[str, ...] = ()
     ) -> Result:
+        """Applies the manifests. If `witnessed` is true, each WorkerPool also mounts the witness's directory."""
         items = [self._with_witness(it) if witnessed and it["kind"] == "WorkerPool" else it for it in manifests]
         listing = json.dumps({"apiVersion": "v1", "kind": "List", "items": items})
         return self.kubectl("apply", "--filename=-", *options, stdin=listing, check=check)
 
     def parse(self, file: Path) -> Object:
-        """The one object in a YAML file. kubectl reads it, since Python cannot."""
+        """Returns the one object in a YAML file. kubectl parses it, because Python has no built-in YAML parser."""
         manifest: Object = json.loads(self.kubectl("create", "--dry-run=client", "-o=json", "--filename", file).stdout)
         return manifest
 
     def emit(self, event: str, data: object) -> None:
-        """Send an event with plain kubectl, which does not wait for the operator."""
+        """Sends an event by creating an Emission with plain kubectl, which does not wait for the operator."""
         kind = {"apiVersion": "limpet.dev/v1alpha1", "kind": "Emission", "metadata": {"generateName": "event-"}}
         self.kubectl("create", "--filename=-", stdin=json.dumps({**kind, "spec": {"event": event, "data": data}}))
 
     def start_pools(self, *pools: Object) -> None:
+        """Applies the pools, and waits until all their workers are ready."""
         self.apply(*pools)
         for pool in pools:
             self.wait_until("workerpool", pool["metadata"]["name"], readyReplicas=pool["spec"].get("replicas", 1))
 
     def set_quota(self, name: str, hard: str) -> None:
-        """Returns once the quota counts."""
+        """Creates a ResourceQuota, and waits until its status reports usage."""
         self.kubectl("create", "quota", name, f"--hard={hard}")
         wait_for("the quota to count", lambda: self.status("quota", name).get("used"))
 
@@ -65,7 +69,7 @@ class Namespace:
         self.kubectl("patch", kind, name, "--type=merge", f"--patch={json.dumps({'spec': spec})}")
 
     def get(self, kind: str, name: str) -> Object:
-        """The object, or an empty one if there is none."""
+        """Returns the object, or an empty one if it does not exist."""
         found: Object = json.loads(self.kubectl("get", kind, name, "--ignore-not-found", "-o=json").stdout or "{}")
         return found
 
@@ -86,7 +90,7 @@ class Namespace:
         return self.get("pod", self.status("worker", worker)["pod"])
 
     def call_operator(self, worker: str, path: str, *headers: str, body: str = "") -> tuple[int, str]:
-        """The status and text of the answer to a request that a worker's pod sends to the operator's Service."""
+        """Sends a request from a worker's pod to the operator's Service. Returns the response's status and body."""
         url = f"http://limpet-operator.{NAMESPACE}.svc:8080{path}"
         command = ["python3", "/witness/programs/request.py", url, *headers]
         answer = self.kubectl("exec", "--stdin", self.status("worker", worker)["pod"], "--", *command, stdin=body)
@@ -97,19 +101,23 @@ class Namespace:
         return self.items("events", f"--field-selector=involvedObject.name={about},reason={reason}")
 
     def wait_for_event(self, about: str, reason: str) -> Object:
+        """Waits for an Event with this reason about the named object, and returns the earliest."""
         path = f"events?fieldSelector=involvedObject.name={about},reason={reason}"
         events = wait_for(f"the Event {reason} about {about}", lambda: self._read(CORE_API, path)["items"])
         return min(events, key=lambda event: event["eventTime"])
 
     def poll_status(self, kind: str, name: str) -> Object:
-        """The status of one of Limpet's objects, cheap enough to ask for in a loop. `kind` is singular."""
+        """Returns the status of a Limpet custom resource, cheaply enough for polling. `kind` is singular."""
         status: Object = self._read(LIMPET_API, f"{kind}s/{name}").get("status", {})
         return status
 
-    def wait_until(self, kind: str, name: str, limit: float = PATIENCE, **wanted: Any) -> Object:
-        """Return the status of one of Limpet's objects once it has these values. `kind` is singular."""
+    def wait_until(self, kind: str, name: str, limit: float = DEFAULT_TIMEOUT, **wanted: Any) -> Object:
+        """Waits until the status of a Limpet custom resource has these values, and returns it.
 
-        def look() -> Object | None:
+        Fails at once if the object reaches a final phase without them. `kind` is singular.
+        """
+
+        def matching_status() -> Object | None:
             status = self.poll_status(kind, name)
             if all(status.get(field) == value for field, value in wanted.items()):
                 return status
@@ -117,9 +125,9 @@ class Namespace:
                 raise AssertionError(f"{kind} {name} was to have {wanted}, but ended as {status}")
             return None
 
-        return wait_for(f"{kind} {name} to have {wanted}", look, limit)
+        return wait_for(f"{kind} {name} to have {wanted}", matching_status, limit)
 
-    def wait_for_success(self, run: str, limit: float = PATIENCE) -> Object:
+    def wait_for_success(self, run: str, limit: float = DEFAULT_TIMEOUT) -> Object:
         return self.wait_until("workflow", run, limit, phase="Succeeded")
 
     def step_status(self, run: str, step: str) -> Object:
@@ -133,15 +141,17 @@ class Namespace:
         return self.items("workflows", f"--selector=limpet.dev/trigger={trigger}")
 
     def wait_for_all_runs(self) -> dict[str, Object]:
-        def look() -> dict[str, Object] | None:
+        """Waits until every run in the namespace has finished, and returns their statuses by name."""
+
+        def final_statuses() -> dict[str, Object] | None:
             items = self._read(LIMPET_API, "workflows")["items"]
             runs = {item["metadata"]["name"]: item.get("status", {}) for item in items}
             return runs if all(run.get("phase") in FINAL_PHASES for run in runs.values()) else None
 
-        return wait_for("every run to finish", look, limit=180)
+        return wait_for("every run to finish", final_statuses, limit=180)
 
     def pause_after(self, run: str, step: str) -> Entry:
-        """Leave a run between its gated step and the next one."""
+        """Pauses a run between its gated step and the next one. Returns the start entry of the gated step."""
         start = self.witness.wait_for_start(run, step)
         self.patch("workflow", run, paused=True)
         self.wait_until("workflow", run, observedGeneration=2)
@@ -153,12 +163,13 @@ class Namespace:
         self.patch("workflow", run, paused=False)
 
     def remove(self) -> None:
-        """Returns once the GPUs are free. The namespace itself goes some seconds later."""
+        """Deletes the namespace, and waits for its pods to free their GPUs. The namespace goes seconds later."""
         self.kubectl("delete", "triggers,workflows,workerpools", "--all", "--wait=false")
         self.kubectl("delete", "namespace", self.name, "--ignore-not-found", "--wait=false")
         wait_for(f"the pods of {self.name} to go", lambda: not self._read(CORE_API, "pods")["items"])
 
     def describe(self) -> str:
+        """Returns the namespace's objects, Events, logs and witness journal, for the report of a failed test."""
         commands = [
             ("get", "workerpools,workers,workflows,pods,poddisruptionbudgets", "--output=wide"),
             ("events",),

@@ -1,4 +1,4 @@
-"""A NATS server that the chart knows only by its URL, set up as its administrator would."""
+"""An external NATS server, which the chart knows only by its URL. It is set up as its administrator would."""
 
 import json
 import re
@@ -23,8 +23,15 @@ jetstream {{ store_dir: /data, max_file_store: 2GB }}
 
 @contextmanager
 def outside_nats(installer: Installer, own_keys: Path | None) -> Iterator[str]:
-    """With a folder for `own_keys`, the server has a certificate of its own, and this gives its CA."""
-    files = {"nats.conf": CONFIG.format(folder="." if own_keys else "limpet"), **(_issue(own_keys) if own_keys else {})}
+    """Runs the server during the block.
+
+    If `own_keys` is a directory, the server gets a certificate from a new CA whose files go there, and this yields the
+    CA's certificate. Otherwise the server uses the operator's certificate, and this yields "".
+    """
+    if own_keys:
+        files = {"nats.conf": CONFIG.format(folder="."), **_issue_certificate(own_keys)}
+    else:
+        files = {"nats.conf": CONFIG.format(folder="limpet")}
     (image,) = re.findall(r"^  image: (\S+)", (installer.release.bundle / "values-offline.yaml").read_text(), re.M)
     metadata = {"name": NAME, "labels": {"app": NAME}}
     parts: list[Object] = [
@@ -58,7 +65,9 @@ def _pod(image: str) -> Object:
     }
 
 
-def _issue(folder: Path) -> dict[str, str]:
+def _issue_certificate(folder: Path) -> dict[str, str]:
+    """Creates a CA and a server certificate for HOST. Returns the contents of the files by name."""
+
     def request(name: str, *options: str) -> None:
         key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-nodes", "-keyout", f"{name}.key"]
         command = ["openssl", "req", "-x509", *key, "-subj", f"/CN={name}", "-out", f"{name}.crt", *options]

@@ -12,6 +12,8 @@ RESTRICTED = {f"pod-security.kubernetes.io/{mode}": "restricted" for mode in ("e
 
 
 class Release:
+    """Installs and upgrades the release, and stops or restarts its operator and NATS."""
+
     def __init__(self, cluster: Cluster, bundle: Path) -> None:
         self.cluster = cluster
         self.bundle = bundle
@@ -20,25 +22,29 @@ class Release:
         self.image = f"{repository}:{tag}"
 
     def prepare(self) -> None:
-        """Load the images. The namespace enforces the restricted level, so every test depends on passing it."""
+        """Loads the images and creates the release's namespace.
+
+        The namespace enforces the restricted Pod Security level, so every test checks that the chart meets it.
+        """
         self.cluster.control("load", *self.bundle.glob("images/*.tar"))
         namespace = {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": NAMESPACE, "labels": RESTRICTED}}
         self.kubectl("apply", "--filename=-", stdin=json.dumps(namespace))
 
     def install(self, *settings: str, options: tuple[str, ...] = ()) -> None:
-        """Install or upgrade, with the bundle's values and the given NAME=VALUE settings."""
+        """Installs or upgrades the release, with the bundle's values and the given NAME=VALUE settings."""
         (chart,) = self.bundle.glob("limpet-*.tgz")
         overrides = [f"--set={setting}" for setting in settings]
         self._helm("upgrade", "--install", "limpet", chart, f"--values={self._values}", *overrides, *options, "--wait")
         self.wait_for_operator()
 
     def upgrade(self, *settings: str) -> None:
-        """Change the release until the test ends."""
-        self.cluster.afterwards(self.install)
+        """Upgrades the release with these settings, and restores the defaults when the test ends."""
+        self.cluster.add_cleanup(self.install)
         self.install(*settings)
 
     def uninstall(self) -> None:
-        self.cluster.afterwards(self.install)
+        """Uninstalls the release until the test ends."""
+        self.cluster.add_cleanup(self.install)
         self._helm("uninstall", "limpet", "--wait")
 
     def kubectl(self, *words: str, stdin: str = "", check: bool = True) -> Result:
@@ -57,13 +63,13 @@ class Release:
         wait_for("a new operator", lambda: any(map(_is_ready, self.pods("operator"))))
 
     def kill_operator(self) -> None:
-        """Send SIGKILL. The kubelet starts it again."""
+        """Sends SIGKILL to the operator's container. The kubelet restarts it."""
         (pod,) = self.pods("operator")
-        self.cluster.afterwards(self.wait_for_operator)
+        self.cluster.add_cleanup(self.wait_for_operator)
         self.cluster.kill_container(pod, "operator")
 
     def stop_nats(self) -> None:
-        self.cluster.afterwards(self.start_nats)
+        self.cluster.add_cleanup(self.start_nats)
         self.kubectl("scale", "statefulset/limpet-nats", "--replicas=0")
         wait_for("NATS to stop", lambda: not self.pods("nats"))
 
@@ -72,6 +78,7 @@ class Release:
         wait_for("NATS to start", lambda: any(map(_is_ready, self.pods("nats"))))
 
     def describe(self) -> str:
+        """Returns the release's pods and the end of the operator's log, for the report of a failed test."""
         commands = [("get", "pods", "--output=wide"), ("logs", _selector("operator"), "--tail=60")]
         results = [self.kubectl(*command, check=False) for command in commands]
         return "\n".join(result.stdout + result.stderr for result in results)

@@ -1,4 +1,4 @@
-"""Saves a running install's NATS store, and what its Workflows say, as a fixture."""
+"""Saves the NATS store and the Workflow statuses of a running install as a test fixture."""
 
 import json
 import tarfile
@@ -12,7 +12,7 @@ EXPIRING_STREAMS = ("EVENTS", "TELEMETRY")
 
 
 def save_store(installer: Installer, folder: Path) -> None:
-    """The install is stopped meanwhile."""
+    """Writes store.tar.gz and store-statuses.json into a directory. The operator and NATS are stopped meanwhile."""
     release = installer.release
     release.kubectl("scale", "deployment/limpet-operator", "--replicas=0")
     wait_for("the operator to stop", lambda: not release.pods("operator"))
@@ -20,7 +20,8 @@ def save_store(installer: Installer, folder: Path) -> None:
     statuses = {it["metadata"]["uid"]: it["status"] for it in runs if "phase" in it.get("status", {})}
     (folder / "store-statuses.json").write_text(json.dumps(statuses, indent=1) + "\n")
 
-    # A server would otherwise empty them as it starts. The operator sets their age limit again.
+    # Remove the age limit of these streams, or a server that loads the fixture would empty them as it starts.
+    # The operator sets the limit again.
     server = Server(installer)
     with server.connect_as_operator() as client:
         for name in EXPIRING_STREAMS:

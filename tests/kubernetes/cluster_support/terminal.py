@@ -1,4 +1,4 @@
-"""A program in a pseudo-terminal, and what a person would see of it."""
+"""Reads the output of a program in a pseudo-terminal, and renders it as the rows that a user would see."""
 
 import contextlib
 import os
@@ -6,14 +6,16 @@ import re
 import subprocess
 import threading
 
-from .waiting import PATIENCE, wait_for
+from .waiting import DEFAULT_TIMEOUT, wait_for
 
 COLOUR = re.compile(r"\x1b\[[\d;]*m")
-# Go up so many rows, and erase all below.
+# The escape sequence that moves the cursor up by N rows and erases everything below it.
 REWIND = re.compile(r"\x1b\[(\d+)F\x1b\[J")
 
 
 class Terminal:
+    """A running program, and everything that it has written to its pseudo-terminal."""
+
     def __init__(self, process: subprocess.Popen[bytes], screen: int, columns: int) -> None:
         self.process = process
         self.written = b""
@@ -22,9 +24,11 @@ class Terminal:
         self._reader.start()
 
     def rows(self) -> list[str]:
-        """The screen and what has scrolled off it. A line that is too long wraps."""
+        """Returns the rows on the screen and those that have scrolled off it. Long lines wrap."""
         rows: list[str] = []
-        for position, part in enumerate(REWIND.split(COLOUR.sub("", self.written.decode(errors="replace")))):
+        text = COLOUR.sub("", self.written.decode(errors="replace"))
+        # The parts alternate between text and the number of rows to erase.
+        for position, part in enumerate(REWIND.split(text)):
             if position % 2:
                 del rows[-int(part) :]
                 continue
@@ -36,12 +40,12 @@ class Terminal:
         wait_for(f"a row like {pattern}", lambda: any(re.search(pattern, row) for row in self.rows()))
 
     def finish(self) -> int:
-        """Return the exit code."""
-        self._reader.join(PATIENCE)
+        """Waits for the program to exit, and returns its exit code."""
+        self._reader.join(DEFAULT_TIMEOUT)
         return self.process.wait(1)
 
     def _read(self, screen: int) -> None:
-        # Linux ends the reading with an error.
+        # On Linux, the read fails with an error once the program has closed the terminal.
         with contextlib.suppress(OSError):
             while data := os.read(screen, 65536):
                 self.written += data

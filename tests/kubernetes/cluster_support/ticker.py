@@ -1,4 +1,4 @@
-"""A run of many short steps in a row, whose own record shows any pause in dispatch and any repeat."""
+"""A run of many short sequential steps. Their timestamps reveal any pause in dispatch and any repeated step."""
 
 from itertools import pairwise
 
@@ -6,11 +6,13 @@ from .manifests import workflow
 from .namespace import Namespace
 from .waiting import wait_for
 
-# All nodes share one kernel, and so this clock.
+# All nodes share one kernel, so /proc/uptime is the same clock on each.
 TICK = 'read now _ </proc/uptime; echo "$NUMBER $now" >>/witness/ticks; sleep 0.1'
 
 
 class Ticker:
+    """Starts the run, and reads the ticks that its steps write."""
+
     def __init__(self, namespace: Namespace) -> None:
         self._file = namespace.witness.folder / "ticks"
         self._file.touch()
@@ -24,7 +26,7 @@ class Ticker:
         wait_for(f"{count} more steps to run", lambda: len(self._ticks()) >= wanted)
 
     def longest_pause(self) -> float:
-        """In seconds. Also checks that no step ran twice or was left out."""
+        """Returns the longest time between two steps, in seconds. Also asserts that none was repeated or skipped."""
         numbers, times = zip(*self._ticks(), strict=True)
         assert numbers == tuple(range(len(numbers)))
         pause: float = max(later - earlier for earlier, later in pairwise(times))

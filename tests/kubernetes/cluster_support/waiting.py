@@ -1,4 +1,4 @@
-"""Waits that always end."""
+"""Polling with a timeout, and the conversion of Kubernetes timestamps."""
 
 import time
 from collections.abc import Callable
@@ -7,14 +7,14 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-# Far more than anything takes, so that a busy machine fails no test.
-PATIENCE = 90.0
+# In seconds. This is far longer than any wait should take, so that a busy machine fails no test.
+DEFAULT_TIMEOUT = 90.0
 
 
-def wait_for(what: str, look: Callable[[], T | None], limit: float = PATIENCE) -> T:
-    """Return the first true value that `look` gives."""
+def wait_for(what: str, condition: Callable[[], T | None], limit: float = DEFAULT_TIMEOUT) -> T:
+    """Polls `condition` and returns its first true value. Fails after `limit` seconds, naming `what` it waited for."""
     deadline = time.monotonic() + limit
-    while not (found := look()):
+    while not (found := condition()):
         if time.monotonic() > deadline:
             raise AssertionError(f"waited {limit:.0f} s for {what}")
         time.sleep(0.25)
@@ -22,6 +22,6 @@ def wait_for(what: str, look: Callable[[], T | None], limit: float = PATIENCE) -
 
 
 def seconds(timestamp: str) -> float:
-    """A Kubernetes timestamp on the scale of `time.time`. The cluster shares this machine's clock."""
+    """Converts a Kubernetes timestamp to the scale of `time.time`. The cluster shares this machine's clock."""
     layout = "%Y-%m-%dT%H:%M:%S.%f%z" if "." in timestamp else "%Y-%m-%dT%H:%M:%S%z"
     return datetime.strptime(timestamp, layout).timestamp()

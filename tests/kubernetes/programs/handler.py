@@ -1,4 +1,4 @@
-"""The handler of the tests' pools. It keeps its own account of what it did in the witness's folder."""
+"""The handler of the cluster tests' pools. Its tasks record what they do in the witness's directory."""
 
 import os
 import signal
@@ -17,7 +17,7 @@ def record(name, line):
 
 @limpet.task
 def use(ctx, model, seconds=0):
-    """A stand-in for a model that takes `seconds` to load."""
+    """Caches a stand-in for a model that takes `seconds` to load."""
 
     def load():
         record("loads", model)
@@ -30,6 +30,7 @@ def use(ctx, model, seconds=0):
 
 @limpet.task
 def narrate(ctx, words):
+    """Prints, streams and reports progress for each word."""
     for done, word in enumerate(words, 1):
         print(f"about to say {word}")
         ctx.stream({"word": word})
@@ -38,7 +39,7 @@ def narrate(ctx, words):
 
 @limpet.task
 def chat(ctx, speaker):
-    """Two of these print each of their lines in the middle of the other's."""
+    """Prints lines in two halves. Two of these tasks run together, so that their lines interleave."""
     for line in range(20):
         print(speaker, end=" ", flush=True)
         both_speakers.wait()
@@ -54,6 +55,7 @@ def flood_and_stream(ctx):
 
 @limpet.task
 def announce(ctx, event, data, gated=False):
+    """Emits an event. If `gated` is true, it first waits for the test to open the step's gate."""
     record("announcers", ctx.run)
     while gated and not os.path.exists(f"/witness/gate.{ctx.run}.{ctx.step}"):
         time.sleep(0.05)
@@ -62,7 +64,7 @@ def announce(ctx, event, data, gated=False):
 
 @limpet.task
 def train(ctx, epochs, stall_after):
-    """The first attempt hangs after that many epochs."""
+    """Saves a checkpoint after each epoch. The first attempt hangs after `stall_after` epochs."""
     for epoch in range(ctx.restore() or 0, epochs):
         record("epochs", epoch)
         ctx.checkpoint(epoch + 1)
@@ -80,6 +82,7 @@ def crash_once(ctx):
 
 @limpet.task
 def inflate(ctx, item, size, failing_every):
+    """Returns the item padded to `size`. One item in every `failing_every` fails with a long error instead."""
     record("items", item)
     if item % failing_every == failing_every - 1:
         raise limpet.Fatal(f"item {item} is bad: {'why ' * 5000}")
