@@ -1,3 +1,5 @@
+"""Fixtures for the tests that run the local mode, with the plugin in $LIMPET_BIN."""
+
 import os
 import tempfile
 from pathlib import Path
@@ -11,15 +13,17 @@ from local_mode import LocalMode  # noqa: E402
 
 @pytest.fixture(scope="session")
 def plugin():
+    """Provides the path of kubectl-limpet."""
     path = Path(os.environ.get("LIMPET_BIN", ""), "kubectl-limpet").resolve()
     if not path.is_file():
-        pytest.exit("set LIMPET_BIN to the folder that holds kubectl-limpet, or run: make test-local", 2)
+        pytest.exit("set LIMPET_BIN to the directory that holds kubectl-limpet, or run: make test-local", 2)
     return path
 
 
 @pytest.fixture
 def local(plugin, tmp_path):
-    # Not under tmp_path, because the path of a handler's socket must be short.
+    """Provides a LocalMode, and kills its remaining processes when the test ends."""
+    # The plugin's TMPDIR is not under tmp_path, because the path of a handler's socket must be short.
     with tempfile.TemporaryDirectory(dir="/tmp") as temporary:
         mode = LocalMode(plugin, tmp_path, Path(temporary))
         yield mode
@@ -28,6 +32,6 @@ def local(plugin, tmp_path):
 
 @pytest.fixture
 def own_tmpdir():
-    """The env for a handler that uses multiprocessing, which leaves a folder behind when it is killed."""
+    """Provides the env for a handler that uses multiprocessing, which leaves a directory behind when it is killed."""
     with tempfile.TemporaryDirectory(dir="/tmp") as temporary:
         yield {"TMPDIR": temporary}

@@ -1,4 +1,7 @@
-"""Runs `kubectl limpet run --local`, and reads what the steps themselves say that they did."""
+"""Runs `kubectl limpet run --local`, and reads the journal in which the steps record what they did.
+
+support/journal.py describes the journal's notes and marks.
+"""
 
 import contextlib
 import json
@@ -22,6 +25,7 @@ WAIT_LIMIT = 60
 
 
 def wait_until(condition, what, limit=WAIT_LIMIT):
+    """Polls `condition` and returns its first true value. Fails after `limit` seconds."""
     deadline = time.monotonic() + limit
     while not (found := condition()):
         assert time.monotonic() < deadline, f"waited {limit} s for {what}"
@@ -30,16 +34,19 @@ def wait_until(condition, what, limit=WAIT_LIMIT):
 
 
 def seconds_of(timestamp):
-    """A time of a status, as a note would give it."""
+    """Converts a timestamp of a status to seconds since the epoch, like the `time` of a note."""
     return datetime.fromisoformat(timestamp.replace("Z", "+00:00")).timestamp()
 
 
 def timestamp_in(seconds):
+    """Returns the timestamp that is this many seconds from now."""
     return datetime.fromtimestamp(int(time.time() + seconds), timezone.utc).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 @dataclass
 class Result:
+    """The exit code and output of the plugin. The methods read the Workflows that it printed as JSON."""
+
     code: int
     stdout: str
     stderr: str
@@ -55,16 +62,18 @@ class Result:
         return self.status(run)["message"]
 
     def phases(self, run="run"):
+        """Returns the phase of each of the run's steps, by name."""
         return {step["name"]: step["phase"] for step in self.status(run)["steps"]}
 
     def ending(self, run="run"):
+        """Returns the run's phase and reason."""
         return self.status(run)["phase"], self.status(run).get("reason")
 
     def step(self, name, run="run"):
         return {step["name"]: step for step in self.status(run)["steps"]}[name]
 
     def failure(self, name, run="run"):
-        """Why a step with continueOnError failed."""
+        """Returns the reason why a step with continueOnError failed."""
         return self.step(name, run)["message"].removeprefix(f"step {name} failed: ")
 
     def output(self, name, run="run"):
@@ -72,7 +81,7 @@ class Result:
 
 
 class LocalMode:
-    """One test's folder and its plugin process."""
+    """One test's directory and its plugin process."""
 
     def __init__(self, plugin, folder, temporary):
         self.folder = folder
@@ -82,7 +91,7 @@ class LocalMode:
         self.memory_cap = None
         self.wait_limit = WAIT_LIMIT
         self.plugin = plugin
-        # This very Python, since a version manager's python3 can take longer to start than a test's timeouts.
+        # Steps use this interpreter, since a version manager's python3 can take longer to start than a test's timeouts.
         folders = SUPPORT / "bin", ROOT / ".tools/bin", Path(sys.executable).parent, os.environ["PATH"]
         path = os.pathsep.join(map(str, folders))
         self.env = {**os.environ, "PATH": path, "TEST_FOLDER": str(folder), "TMPDIR": str(temporary)}
@@ -90,18 +99,20 @@ class LocalMode:
         self.env["KUBECONFIG"] = str(folder / "no-kubeconfig")
         for variable in "KUBERNETES_SERVICE_HOST", "CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES":
             self.env.pop(variable, None)
-        # It would hide output that comes late.
+        # Unbuffered output would hide the bugs in which a step's output arrives late.
         self.env.pop("PYTHONUNBUFFERED", None)
         (folder / "marks").mkdir()
         (folder / "notes").touch()
 
     def write(self, *manifests):
+        """Writes the manifests to a file, and returns its path."""
         path = self.folder / "manifests.json"
         path.write_text(json.dumps({"apiVersion": "v1", "kind": "List", "items": manifests}))
         return path
 
     def launch(self, *arguments, stdin=subprocess.DEVNULL, stderr=None):
-        # Files, since a process that was left behind would hold a pipe open.
+        """Starts `run --local` in the background with these arguments."""
+        # The output goes to files, since a leaked process would hold a pipe open.
         with (self.folder / "stdout").open("w") as stdout, (self.folder / "stderr").open("w") as log:
             self.process = subprocess.Popen(
                 [self.plugin, "run", "--local", *arguments],
@@ -115,10 +126,11 @@ class LocalMode:
             )
 
     def start(self, *manifests, arguments=()):
+        """Starts the local mode in the background with these manifests and JSON output."""
         self.launch("-f", self.write(*manifests), "-o", "json", *arguments)
 
     def finish(self, code=0):
-        """Waits for the plugin to exit with this code, and to leave nothing behind."""
+        """Waits for the plugin to exit with this code. Asserts that it left no process or temporary file behind."""
         self.process.wait(self.wait_limit)
         result = Result(self.process.returncode, (self.folder / "stdout").read_text(), self.stderr())
         assert result.code == code, result.stderr[-2000:]
@@ -127,11 +139,12 @@ class LocalMode:
         return result
 
     def run(self, *manifests, arguments=(), code=0):
+        """Runs the manifests to their end, and returns the result."""
         self.start(*manifests, arguments=arguments)
         return self.finish(code)
 
     def interrupt(self):
-        """Ends a local mode that would go on for good."""
+        """Terminates a local mode that would otherwise run forever, and returns the result."""
         self.process.terminate()
         return self.finish(code=130)
 
@@ -151,12 +164,12 @@ class LocalMode:
         return result
 
     def tell(self, verb, *arguments, code=0):
-        """Talks to the running local mode. An argument that is not text goes as JSON."""
+        """Sends a command to the running local mode. An argument that is not a string is passed as JSON."""
         words = [word if isinstance(word, str) else json.dumps(word) for word in arguments]
         return self.command(verb, "--local", *words, code=code)
 
     def _cap_memory(self):
-        """Each process inherits the cap, and crashes if it asks for more."""
+        """Sets the memory limit in the plugin's process. Each child inherits it, and crashes if it allocates more."""
         if self.memory_cap:
             resource.setrlimit(resource.RLIMIT_DATA, (self.memory_cap, self.memory_cap))
 
@@ -167,11 +180,11 @@ class LocalMode:
         self.wait_until(lambda: text in self.stderr(), f"the plugin to say {text!r}")
 
     def wait_for_phase(self, subject, phase):
-        """The subject is RUN or RUN/STEP."""
+        """Waits until the plugin logs this phase for `subject`, which is RUN or RUN/STEP."""
         self.wait_for_text(f"{subject:<24} {phase}")
 
     def wait_until(self, condition, what):
-        """Gives up at once if the plugin ends first."""
+        """Polls `condition` and returns its first true value. Fails at once if the plugin exits first."""
 
         def check():
             has_ended = self.process.poll() is not None
@@ -182,12 +195,13 @@ class LocalMode:
         return wait_until(check, what, self.wait_limit)
 
     def notes(self, event="step", **wanted):
-        """The notes with these fields, oldest first. support/journal.py describes them."""
+        """Returns the notes that have these fields, oldest first."""
         lines = (self.folder / "notes").read_text().split("\n")[:-1]
         wanted["event"] = event
         return [SimpleNamespace(**note) for note in map(json.loads, lines) if wanted.items() <= note.items()]
 
     def executed(self, **wanted):
+        """Returns the step name of each matching attempt, oldest first."""
         return [note.step for note in self.notes(**wanted)]
 
     def wait_for_note(self, event="step", **wanted):
@@ -198,17 +212,20 @@ class LocalMode:
         return self.notes(event, **wanted)
 
     def most_at_once(self, **wanted):
-        """Of the steps that note "step" as they begin, and "end" as they end."""
+        """Returns the highest number of attempts that ran at once. Each must write an "end" note as it ends."""
         begun = [(note.time, 1) for note in self.notes(**wanted)]
         ended = [(note.time, -1) for note in self.notes("end", **wanted)]
         return max(accumulate(change for _, change in sorted(begun + ended)))
 
     def mark(self, name):
-        """Lets the steps that `await` this name go on."""
+        """Sets a mark, which releases the steps that `await` this name."""
         (self.folder / "marks" / name).touch()
 
     def processes(self):
-        """The command lines of this test's live processes, by id. They all inherit TEST_FOLDER. Needs /proc."""
+        """Returns the command lines of this test's live processes, by PID.
+
+        It finds them in /proc by the variable TEST_FOLDER, which they all inherit.
+        """
         own = f"TEST_FOLDER={self.folder}".encode()
         found = {}
         for process in Path("/proc").glob("[0-9]*"):
@@ -218,6 +235,7 @@ class LocalMode:
         return found
 
     def close(self):
+        """Stops the plugin, kills any process that is left, and prints the end of the plugin's log."""
         if self.process is None:
             return
         self.process.terminate()

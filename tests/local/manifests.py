@@ -1,4 +1,4 @@
-"""Short ways to write manifests. Keyword arguments are the spec's own fields."""
+"""Builders for manifests. Keyword arguments become fields of the spec or the step."""
 
 import sys
 from itertools import pairwise
@@ -6,7 +6,7 @@ from pathlib import Path
 
 SUPPORT = Path(__file__).parent / "support"
 HANDLER = {"command": [sys.executable, str(SUPPORT / "handler.py")]}
-# With PyTorch, pydantic and tqdm.
+# An interpreter that has PyTorch, pydantic and tqdm.
 MODELS_PYTHON = Path(__file__).parents[2] / ".tools/models/bin/python3"
 
 
@@ -15,7 +15,7 @@ def manifest(kind, name, spec):
 
 
 def pool(name="main", env=None, limits=None, **spec):
-    """A pool with no handler, for commands and scripts."""
+    """Returns a WorkerPool with no handler, for commands and scripts."""
     container = {
         "name": "main",
         "image": "unused",
@@ -26,17 +26,17 @@ def pool(name="main", env=None, limits=None, **spec):
 
 
 def handler_pool(name="main", **spec):
-    """A pool that serves the tasks of support/handler.py."""
+    """Returns a WorkerPool that serves the tasks of support/handler.py."""
     return pool(name, **{"handler": HANDLER, **spec})
 
 
 def pool_of(handler, python=sys.executable, **spec):
-    """A pool that serves the tasks of another handler in support/."""
+    """Returns a WorkerPool that serves the tasks of another handler in support/."""
     return pool(handler={"command": [str(python), str(SUPPORT / handler)]}, **spec)
 
 
 def with_steps(steps, cleanup=None, **spec):
-    """`cleanup` stands for `finally`, which Python keeps for itself."""
+    """Returns a spec with these steps. `cleanup` stands for the field `finally`, which is a keyword in Python."""
     return {"steps": list(steps), **({"finally": list(cleanup)} if cleanup else {}), **spec}
 
 
@@ -51,6 +51,7 @@ def template(name, *steps, **spec):
 
 
 def run_of(template, name="run", **spec):
+    """Returns a Workflow that runs a WorkflowTemplate."""
     return manifest("Workflow", name, {"template": template, **spec})
 
 
@@ -63,25 +64,27 @@ def step(name, **fields):
 
 
 def child(name, template, params=None, **fields):
+    """Returns a step that runs a WorkflowTemplate as a child workflow."""
     return step(name, workflow={"template": template, "params": params or {}}, **fields)
 
 
 def echo(name, value=None, **fields):
-    """Notes the value, and gives it as its output."""
+    """Returns a task step that records the value in its note and outputs it."""
     return task(name, "echo", {"value": value}, **fields)
 
 
 def script(name, text="note", **fields):
-    """`text` can call the programs in support/bin. Any command that fails ends it."""
+    """Returns a script step, which ends at the first command that fails. It can call the programs in support/bin."""
     return {"name": name, "script": f"set -e\n{text}", **fields}
 
 
 def task(name, function, given=None, **fields):
+    """Returns a step that calls the handler's task `function` with the input `given`."""
     return {"name": name, "task": function, "input": given, **fields}
 
 
-def doomed(name, function, given=None, **fields):
-    """A task that is meant to fail or time out, and lets its run go on."""
+def failing_task(name, function, given=None, **fields):
+    """Returns a task step that is expected to fail or time out, and has continueOnError set."""
     return task(name, function, given, continueOnError=True, **fields)
 
 

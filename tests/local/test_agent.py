@@ -1,4 +1,4 @@
-"""What the agent makes of its own surroundings."""
+"""How the agent handles resource limits, signals and handlers that fail to start."""
 
 import resource
 import signal

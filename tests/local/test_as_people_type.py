@@ -1,4 +1,4 @@
-"""Manifests as people type them."""
+"""Handwritten manifests, with the shortcuts and slips that people make."""
 
 import shutil
 

@@ -1,4 +1,4 @@
-"""What a worker keeps warm, and what leaves first."""
+"""What a worker keeps warm, and what it evicts first."""
 
 from manifests import chain, handler_pool, pool, script, task, workflow
 

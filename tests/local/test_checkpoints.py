@@ -1,4 +1,4 @@
-"""A step's saved progress reaches its next attempt, and nothing else."""
+"""A step's checkpoint reaches its next attempt, and nothing else."""
 
 import pytest
 

@@ -26,7 +26,8 @@ def test_a_child_gets_params_and_gives_the_outputs_of_its_steps(local):
 def test_a_child_shares_its_parents_state_unless_told_not_to(local, of_template, of_step, shares):
     steps = chain(script("write", "touch data"), task("build", "remember"), child("child", "look", **of_step))
     result = local.run(handler_pool(), template("look", LOOK, **of_template), workflow(*steps, sticky="hard"))
-    shared, nothing = {"memory": ["build"], "files": ["data"]}, {"memory": [], "files": []}
+    shared = {"memory": ["build"], "files": ["data"]}
+    nothing = {"memory": [], "files": []}
     assert result.output("child")["look"] == (shared if shares else nothing)
 
 

@@ -35,7 +35,8 @@ def test_a_command_says_so_when_no_local_mode_is_running(local, words):
 
 
 def test_a_run_starts_at_its_time_and_its_timeout_counts_from_there(local):
-    soon, later = timestamp_in(3), timestamp_in(3600)
+    soon = timestamp_in(3)
+    later = timestamp_in(3600)
     distant = workflow(echo("never"), name="distant", startAt=later, timeout="1s")
     local.start(handler_pool(), workflow(echo("soon"), startAt=soon), distant)
     assert local.wait_for_note(step="soon").time >= seconds_of(soon)

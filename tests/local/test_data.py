@@ -1,4 +1,4 @@
-"""Data stays data: it arrives intact, or its step fails at once with the cause."""
+"""Data is never reinterpreted: it arrives intact, or its step fails at once with the cause."""
 
 import pytest
 
@@ -46,7 +46,7 @@ def test_any_value_passes_through_every_kind_of_step(local):
     fired = trigger("inner", params={"values": "${event}"}, event={"name": "passed"})
     local.run(handler_pool(), inner, fired, workflow(*steps, params={"values": VALUES, "other": "expanded"}))
     seen = [note.value for name in ("task", "inner", "computed") for note in local.notes(step=name)]
-    # By repr, since 1.0 equals 1.
+    # Compare by repr, since 1.0 equals 1.
     assert [repr(value) for value in seen] == [repr(VALUES)] * 4
     assert local.notes(step="file") == []
 
@@ -97,7 +97,9 @@ def test_a_value_larger_than_a_message_passes_through_files_items_and_children(l
 
 
 def test_names_with_dots_and_of_the_greatest_length_work(local):
-    run, pool, name = ("r.1-" * 63) + "r", "pool.v1", "S_0-a" * 12 + "end"
+    run = ("r.1-" * 63) + "r"
+    pool = "pool.v1"
+    name = "S_0-a" * 12 + "end"
     steps = chain(script(name, "touch data; note"), echo("next", f"${{steps['{name}'].phase}}"))
     result = local.run(handler_pool(pool), workflow(*steps, name=run, sticky="hard"))
     assert local.executed(run=run, worker="pool.v1-0") == [name, "next"]

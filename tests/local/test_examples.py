@@ -1,4 +1,4 @@
-"""Each example, run as its README says: today's, and those of the last release, which must go on working."""
+"""Runs each example as its README says: the current ones, and those of the last release, which must keep working."""
 
 import os
 import re
@@ -24,7 +24,7 @@ def examples(local, request):
     if request.param == "released":
         subprocess.run(["tar", "-xzf", ROOT / "tests/fixtures/format-1/examples.tar.gz"], cwd=local.folder, check=True)
         local.examples = local.folder / "examples"
-        # The OCR example's runtime would otherwise call its maker.
+        # The OCR example's runtime would otherwise send telemetry.
         local.env["ORT_DISABLE_TELEMETRY"] = "1"
 
 
@@ -54,7 +54,7 @@ def test_the_warm_model_loads_once_for_two_runs(local):
 def test_the_ocr_model_loads_once_and_reads_every_page(local):
     result = run(local, "ocr", "-p", "find=Anchor")
     assert result.stderr.count("loading pp-ocr-v4") == 1
-    # The model is not sure of spaces.
+    # The model does not recognise spaces reliably.
     pages = ["".join(page["lines"]).replace(" ", "") for page in result.output("read", "invoice")]
     assert pages == ["Invoice2041HarbourSupplies", "Rope40metresAnchorchain", "Total318EUR"]
     assert result.output("find", "invoice") == ["page-2.png"]

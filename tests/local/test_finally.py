@@ -1,4 +1,4 @@
-"""Cleanup steps run after any end, and hide none."""
+"""`finally` steps run however a run ends, and never hide its outcome."""
 
 import pytest
 

@@ -43,7 +43,7 @@ assert limpet.__file__.startswith(sys.prefix)
 
 
 def test_the_helper_installs_with_pip_with_its_types_and_runs_a_task_in_a_unit_test(tmp_path):
-    # A copy, since a build leaves files beside its source.
+    # Build from a copy, since a build leaves files beside its source.
     source = shutil.copytree(ROOT / "worker-agent/python", tmp_path / "source")
     venv.create(tmp_path / "env", symlinks=True)
     python = tmp_path / "env/bin/python"

@@ -1,4 +1,4 @@
-"""Handlers that cannot start, or that fall sick."""
+"""Handlers that cannot start, or that become unhealthy."""
 
 from local_mode import wait_until
 from manifests import HANDLER, chain, handler_pool, script, step, task, workflow

@@ -7,7 +7,8 @@ import pytest
 from manifests import chain, script, workflow
 from test_http import request, server_pool
 
-EVENTS, LINES = "text/event-stream", "application/x-ndjson"
+EVENTS = "text/event-stream"
+LINES = "application/x-ndjson"
 
 
 def streamed(name, content_type, *parts, **fields):

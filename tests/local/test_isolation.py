@@ -1,8 +1,8 @@
-"""One task never spoils the next."""
+"""What one task does to its process never affects the next task."""
 
 import pytest
 
-from manifests import chain, doomed, pool_of, task, workflow
+from manifests import chain, failing_task, pool_of, task, workflow
 
 HANDLER = "unruly_handler.py"
 STICKY_ERROR = "CUDA error: device-side assert triggered"
@@ -10,12 +10,15 @@ STICKY_ERROR = "CUDA error: device-side assert triggered"
 
 @pytest.mark.parametrize("slots", [1, 2])
 def test_the_working_directory_and_the_event_loop_outlive_any_task(local, slots):
-    steps = [task("before", "look")]
+    steps = [task("before", "describe_process")]
     for function in "spoil", "spoil_later":
         for how in "wander", "wander-and-fail", "wander-and-hang", "exit":
             name = f"{function}-{how}"
             timeout = "300ms" if "hang" in how else None
-            steps += [doomed(name, function, {"how": how}, timeout=timeout), task(f"after-{name}", "look_later")]
+            steps += [
+                failing_task(name, function, {"how": how}, timeout=timeout),
+                task(f"after-{name}", "get_cwd_async"),
+            ]
     result = local.run(pool_of(HANDLER, slots=slots), workflow(*chain(*steps), sticky="none"))
     assert {result.output(step["name"]) for step in steps[2::2]} == {result.output("before")["folder"]}
     assert result.failure("spoil-exit") == result.failure("spoil_later-exit") == "SystemExit: 3"
@@ -25,7 +28,10 @@ def test_the_working_directory_and_the_event_loop_outlive_any_task(local, slots)
 def test_a_failed_task_leaves_no_alarm_and_no_broken_stream(local):
     steps = []
     for what, seconds in ("alarm", 1.2), ("closed", 0), ("replaced", 0):
-        steps += [doomed(what, "leave_behind", {"what": what}), task(f"after-{what}", "speak", {"after": seconds})]
+        steps += [
+            failing_task(what, "leave_behind", {"what": what}),
+            task(f"after-{what}", "speak", {"after": seconds}),
+        ]
     assert local.run(pool_of(HANDLER), workflow(*chain(*steps))).stderr.count("can print") == 3
     assert len(local.notes("setup")) == 1
 
@@ -52,14 +58,16 @@ def test_a_stop_waits_for_an_import_to_end(local, slots):
 
 def test_an_import_that_failed_halfway_starts_afresh(local):
     write_package(local, "if not journal.is_marked('failed'):\n    journal.mark('failed')\n    raise OSError('flaky')")
-    steps = chain(doomed("first", "import_package"), task("again", "import_package"))
+    steps = chain(failing_task("first", "import_package"), task("again", "import_package"))
     assert local.run(pool_of(HANDLER), workflow(*steps)).output("again") == 7
     assert len(local.notes("setup")) == 1
 
 
 @pytest.mark.parametrize("function", ["hold_tensor", "hold_tensor_later"])
 def test_an_exception_holds_no_tensor(local, function):
-    result = local.run(pool_of(HANDLER), workflow(*chain(doomed("greedy", function), task("check", "is_tensor_alive"))))
+    result = local.run(
+        pool_of(HANDLER), workflow(*chain(failing_task("greedy", function), task("check", "is_tensor_alive")))
+    )
     assert result.failure("greedy") == "MemoryError: no room for another Tensor"
     assert result.output("check") is False
 
@@ -71,7 +79,7 @@ def test_the_state_of_a_step_that_is_not_sticky_is_freed_with_no_collection(loca
 
 @pytest.mark.parametrize(("error", "setups"), [(STICKY_ERROR, 2), ("CUDA out of memory. Tried to allocate 2 GiB", 1)])
 def test_only_a_gpu_error_that_lasts_restarts_the_handler(local, error, setups):
-    steps = chain(doomed("bad", "use_gpu", {"error": error}), task("next", "use_gpu"))
+    steps = chain(failing_task("bad", "use_gpu", {"error": error}), task("next", "use_gpu"))
     assert local.run(pool_of(HANDLER), workflow(*steps)).failure("bad") == f"RuntimeError: {error}"
     assert local.executed() == ["bad", "next"]
     assert len(local.notes("setup")) == setups
@@ -91,7 +99,7 @@ def test_a_neighbour_that_a_gpu_error_fails_is_retried_free_and_told_why(local):
 
 @pytest.mark.parametrize(("slots", "phase"), [(1, "Succeeded"), (3, "Failed")])
 def test_a_task_is_on_the_main_thread_always_or_never(local, slots, phase):
-    steps = task("look", "look", forEach=list(range(12))), doomed("alarm", "set_alarm")
+    steps = task("look", "describe_process", forEach=list(range(12))), failing_task("alarm", "set_alarm")
     result = local.run(pool_of(HANDLER, slots=slots), workflow(*steps))
     assert {seen["is_main"] for seen in result.output("look")} == {slots == 1}
     assert result.step("alarm")["phase"] == phase

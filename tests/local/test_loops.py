@@ -99,7 +99,7 @@ def test_a_loop_fails_only_if_it_needs_more_rounds_than_its_limit(local, limit, 
 
 
 def wide_run():
-    """Of 1,500 items, every tenth fails with a long error, and the others give 4 KB."""
+    """Returns a run of 1,500 items. Every tenth fails with a long error, and the others output 4 KB."""
     given = {"value": "${item % 10 == 0 ? 'bad' : params.text}", "bad": ["bad"], "length": 50_000}
     steps = chain(
         task("list", "make", {"shape": "list", "size": 1500}),
@@ -120,7 +120,7 @@ def test_the_status_of_a_wide_fan_out_stays_small(local):
 
 def test_a_wide_fan_out_can_be_cancelled(local):
     run = wide_run()
-    # The limit holds the run in its middle, however fast the machine is.
+    # The rate limit stalls the run partway, however fast the machine is.
     run["spec"]["steps"][1]["rateLimit"] = {"key": "wide", "limit": 300, "per": "1h"}
     local.start(handler_pool(slots=4), run)
     local.wait_for_notes(300, step="each")

@@ -1,4 +1,4 @@
-"""A mistake in templates, control flow or triggers is told with its place, its field and its cause."""
+"""A mistake in templates, control flow or triggers is reported with its location, its field and its cause."""
 
 import pytest
 

@@ -1,8 +1,8 @@
-"""`ctx.cached` with several tasks at once. The models count themselves."""
+"""`ctx.cached` with several tasks at once. The stand-in models record which of them are in memory."""
 
 import pytest
 
-from manifests import chain, doomed, pool_of, task, workflow
+from manifests import chain, failing_task, pool_of, task, workflow
 
 
 def cache_pool(keys=1, slots=4):
@@ -40,7 +40,8 @@ def test_loads_under_way_count_and_a_key_loads_once(local):
 
 
 def test_tasks_that_need_more_keys_than_fit_do_not_deadlock_and_the_cache_shrinks_after(local):
-    one, two = user("one", "a", "b", "c", between="two.has-d"), user("two", "d", "e", between="one.has-a")
+    one = user("one", "a", "b", "c", between="two.has-d")
+    two = user("two", "d", "e", between="one.has-a")
     local.start(cache_pool(keys=2), one, two, user("after", paused=True))
     local.wait_for_phase("one", "Succeeded")
     local.wait_for_phase("two", "Succeeded")
@@ -61,7 +62,8 @@ def test_a_busy_key_does_not_starve_a_task_that_waits_for_room(local):
     local.wait_for_notes(5, run="hot")
     local.tell("resume", "cold")
     local.finish()
-    began, [loaded] = local.notes(run="cold")[0], local.notes("load", key="b")
+    began = local.notes(run="cold")[0]
+    [loaded] = local.notes("load", key="b")
     assert len([note for note in local.notes(run="hot") if began.time < note.time < loaded.time]) < 20
 
 
@@ -96,7 +98,7 @@ def test_a_load_on_a_thread_that_times_out_leaves_one_copy_and_a_usable_key(loca
 
 def test_a_loader_or_unloader_that_fails_blocks_no_later_task(local):
     steps = chain(
-        doomed("fails", "fail_to_load", {"key": "broken"}),
+        failing_task("fails", "fail_to_load", {"key": "broken"}),
         task("loads", "use", {"keys": ["broken"]}),
         task("evicts", "use", {"keys": ["a"]}),
     )
@@ -107,8 +109,8 @@ def test_a_loader_or_unloader_that_fails_blocks_no_later_task(local):
 
 def test_only_a_step_that_times_out_while_loading_says_so(local):
     steps = chain(
-        doomed("loading", "use", {"keys": ["large"], "load_after": "never"}, timeout="2s"),
-        doomed("working", "use", {"keys": ["large"], "until": "never"}, timeout="2s"),
+        failing_task("loading", "use", {"keys": ["large"], "load_after": "never"}, timeout="2s"),
+        failing_task("working", "use", {"keys": ["large"], "until": "never"}, timeout="2s"),
     )
     result = local.run(cache_pool(), workflow(*steps))
     assert result.failure("loading").startswith('the step\'s timeout of 2s passed while loading "large"')

@@ -1,4 +1,4 @@
-"""Whatever way a hard run's step comes about, it goes to the pinned worker."""
+"""Every step of a hard run goes to the pinned worker, however the step was created."""
 
 from collections import Counter
 

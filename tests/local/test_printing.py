@@ -1,10 +1,10 @@
-"""What a step prints shows while it runs, and stays its own."""
+"""A step's output appears while the step runs, and is never attributed to another step."""
 
 import re
 
 import pytest
 
-from manifests import chain, doomed, handler_pool, pool, script, step, task, workflow
+from manifests import chain, failing_task, handler_pool, pool, script, step, task, workflow
 from terminal import Terminal
 
 UNFLUSHED = "import journal; print('whole'); print('half', end=''); journal.await_mark('seen')"
@@ -62,7 +62,7 @@ def test_the_message_of_a_crash_quotes_only_the_steps_own_line(local, slots):
 
 def test_a_neighbours_line_is_not_quoted_either(local):
     neighbour = workflow(task("innocent", "say", {"text": "a secret\n", "then": "wait"}), name="other")
-    crasher = workflow(doomed("silent", "say", {"text": "", "then": "crash", "after": "other.said"}))
+    crasher = workflow(failing_task("silent", "say", {"text": "", "then": "crash", "after": "other.said"}))
     local.start(handler_pool(slots=2), neighbour, crasher)
     local.wait_for_text("AttemptLost: step silent: the handler exited with code 1\n")
     local.mark("seen")
@@ -78,7 +78,7 @@ def test_in_a_terminal_a_bar_is_redrawn_in_place_and_lines_stay(local):
             expected = ["[run/bar] kept", f"[run/bar] {state}"]
             local.wait_until(lambda expected=expected: terminal.rows()[:2] == expected, state)
             local.mark(mark)
-        # The terminal must be read, or it holds the plugin up.
+        # The terminal must be read, or the plugin blocks on writing to it.
         local.wait_until(lambda: terminal.rows() and local.process.poll() is not None, "the end")
         local.finish()
         assert terminal.rows()[:2] == ["[run/bar] kept", "[run/bar] 50%"]

@@ -22,7 +22,8 @@ NEXT_RUN = workflow(script("next", "take-device; note"), name="next")
 def test_the_next_run_gets_the_device_from_an_orphan_that_ignores_sigterm(local, hog, reason):
     result = local.run(handler_pool(), hog, NEXT_RUN, code=1 if reason else 0)
     assert result.status().get("reason") == reason
-    [hogged], [taken] = local.notes("hog"), local.notes(run="next")
+    [hogged] = local.notes("hog")
+    [taken] = local.notes(run="next")
     assert hogged.time < taken.time
 
 

@@ -1,10 +1,10 @@
-"""What PyTorch does to a handler."""
+"""Handlers that use real PyTorch."""
 
 import time
 
 import pytest
 
-from manifests import MODELS_PYTHON, chain, doomed, pool_of, task, workflow
+from manifests import MODELS_PYTHON, chain, failing_task, pool_of, task, workflow
 
 
 @pytest.fixture(autouse=True)
@@ -23,7 +23,7 @@ def paused(name, *arguments):
 def test_a_stop_during_the_import_spoils_no_later_step(local):
     local.start(torch_pool(), workflow(task("first", "infer")), paused("second", "infer"))
     local.wait_for_note("importing")
-    # Far enough for its native library to be loaded.
+    # Let the import get far enough to load PyTorch's native library.
     time.sleep(0.4)
     local.tell("cancel", "run")
     local.tell("resume", "second")
@@ -59,7 +59,7 @@ def test_a_data_loader_works_with_every_start_method_side_by_side(local, own_tmp
 
 def test_memory_is_given_back_after_a_failure_and_after_an_eviction(local):
     steps = chain(
-        doomed("fail", "fail_with_tensor"),
+        failing_task("fail", "fail_with_tensor"),
         task("check", "is_tensor_alive"),
         task("watch", "watch_gpu_cache"),
         task("evict", "infer", {"key": "other"}),
@@ -73,7 +73,7 @@ def test_memory_is_given_back_after_a_failure_and_after_an_eviction(local):
 
 
 def test_a_stop_while_a_bar_is_drawn_blocks_no_other_slots_bar(local):
-    stopped = doomed("stopped", "draw", {"steps": 10**9}, timeout="1s", forEach=[1, 2, 3])
+    stopped = failing_task("stopped", "draw", {"steps": 10**9}, timeout="1s", forEach=[1, 2, 3])
     later = task("later", "draw", {"steps": 3}, forEach=[1, 2, 3], timeout="20s")
     local.run(torch_pool(slots=3), workflow(*chain(task("import", "draw", {"steps": 1}), stopped, later)))
     assert len({note.pid for note in local.notes()}) == 1

@@ -32,7 +32,7 @@ def start(local, example, **params):
 
 
 def finish(local):
-    """Limpet must leave nothing in TMPDIR, but PyTorch and a multiprocessing that gets a signal do leave folders."""
+    """Limpet must leave nothing in TMPDIR, but PyTorch leaves directories, as does multiprocessing after a signal."""
     local.process.wait(local.wait_limit)
     for pattern in "torchinductor_*", "pymp-*":
         for folder in local.temporary.glob(pattern):
@@ -71,7 +71,7 @@ def test_the_demo_searches_by_meaning_with_one_load_and_prints_a_cold_and_a_warm
 
 
 def test_the_demo_says_that_the_hub_cannot_be_reached_and_runs_the_stand_in(local):
-    # It does not listen, so it refuses connections, and nobody else can take its port.
+    # The socket does not listen, so it refuses connections, and nobody else can take its port.
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         endpoint = f"http://127.0.0.1:{closed.getsockname()[1]}"

@@ -75,7 +75,8 @@ def test_replace_cancels_the_oldest_and_stops_its_step_first(local):
 
 
 def test_runs_share_a_rate_limit_and_retries_count_against_it(local):
-    limit, retry = {"key": "vendor", "limit": 5, "per": "1h"}, {"limit": 100, "backoff": "1ms"}
+    limit = {"key": "vendor", "limit": 5, "per": "1h"}
+    retry = {"limit": 100, "backoff": "1ms"}
     runs = [workflow(task("call", "fail", rateLimit=limit, retry=retry), name=name) for name in "abc"]
     other_key = echo("other", rateLimit={**limit, "key": "other"})
     last = workflow(*chain(step("wait", waitFor={"signal": "go"}), step("nap", sleep="500ms"), other_key))
@@ -88,7 +89,7 @@ def test_runs_share_a_rate_limit_and_retries_count_against_it(local):
 
 
 def test_a_rate_limit_is_checked_again_when_a_deferred_step_is_sent(local):
-    """The items wait for a worker for several periods. What they did not use must not come as one burst."""
+    """The items wait for a worker for several periods. The unused allowance must not be spent in one burst."""
     each = echo("call", forEach=list(range(8)), rateLimit={"key": "vendor", "limit": 2, "per": "600ms"})
     local.start(
         handler_pool(slots=8, env={"SETUP_AWAITS": "go"}),
@@ -99,6 +100,6 @@ def test_a_rate_limit_is_checked_again_when_a_deferred_step_is_sent(local):
     freed_at = time.time()
     local.mark("go")
     local.finish()
-    # From the mark and not from each other, since a busy machine can hold one note back until the next.
+    # Measure from the mark and not between notes, since a busy machine can delay one note until the next.
     earliest = [freed_at + 0.59 * (position // 2) for position in range(8)]
     assert all(note.time >= at for note, at in zip(local.notes(), earliest, strict=True))

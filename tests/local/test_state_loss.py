@@ -8,7 +8,9 @@ import pytest
 
 from manifests import chain, handler_pool, script, task, workflow
 
-COLD, HIT, FORCED = "cold_replay", "sticky_hit_expected", "forced_cold_replay"
+COLD = "cold_replay"
+HIT = "sticky_hit_expected"
+FORCED = "forced_cold_replay"
 
 
 def crashing_run(replay=False, **spec):

@@ -4,7 +4,8 @@ import pytest
 
 from manifests import chain, child, echo, handler_pool, script, step, task, template, trigger, workflow
 
-KIB, MIB = 1 << 10, 1 << 20
+KIB = 1 << 10
+MIB = 1 << 20
 RETRIES = {"limit": 2, "backoff": "10ms"}
 
 
@@ -26,7 +27,7 @@ def with_templates(count):
     return [*templates, workflow(*(child(f"c{number}", f"t{number}") for number in range(count)))]
 
 
-# The manifests for a size, the size just below the limit, one far above, and the limit as the refusal names it.
+# Each case has: a builder of manifests for a size, a size just below the limit, one far above, and the error's text.
 OF_A_SPEC = {
     "steps": (lambda n: [workflow(*naps(n))], 1000, 20_000, "1 to 1000 steps"),
     "finally": (lambda n: [workflow(*naps(1), cleanup=naps(n, "clean"))], 100, 5000, "100 steps"),
@@ -139,7 +140,7 @@ def test_the_limit_on_the_outputs_of_a_steps_items(local):
 
 
 def test_the_limit_on_the_outputs_of_a_run(local):
-    """Sixteen outputs fit, and the next is the last."""
+    """Sixteen outputs fit, and the seventeenth fails the run."""
     # A debug build needs half a minute of CPU for this, and shares the cores with other tests.
     local.wait_limit = 240
     result = local.run(handler_pool(), workflow(*(make(4 * MIB - KIB, f"make-{n}") for n in range(500))), code=1)

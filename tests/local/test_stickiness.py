@@ -34,8 +34,11 @@ def test_a_workspace_goes_when_its_run_ends(local):
     assert local.executed() == ["write", "stay"]
 
 
-def start_with_busy_owner(local, **spec):
-    """The run builds state on home-0. Another then holds that worker until the mark `free`, while spare-0 is idle."""
+def start_with_busy_bound_worker(local, **spec):
+    """Starts a run that builds state on home-0.
+
+    Another run then occupies that worker until the mark `free` is set, while spare-0 is idle.
+    """
     pools = [
         handler_pool("home", labels=GPU),
         handler_pool("spare", labels=GPU, env={"SETUP_AWAITS": "run.build"}),
@@ -55,7 +58,7 @@ def start_with_busy_owner(local, **spec):
 
 
 def test_a_soft_run_moves_after_its_sticky_wait_and_replays_there(local):
-    start_with_busy_owner(local, sticky="soft", stickyWait="1s")
+    start_with_busy_bound_worker(local, sticky="soft", stickyWait="1s")
     local.wait_for_note(step="last")
     local.mark("free")
     result = local.finish()
@@ -68,8 +71,8 @@ def test_a_soft_run_moves_after_its_sticky_wait_and_replays_there(local):
 
 
 @pytest.mark.parametrize(("sticky", "wait"), [("soft", "5m"), ("hard", "0s")])
-def test_a_run_waits_for_its_busy_owner(local, sticky, wait):
-    start_with_busy_owner(local, sticky=sticky, stickyWait=wait)
+def test_a_run_waits_for_its_busy_bound_worker(local, sticky, wait):
+    start_with_busy_bound_worker(local, sticky=sticky, stickyWait=wait)
     local.wait_for_text("WaitingForCapacity: its worker home-0")
     local.mark("free")
     local.finish()

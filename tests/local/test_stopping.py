@@ -1,8 +1,8 @@
-"""Stopping a task keeps the model and the neighbours."""
+"""Stopping a task leaves the cached model and the other tasks of its handler intact."""
 
 import pytest
 
-from manifests import chain, doomed, pool_of, task, workflow
+from manifests import chain, failing_task, pool_of, task, workflow
 
 HANDLER = "unruly_handler.py"
 WAYS = {
@@ -27,7 +27,7 @@ def paused(name, *arguments, **fields):
 @pytest.mark.parametrize("slots", [1, 2])
 def test_a_task_is_stopped_wherever_it_waits_and_its_processes_end_with_it(local, own_tmpdir, slots):
     runs = [paused(how, "block", {"how": how}) for how in WAYS]
-    # It takes the other slot throughout, so a run begins only once the one before it is dead.
+    # The neighbour holds the other slot throughout, so a run begins only once the previous run's task is dead.
     neighbours = [workflow(task("neighbour", "wait", {"mark": "done"}))] * (slots - 1)
     local.start(
         pool_of(HANDLER, slots=slots, env=own_tmpdir), *neighbours, *runs, paused("last", "wait", {"mark": "done"})
@@ -72,14 +72,18 @@ def test_a_stop_does_not_break_an_executor_that_a_neighbour_shares(local):
 
 @pytest.mark.parametrize("then", ["fail", "hang"])
 def test_an_async_tasks_threads_and_subtasks_end_with_it(local, then):
-    steps = chain(doomed("first", "branch_out", {"then": then}, timeout="2s"), task("next", "speak", {"after": 0.3}))
+    steps = chain(
+        failing_task("first", "branch_out", {"then": then}, timeout="2s"), task("next", "speak", {"after": 0.3})
+    )
     local.run(pool_of(HANDLER), workflow(*steps))
     assert local.notes("tick")[-1].time < local.notes(step="next")[0].time
     assert len(local.notes("setup")) == 1
 
 
 def test_a_stop_does_not_leave_loggings_lock_taken(local):
-    stopped = doomed("stopped", "log_much", {"seconds": 80}, timeout="200ms", forEach=list(range(8)), parallelism=2)
+    stopped = failing_task(
+        "stopped", "log_much", {"seconds": 80}, timeout="200ms", forEach=list(range(8)), parallelism=2
+    )
     neighbour = workflow(task("neighbour", "log_much", {"seconds": 3}, timeout="30s"), name="other")
     local.run(pool_of(HANDLER, slots=3), workflow(stopped), neighbour)
     assert len(local.notes(step="neighbour")) == 1

@@ -1,4 +1,4 @@
-"""WorkflowTemplates, and what a run may put over them."""
+"""WorkflowTemplates, and what a run may override in them."""
 
 import pytest
 

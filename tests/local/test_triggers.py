@@ -19,7 +19,7 @@ def fired(local):
 
 
 def run_with_events(local, events, *triggers):
-    """The local mode ends when the sender has, and no Trigger holds an event back."""
+    """Emits the events from a run. The local mode exits once that run has ended and no Trigger holds an event back."""
     sender = workflow(task("send", "emit", {"name": "uploaded", "events": events}))
     return local.run(handler_pool(), NOTE, *triggers, sender)
 

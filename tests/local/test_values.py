@@ -1,6 +1,6 @@
-"""Ordinary values pass, and what has no JSON form is named."""
+"""Ordinary Python values are converted to JSON, and an error names any value that cannot be."""
 
-from manifests import MODELS_PYTHON, chain, doomed, pool, pool_of, script, task, workflow
+from manifests import MODELS_PYTHON, chain, failing_task, pool, pool_of, script, task, workflow
 
 POOL = pool_of("values_handler.py", MODELS_PYTHON)
 RETRIES = {"limit": 2, "backoff": "1ms"}
@@ -35,7 +35,9 @@ def test_a_result_with_no_json_form_fails_once_and_names_its_path(local):
         "circle": "a value that contains itself has no JSON form, at output[0].next",
         "tuple-key": "a key of type tuple has no JSON form, at output.pairs",
     }
-    result = local.run(POOL, workflow(*(doomed(kind, "give", {"kind": kind}, retry=RETRIES) for kind in expected)))
+    result = local.run(
+        POOL, workflow(*(failing_task(kind, "give", {"kind": kind}, retry=RETRIES) for kind in expected))
+    )
     assert {kind: result.failure(kind).split(": ", 1)[1] for kind in expected} == expected
     assert sorted(local.executed()) == sorted(expected)
 
@@ -48,7 +50,9 @@ def test_annotated_arguments_are_converted_on_request(local):
         "unexpected keyword argument 'colour'": {"colour": "red"},
         "input.at is not a valid datetime": {"at": "yesterday"},
     }
-    refused = [doomed(f"wrong-{n}", "take", {**GIVEN, **it}, retry=RETRIES) for n, it in enumerate(wrong.values())]
+    refused = [
+        failing_task(f"wrong-{n}", "take", {**GIVEN, **it}, retry=RETRIES) for n, it in enumerate(wrong.values())
+    ]
     steps = task("take", "take", GIVEN), task("plain", "take_as_it_is", {"at": GIVEN["at"]})
     result = local.run(POOL, workflow(*steps, *refused))
     assert result.output("take") == [

@@ -9,7 +9,7 @@ MODELS = ["a", "b", "c", "d"]
 
 
 def run_models(local, models):
-    """Four workers that hold one model each. The runs wait until all four are there."""
+    """Runs one workflow for each model on four workers that cache one model each, once all four have started."""
     serve = task("serve", "serve_model", {"value": "${params.model}", "load_seconds": 0.3, "seconds": 0.03})
     names = [f"run-{number}" for number in range(len(models))]
     runs = [
@@ -36,7 +36,7 @@ def test_a_hot_model_spreads_to_every_worker_and_the_cold_ones_do_not_starve(loc
     run_models(local, models)
     hot = Counter(note.worker for note in local.notes(value="a"))
     assert len(hot) == 4
-    # A worker that idled while runs queued would have no part in some stretch of them.
+    # A worker that idled while runs queued would be missing from one of these windows of 100 runs.
     order = [note.worker for note in local.notes()]
     assert all(len(set(order[start : start + 100])) == 4 for start in (0, 50, 100))
     first_cold = min(position for position, model in enumerate(models) if model != "a")

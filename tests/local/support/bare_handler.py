@@ -1,4 +1,4 @@
-"""A handler written from docs/handlers.md, without the helper."""
+"""A handler that implements the protocol of docs/handlers.md directly, without the Python helper."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""Tasks that use `ctx.cached`. A model notes its load, with all the models that are then in memory."""
+"""Tasks that use `ctx.cached`. Each load of a model writes a note that lists all the models then in memory."""
 
 import asyncio
 
@@ -10,6 +10,8 @@ resident = []
 
 
 class Model:
+    """A stand-in for a model. It is in `resident` until it is freed. Its load waits for the mark `after`, if given."""
+
     def __init__(self, name, after=None):
         self.name = name
         resident.append(name)
@@ -29,6 +31,7 @@ def unload(model):
 
 @noted_task
 def use(ctx, keys, load_after=None, between=None, until=None):
+    """Loads each key, waiting for the mark `between` after each and `until` at the end. Returns the resident models."""
     models = []
     for key in keys:
         models.append(ctx.cached(key, lambda key=key: Model(key, load_after), unload=unload))
@@ -42,7 +45,7 @@ def use(ctx, keys, load_after=None, between=None, until=None):
 
 @noted_task
 def sweep(ctx, keys):
-    """Keeps a part of the first value throughout, and each of the others for a moment."""
+    """Holds a part of the first cached value throughout, and each of the other values only briefly."""
     first, _ = ctx.cached("first", lambda: (Model("first"), object()))
     return [first.name, *(ctx.cached(key, lambda key=key: Model(key)).name for key in keys)]
 
@@ -71,7 +74,7 @@ def use_async_loader(ctx, key):
 
 @noted_task
 async def use_at_once(ctx, key, after):
-    """A plain loader, on the event loop."""
+    """Calls a synchronous loader on the event loop."""
     while not journal.is_marked(after):
         await asyncio.sleep(0.01)
     return ctx.cached(key, lambda: Model(key)).name

@@ -1,4 +1,4 @@
-"""The tasks of handler.py that try control flow, the context and sizes."""
+"""The tasks of handler.py that exercise control flow, the task context and size limits."""
 
 import asyncio
 import hashlib
@@ -12,7 +12,7 @@ from noted import noted_task
 
 @noted_task
 def occupy(ctx, value=None, seconds=0.0, mark=None):
-    """Notes its end too, so that a test can count how many ran at once."""
+    """Holds a slot for `seconds` and until `mark` is set. Its "end" note lets a test count how many ran at once."""
     time.sleep(seconds)
     if mark:
         journal.await_mark(mark)
@@ -54,13 +54,17 @@ def emit(ctx, name, events):
 
 @noted_task
 def serve_model(ctx, value, load_seconds, seconds):
-    ctx.cached(value, lambda: (journal.note("load", key=value), time.sleep(load_seconds)))
+    def load():
+        journal.note("load", key=value)
+        time.sleep(load_seconds)
+
+    ctx.cached(value, load)
     time.sleep(seconds)
 
 
 @noted_task
 async def meet(ctx, value, count):
-    """Ends only if `count` of these are on one event loop at once."""
+    """Waits until `count` of these tasks run at once. Returns the number of event loops that they run on."""
     arrived = ctx.cached("arrived", set)
     arrived.add((value, id(asyncio.get_running_loop())))
     print(f"{value} has arrived")
@@ -71,6 +75,7 @@ async def meet(ctx, value, count):
 
 @noted_task
 async def doze(ctx):
+    """Sleeps until it is cancelled, and then does asynchronous cleanup."""
     try:
         journal.note("dozing")
         await asyncio.sleep(journal.WAIT_LIMIT)
@@ -86,7 +91,7 @@ async def give_up_later(ctx):
 
 
 def text_of(size):
-    """Differs all along its length, so that parts in the wrong order show."""
+    """Returns text that does not repeat, so that chunks in the wrong order are detected."""
     return hashlib.shake_128(b"limpet").hexdigest((size + 1) // 2)[:size]
 
 
@@ -102,9 +107,12 @@ SHAPES = {"text": text_of, "list": lambda size: list(range(size)), "nested": nes
 
 @noted_task
 def make(ctx, size, shape="text", to="output"):
+    """Makes a value of this size and shape, and sends it to the output, a checkpoint, the stream or an event."""
     value = SHAPES[shape](size)
-    uses = {"checkpoint": ctx.checkpoint, "stream": ctx.stream, "event": lambda data: ctx.emit("made", data)}
-    return value if to == "output" else uses[to](value)
+    if to == "output":
+        return value
+    senders = {"checkpoint": ctx.checkpoint, "stream": ctx.stream, "event": lambda data: ctx.emit("made", data)}
+    return senders[to](value)
 
 
 @noted_task
@@ -134,7 +142,7 @@ def unsendable(ctx, kind):
 
 @noted_task
 def crash_often(ctx, times):
-    """Counts in marks, since a run that restarts counts its attempts anew."""
+    """Crashes the handler `times` times. It counts in marks, since a restarted run resets its attempt numbers."""
     for crash in range(times):
         if not journal.is_marked(f"{ctx.run}.crash-{crash}"):
             journal.mark(f"{ctx.run}.crash-{crash}")
@@ -151,7 +159,7 @@ def leak(ctx, mebibytes):
 
 @noted_task
 def say(ctx, text, then=None, after=None):
-    """Prints with no flush."""
+    """Prints text without flushing it, and then waits or crashes if `then` says so."""
     if after:
         journal.await_mark(after)
     print(text, end="")

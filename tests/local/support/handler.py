@@ -1,4 +1,7 @@
-"""The handler of most tests. Every task notes that it ran. The pool's env chooses how its setup and health go."""
+"""The handler of most tests.
+
+Every task writes a note when it runs. Environment variables of the pool control the setup and the health check.
+"""
 
 import contextlib
 import os
@@ -9,7 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-import context_tasks  # noqa: F401 (it adds its tasks)
+import context_tasks  # noqa: F401 (importing it registers its tasks)
 import journal
 import limpet
 from noted import noted_task
@@ -84,12 +87,14 @@ def use_model(ctx, key="model"):
 
 @noted_task
 def remember(ctx):
+    """Adds the step's name to `ctx.state`."""
     ctx.state[ctx.step] = True
     return ctx.attempt
 
 
 @noted_task
 def recall(ctx):
+    """Returns the keys of `ctx.state` and the files in the workspace."""
     return {"memory": sorted(ctx.state), "files": sorted(os.listdir(ctx.workspace))}
 
 
@@ -130,7 +135,7 @@ def refuse_to_stop(ctx):
 
 @noted_task
 def count_to_four(ctx, stumble):
-    """Stumbles after the second item."""
+    """Saves a checkpoint after each item. After the second item it raises or crashes, if `stumble` says so."""
     for item in range(ctx.restore() or 0, 4):
         journal.note("item", item=item)
         ctx.checkpoint(item + 1)
@@ -142,6 +147,7 @@ def count_to_four(ctx, stumble):
 
 @noted_task
 def litter(ctx, hog, then):
+    """Leaves data in every place that could leak to the next run, and then fails or hangs if `then` says so."""
     ctx.state["secret"] = globals_of_the_handler["secret"] = ctx.cached("secret", lambda: True)
     for folder in ctx.workspace, Path(tempfile.gettempdir()):
         (folder / "secret").touch()
@@ -156,6 +162,7 @@ def litter(ctx, hog, then):
 
 @noted_task
 def find_litter(ctx):
+    """Returns the places that still hold data from `litter`."""
     places = {
         "state": ctx.state,
         "globals": globals_of_the_handler,

@@ -1,7 +1,7 @@
-"""How steps tell a test what they did, and wait for it or for each other.
+"""The journal, through which steps record what they did and synchronise with the test or with each other.
 
-A note is one line of JSON in $TEST_FOLDER/notes. Its `event` is "step" for an execution of a step.
-A mark is an empty file in $TEST_FOLDER/marks. Each note of a step sets the mark RUN.STEP.
+A note is a record: one line of JSON in $TEST_FOLDER/notes. Its `event` is "step" for the start of an attempt.
+A mark is a flag to wait for: an empty file in $TEST_FOLDER/marks. Each "step" note sets the mark RUN.STEP.
 """
 
 import json

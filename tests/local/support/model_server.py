@@ -1,4 +1,4 @@
-"""An HTTP server that knows nothing of Limpet. The body of a request says how to answer it."""
+"""A stand-in for a model server, which knows nothing of Limpet. A request's path and body choose the response."""
 
 import json
 import os
@@ -79,7 +79,7 @@ class Server(BaseHTTPRequestHandler):
         self.answer(500, b"the engine is dead")
 
     def stream(self, body):
-        """Sends each of the parts, but for those that tell it to wait or to crash."""
+        """Streams the parts in the request. The part "AWAIT" waits for a mark, and "CRASH" exits the first time."""
         self.send_response(200)
         self.send_header("Content-Type", body["type"])
         self.end_headers()

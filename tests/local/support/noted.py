@@ -1,4 +1,4 @@
-"""Makes a task note each of its executions."""
+"""A decorator for tasks that record their attempts in the journal."""
 
 import functools
 import json
@@ -10,6 +10,8 @@ LONGEST_NOTED_VALUE = 10_000
 
 
 def noted_task(function):
+    """Registers a task, like `limpet.task`, that writes a "step" note at the start of each attempt."""
+
     @functools.wraps(function)
     def noted(ctx, *arguments, **keywords):
         value = keywords.get("value")

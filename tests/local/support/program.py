@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""The programs that scripts can call. Each is a link in bin/ to this file."""
+"""The programs that script steps can call. Each is a symbolic link in bin/ to this file."""
 
 import fcntl
 import os
@@ -25,12 +25,12 @@ def note(event="step"):
 
 
 def take_device():
-    """An exclusive lock stands in for a GPU. Fails if another process has it."""
+    """Takes an exclusive lock that stands in for a GPU. Fails if another process holds it."""
     fcntl.flock(os.open(journal.FOLDER / "device", os.O_CREAT | os.O_RDWR), fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def hog_device():
-    """Leaves the device with an orphan that has its own session and ignores SIGTERM."""
+    """Leaves the device locked by an orphan process that has its own session and ignores SIGTERM."""
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     take_device()
     if os.fork() == 0:

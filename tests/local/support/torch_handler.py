@@ -1,4 +1,4 @@
-"""Tasks on real PyTorch, which the first of them imports."""
+"""Tasks that use real PyTorch. The first task that needs it imports it."""
 
 import time
 import weakref
@@ -26,7 +26,8 @@ def infer(ctx, key="model"):
 
 class Rows:
     def __init__(self, count, seconds):
-        self.count, self.seconds = count, seconds
+        self.count = count
+        self.seconds = seconds
 
     def __len__(self):
         return self.count
@@ -75,7 +76,10 @@ def is_tensor_alive(ctx):
 
 @noted_task
 def watch_gpu_cache(ctx):
-    """Notes each call, and whether the model was freed by then. With no GPU, the call itself has nothing to do."""
+    """Records each call of `torch.cuda.empty_cache`, and whether the model had been freed by then.
+
+    Without a GPU, the call itself has no effect to observe.
+    """
     import torch
 
     model = weakref.ref(ctx.cached("model", lambda: load("model")))

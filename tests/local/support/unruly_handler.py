@@ -1,4 +1,7 @@
-"""Tasks that do to their process what real ones do. There is no `__main__` guard, on purpose."""
+"""Tasks that disturb their process as real ones do: they exit, fork, block and change global state.
+
+The file has no `__main__` guard, on purpose.
+"""
 
 import asyncio
 import concurrent.futures
@@ -31,12 +34,14 @@ def set_up():
 
 
 @noted_task
-def look(ctx):
+def describe_process(ctx):
+    """Returns the working directory, and whether the task runs on the main thread."""
     return {"folder": os.getcwd(), "is_main": threading.current_thread() is threading.main_thread()}
 
 
 @noted_task
-async def look_later(ctx):
+async def get_cwd_async(ctx):
+    """Returns the working directory from an async task."""
     await asyncio.sleep(0)
     return os.getcwd()
 
@@ -47,6 +52,7 @@ def wait(ctx, mark):
 
 
 def misbehave(ctx, how):
+    """Calls `sys.exit`, or changes the working directory and then returns, fails or hangs."""
     if how == "exit":
         sys.exit(3)
     os.chdir(ctx.workspace)
@@ -66,7 +72,10 @@ async def spoil_later(ctx, how):
     async def subtask():
         misbehave(ctx, how)
 
-    await asyncio.create_task(subtask()) if how == "exit" else await subtask()
+    if how == "exit":
+        await asyncio.create_task(subtask())
+    else:
+        await subtask()
 
 
 @noted_task
@@ -75,7 +84,7 @@ def import_package(ctx):
 
 
 class Tensor:
-    """In a cycle, like the parts of a model."""
+    """A stand-in for a tensor. It is in a reference cycle, like the parts of a model."""
 
     def __init__(self):
         self.itself = self
@@ -112,7 +121,7 @@ def is_tensor_alive(ctx):
 
 @noted_task
 def use_gpu(ctx, error=None, after=None):
-    """Once a kernel has failed, so does every later call in the process."""
+    """Imitates a GPU: after a kernel error other than out of memory, every later call in the process fails too."""
     if after:
         journal.await_mark(after)
     if error:
@@ -151,6 +160,7 @@ def fork_often(ctx):
 
 @noted_task
 def chatter(ctx):
+    """Prints and reports progress continuously until `fork_often` has finished."""
     while not journal.is_marked("forked"):
         print("token")
         ctx.progress(1, 2)
@@ -198,6 +208,7 @@ def block_in_shell():
 
 
 def block_in(wait):
+    """Calls the blocking function `wait`, and writes the "napping" note shortly after it has begun."""
     threading.Timer(0.3, journal.note, ["napping"]).start()
     wait()
 
@@ -237,7 +248,7 @@ def use_pool(ctx, keeper, seconds):
 
 @noted_task
 def use_executor(ctx, mark):
-    """It starts its workers on first use, and so after its loader."""
+    """Uses a cached executor, which starts its processes on first use and so after its loader has returned."""
     executor = ctx.cached("executor", lambda: concurrent.futures.ProcessPoolExecutor(2))
     executor.submit(await_in_worker, mark).result()
 
@@ -255,6 +266,8 @@ def tick():
 
 @noted_task
 async def branch_out(ctx, then):
+    """Runs a thread and a coroutine that never end, beside a branch that fails soon or blocks."""
+
     async def tick_later():
         while True:
             journal.note("tick")
@@ -277,6 +290,7 @@ def log_much(ctx, seconds):
 
 @noted_task
 def leave_behind(ctx, what):
+    """Fails while an alarm is pending, or after closing or replacing standard output."""
     if what == "alarm":
         signal.alarm(1)
     elif what == "closed":
@@ -295,7 +309,7 @@ def speak(ctx, after):
 
 @noted_task
 def ignore_cancel(ctx, until):
-    """Like a long call into native code."""
+    """Ignores cancellation on its first attempt until the mark `until` is set, like a long call into native code."""
     while not journal.is_marked(until) and ctx.attempt == 1:
         with contextlib.suppress(limpet.Cancelled):
             journal.await_mark(until)

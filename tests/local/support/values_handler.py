@@ -1,4 +1,4 @@
-"""Tasks that take and give ordinary Python values. It needs pydantic and NumPy."""
+"""Tasks that take and return ordinary Python values. This handler needs pydantic and NumPy."""
 
 from __future__ import annotations
 
