@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs examples/search, or a stand-in if its model cannot be had. Run `tools/install.sh demo` first.
+# Runs examples/search, or a stand-in if its model is unavailable. Run `tools/install.sh demo` first.
 # Usage: tools/demo.sh PATH-OF-kubectl-limpet
 set -euo pipefail
 
@@ -20,7 +20,7 @@ echo "Two searches by meaning, with $model. The first demo downloads that model 
 "$search_bin/python3" "$example/download.py" "$model" >/dev/null || run_stand_in "The model hub cannot be reached"
 echo >&2
 
-# Offline, so that the cold time is that of loading the model, and not of asking the hub for a newer one.
+# Run offline, so that the cold start measures loading the model, and not checking the hub for a newer one.
 runs=$(PATH=$search_bin:$PATH HF_HUB_OFFLINE=1 "$plugin" run --local -f "$example" -p "model=$model" -o json)
 echo >&2
 "$search_bin/python3" "$example/summary.py" <<<"$runs"

@@ -14,13 +14,14 @@ fail() { echo "error: $*" >&2; exit 1; }
 image() { python3 "$root/tools/image.py" --user 65532:65532 "$@"; }
 chart_field() { sed -nE "s/^$1: *\"?([^\"]*)\"?$/\1/p" "$chart/Chart.yaml"; }
 
-# The images hold no libraries, and the agent is copied into images that may hold any.
+# Fails unless the program is statically linked. Limpet's images hold no libraries, and the agent is copied into
+# users' images, whose libraries are unknown.
 require_static() {
   if [ ! -f "$1" ] || [ ! -x "$1" ]; then fail "there is no program at $1"; fi
   if [[ $(ldd "$1" 2>/dev/null) == *' => '* ]]; then fail "$1 is not statically linked"; fi
 }
 
-# DIST is about to be replaced, so a slip in it must not cost anyone their files.
+# Fails unless DIST is absent, empty or an earlier bundle. It is about to be replaced, so a typo must not delete files.
 require_replaceable() {
   if [ -e "$dist" ] && [ -n "$(ls -A "$dist")" ] && [ ! -e "$dist/values-offline.yaml" ]; then
     fail "$dist exists and is not an earlier bundle; remove it or set DIST to another folder"

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds the bundle of a released commit, with debug binaries, and prints its folder. It is kept in the tools' cache.
+# Builds the bundle of a released commit, with debug binaries, and prints its directory in the tools' cache.
 # Usage: tools/released-bundle.sh COMMIT
 set -euo pipefail
 

@@ -82,7 +82,7 @@ down() {
 }
 
 run_inside() {
-  # A proxy of the host's cannot be reached from in there.
+  # The host's proxy cannot be reached from the cluster's network.
   unset {http,https,all}_proxy {HTTP,HTTPS,ALL}_PROXY
   exec nsenter --net="$(network_of control-plane)" -- "$@"
 }

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Brings the test cluster up with Limpet installed, for trying things by hand. Run again, it upgrades.
+# Starts the test cluster with Limpet installed, for manual testing. Running it again upgrades the release.
 # Usage: [LIMPET_DIST=FOLDER] [LIMPET_CLUSTER=NAME] tests/cluster/try.sh
 set -euo pipefail
 

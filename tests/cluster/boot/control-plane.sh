@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The first process of the control plane.
+# The init process (PID 1) of the control plane. It starts etcd, the Kubernetes control plane and CoreDNS.
 set -euo pipefail
 # shellcheck source-path=SCRIPTDIR
 {
@@ -9,7 +9,7 @@ set -euo pipefail
 
 begin_boot control-plane
 
-# The data does not outlive the cluster, so it need not wait for the disk.
+# The data does not outlive the cluster, so etcd can skip fsync.
 daemon etcd --data-dir "$state/etcd" --unsafe-no-fsync --log-level warn
 
 daemon kube-apiserver \

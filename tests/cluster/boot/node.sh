@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The first process of a node. Usage: node.sh NAME
+# The init process (PID 1) of a node. It starts containerd, the kubelet and kube-proxy. Usage: node.sh NAME
 set -euo pipefail
 # shellcheck source-path=SCRIPTDIR
 {
@@ -10,14 +10,14 @@ set -euo pipefail
 node=$1
 socket=$(containerd_socket "$node")
 
-# /var/lib and /var/log are the node's disk. /run is lost with the power.
+# Mounts the node's disk at /var/lib and /var/log. /run is a tmpfs, so it is lost when the node is powered off.
 mount_disk() {
   mount --no-mtab -t tmpfs -o mode=755 tmpfs /run
   mount --bind "$(disk_of "$node")/lib" /var/lib
   mount --bind "$(disk_of "$node")/log" /var/log
 }
 
-# Mounted afresh, /sys shows the node's own network devices, and its own cgroup as the root.
+# Mounts /sys again, so that it shows the node's own network devices, and its own cgroup as the root.
 mount_sys() {
   local hierarchies type folder options
   hierarchies=$(findmnt --raw --noheadings --types cgroup,cgroup2 --output FSTYPE,TARGET,FS-OPTIONS)
@@ -29,14 +29,14 @@ mount_sys() {
     mount -t "$type" -o "$options" "$type" "$folder"
   done <<<"$hierarchies"
 
-  # Version 2 gives no controllers to the children of a cgroup that holds processes.
+  # cgroup v2 gives no controllers to the children of a cgroup that holds processes.
   if [ -e /sys/fs/cgroup/cgroup.procs ]; then
     mkdir /sys/fs/cgroup/system
     echo $$ >/sys/fs/cgroup/system/cgroup.procs
   fi
 }
 
-# The kubelet sets these for the whole kernel, so it gets copies and the host keeps its own.
+# Mounts copies over the kernel-wide sysctls that the kubelet sets, so that the host's values do not change.
 shield_host_settings() {
   local setting
   for setting in vm/{overcommit_memory,panic_on_oom} kernel/{panic,panic_on_oops,keys/root_max{keys,bytes}}; do

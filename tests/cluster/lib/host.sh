@@ -1,7 +1,8 @@
 # shellcheck shell=bash
-# What the cluster needs from the machine that it runs on.
+# Checks that the host has what the cluster needs.
 
-# Prints the first obstacle, if any. Missing programs are none: tools/install.sh can add them.
+# Prints the first reason why no cluster can run here, if any. Missing programs do not count, since
+# tools/install.sh can add them.
 check_host() {
   local obstacle
   if [ "$(uname -s)" != Linux ]; then

@@ -1,7 +1,7 @@
 # shellcheck shell=bash disable=SC2154  # Settings come from common.sh.
 # The images that every cluster starts with, made from the host's own packages.
 
-# Sets sandbox_archive and worker_archive. They are built again only when an ingredient changes.
+# Sets sandbox_archive and worker_archive. The archives are cached, and rebuilt only when an input changes.
 build_images() {
   local cache=${LIMPET_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/limpet} ingredients
   ingredients=$({

@@ -1,12 +1,12 @@
 # shellcheck shell=bash disable=SC2154  # Settings come from common.sh.
 # A machine is a process tree with namespaces and a cgroup of its own. It joins the cgroup before it
-# starts anything, so the cgroup is an exact record of which processes are ours to end.
+# starts anything, so the cgroup lists exactly the processes to kill when the machine stops.
 
-# Writes down where the cluster's cgroup goes in each hierarchy, before any of them exists.
+# Records the path of the cluster's cgroup in each hierarchy, before any of them is created.
 choose_cgroups() {
   local type mount parent
   findmnt --raw --noheadings --types cgroup,cgroup2 --output FSTYPE,TARGET | while read -r type mount; do
-    # Version 2 gives no controllers to the children of a cgroup that holds processes.
+    # cgroup v2 gives no controllers to the children of a cgroup that holds processes.
     if [ "$type" = cgroup2 ]; then parent=$mount; else parent=$(own_cgroup "$mount"); fi
     echo "$parent/limpet-cluster-$cluster"
   done >"$state/cgroups"
@@ -17,7 +17,7 @@ own_cgroup() {
     '$2 == name || $2 == "name=" name { path = $3 } END { print mount path }' /proc/self/cgroup
 }
 
-# cgroups_of MACHINE: those that exist. "" stands for the whole cluster.
+# cgroups_of MACHINE: prints the machine's existing cgroups. "" stands for the whole cluster.
 cgroups_of() {
   local cgroup
   [ -e "$state/cgroups" ] || return 0
@@ -33,7 +33,7 @@ create_cgroup() {
   if [ -e "$parent/cgroup.subtree_control" ]; then
     sed -E 's/[a-z_]+/+&/g' "$parent/cgroup.controllers" >"$parent/cgroup.subtree_control"
   elif [ -e "$parent/cpuset.cpus" ]; then
-    # A version 1 cpuset starts empty, and takes no process until it is filled.
+    # A cgroup v1 cpuset starts empty, and accepts no process until it has CPUs and memory nodes.
     for setting in cpuset.cpus cpuset.mems; do cat "$parent/$setting" >"$1/$setting"; done
   fi
 }
@@ -47,7 +47,7 @@ set_priority() {
     *) fail "the priority is high or normal, not '$1'" ;;
   esac
   for cgroup in $(cgroups_of ""); do
-    # The weight is 100 by default in version 2, and 1024 in version 1.
+    # The weight is 100 by default in cgroup v2, and 1024 in cgroup v1.
     if [ -e "$cgroup/cpu.weight" ]; then echo $((100 * factor)) >"$cgroup/cpu.weight"; fi
     if [ -e "$cgroup/cpu.shares" ]; then echo $((1024 * factor)) >"$cgroup/cpu.shares"; fi
   done
@@ -87,7 +87,7 @@ stop_machine() {
   wait_for 10 "the cgroups of $1 to empty" remove_cgroups "$1"
 }
 
-# Succeeds once there was nothing left to kill.
+# Kills the machine's processes. Succeeds only if there were none left, so that wait_for repeats it until then.
 kill_processes() {
   local processes
   mapfile -t processes < <(processes_of "$1")

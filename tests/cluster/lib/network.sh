@@ -2,7 +2,7 @@
 # One network namespace per machine. The control plane's holds a bridge, and each node has a veth
 # cable to it, named after the node. Nothing joins them to the host, so no packet can leave.
 
-# Unlike `ip netns`, this keeps the namespace in the state folder and leaves /run/netns alone.
+# Creates a machine's network namespace. Unlike `ip netns`, this keeps it in the state directory and not in /run/netns.
 create_network() {
   mkdir -p "$state/networks"
   touch "$(network_of "$1")"

@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2154  # Settings come from common.sh.
-# Bringing nodes up, and the faults that a test can cause on them.
+# Functions that boot nodes and inject faults into them.
 
 gpus_per_node=2
 
@@ -18,7 +18,7 @@ boot_node() {
 }
 
 wait_for_node() {
-  # The kubelet itself is asked first, because a short outage never shows in the Node.
+  # Check the kubelet itself first, because a short outage never shows in the Node's status.
   wait_for 90 "the kubelet of $1" kube get --raw "/api/v1/nodes/$1/proxy/healthz"
   wait_for 90 "node $1 to be Ready" is_ready "$1"
 }
@@ -30,11 +30,11 @@ is_ready() {
   [[ $facts == True* && $facts != */not-ready* && $facts != */unreachable* ]]
 }
 
-# A kubelet that finds this file's folder empty at boot takes the machine for a new one and zeroes its
-# GPUs. Pods that hold one then fail for good.
+# Prints the path of a marker file in the kubelet's device plugin directory. If that directory is empty at boot, the
+# kubelet treats the machine as new and sets its GPU count to zero. Pods that hold a GPU then fail permanently.
 gpu_mark() { echo "$(disk_of "$1")/lib/kubelet/device-plugins/stand-in-gpus"; }
 
-# The scheduler and the kubelet count an extended resource whether or not a device is behind it.
+# Gives a node stand-in GPUs. The scheduler and the kubelet count an extended resource even with no device behind it.
 add_gpus() {
   wait_for 90 "node $1 to register" kube patch node "$1" --subresource status --type merge \
     --patch "{\"status\": {\"capacity\": {\"nvidia.com/gpu\": \"$gpus_per_node\"}}}"
@@ -47,7 +47,7 @@ has_gpus() {
 }
 
 power_off() {
-  # The cable goes first: a machine without power does not close its connections.
+  # Remove the network link first, because a machine without power does not close its connections.
   remove_cable "$1"
   stop_machine "$1"
   remove_network "$1"

@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2154  # Settings come from common.sh.
-# A fixed stock of volumes, in place of a provisioner. Each serves one claim and is not reused.
+# A fixed set of PersistentVolumes, in place of a provisioner. Each serves one claim and is not reused.
 
 create_volumes() {
   local node name
