@@ -1,4 +1,4 @@
-"""Write a Limpet handler: a process that loads once and serves ``task`` steps.
+"""Write a Limpet handler: a long-running process that loads its models once and serves ``task`` steps.
 
     import limpet
 
@@ -9,7 +9,10 @@
 
     limpet.serve()
 
-The agent puts this package on the handler's ``PYTHONPATH``. It needs Python 3.9 and nothing else.
+Register tasks with `task` and lifecycle hooks with `setup`, `health` and `reset`, then call `serve`. Each task receives
+a `Context`. It can raise `Fatal` or `RetryAfter` to control retries, and is interrupted with `Cancelled`.
+
+The agent puts this package on the handler's ``PYTHONPATH``. It requires Python 3.9 or later and has no dependencies.
 """
 
 from ._context import Context

@@ -1,4 +1,4 @@
-"""One attempt of a task: it runs, is stopped if need be, and leaves nothing that could spoil the next."""
+"""Runs one attempt of a task, stops it on request, and cleans up so that it cannot affect later tasks."""
 
 from __future__ import annotations
 
@@ -12,175 +12,202 @@ from functools import partial
 from types import FrameType
 from typing import Any, NoReturn
 
-from . import _damage, _loop, _output, _processes, _registry
+from . import _isolation, _loop, _output, _processes, _registry
 from ._cache import Cache
+from ._cache_client import CacheClient
 from ._channel import Channel
-from ._children import Children
-from ._context import Context, limit_from
-from ._errors import Cancelled, Fatal, RetryAfter, chain_of, describe, frames_of, print_traceback
+from ._children import ChildProcesses
+from ._context import Context, limit_from_env
+from ._errors import Cancelled, Fatal, RetryAfter, describe, exception_chain, print_traceback, user_frames
 from ._interrupts import Interrupter
-from ._lease import Lease
 from ._memory import free_memory
 from ._values import dumps
 
 _POLL_SECONDS = 0.02
-# How long a task may tidy up in its own way, of the 3 s that the agent allows.
-_PATIENCE_SECONDS = 1.0
-_MAIN_THREAD_ADVICE = "; only a plain task in a pool with one slot, or a @limpet.setup hook, runs on the main thread"
+# How long a cancelled task has for its own cleanup before its processes are terminated. The agent allows 3 s in all.
+_GRACE_PERIOD_SECONDS = 1.0
+_MAIN_THREAD_HINT = (
+    "; only a synchronous task in a pool with one slot, or a @limpet.setup hook, runs on the main thread"
+)
 
 
 class Attempt:
+    """One execution of a task, from the agent's ``run`` request to the ``result`` or ``error`` that answers it.
+
+    A slot thread calls `run` and then `send_result`. The listener thread may call `cancel` at any time.
+    """
+
     def __init__(self, request: dict[str, Any], channel: Channel, cache: Cache, state: dict[Any, Any]) -> None:
-        self._task: str = request["task"]
+        self._task_name: str = request["task"]
         self._input = request["input"]
         self._channel = channel
-        # These do not refer to `self`, since a cycle would keep the task's state until the next collection.
-        self._send = partial(_send_for, channel, request["id"])
-        self._lasting_values = partial(_lasting_values, cache, state, self._task)
-        self._lease = Lease(cache, self._send)
+        # These two are not methods: a reference cycle through `self` would keep the task's state alive until the
+        # next garbage collection.
+        self._send = partial(_send_with_id, channel, request["id"])
+        self._long_lived_values = partial(_long_lived_values, cache, state, self._task_name)
+        self._cache_client = CacheClient(cache, self._send)
         self._context = Context(**request["context"])
         self._context._state = state
-        self._context._lease = self._lease
+        self._context._cache_client = self._cache_client
         self._context._send = self._send
         self.workspace: str = request["context"]["workspace"]
 
-        self._began = _processes.now()
-        self._on_slot = Interrupter()
-        self._slot: threading.Thread | None = None
-        self._on_loop = _loop.Handle()
-        self._tidying = Interrupter()
-        self._has_ended = False
-        self._stopper: threading.Thread | None = None
-        self._children: Children | None = None
+        self._started_at = _processes.now()
+        self._slot_interrupter = Interrupter()
+        self._slot_thread: threading.Thread | None = None
+        self._loop_handle = _loop.Handle()
+        self._cleanup_interrupter = Interrupter()
+        self._has_finished = False
+        self._stop_thread: threading.Thread | None = None
+        self._children: ChildProcesses | None = None
+        """The task's child processes. It is set only once the attempt has been cancelled."""
         self._failure: dict[str, Any] | None = None
         self._output = b"null"
-        self._damage: str | None = None
+        self._restart_reason: str | None = None
 
     def run(self) -> None:
-        """Run the task on this thread, and tidy up after it."""
-        self._slot = threading.current_thread()
-        streams = sys.stdout, sys.stderr
-        with _output.sent_with(self._send):
+        """Run the task on the current thread, and clean up after it."""
+        self._slot_thread = threading.current_thread()
+        original_streams = sys.stdout, sys.stderr
+        with _output.capture(self._send):
             errors: list[BaseException] = []
             try:
-                self._output = self._on_slot.run(self._call)
+                self._output = self._slot_interrupter.run(self._call_task)
             except BaseException as error:
                 errors.append(error)
             if self._channel.is_in_child:
-                _exit_child(errors[0] if errors else SystemExit())
-            _damage.restore_streams(*streams, has_failed=bool(errors))
-            # Never interrupted, but watched: freeing a DataLoader waits for its workers.
-            self._tidying.run(self._tidy_up, errors)
-        self._has_ended = True
+                _exit_forked_child(errors[0] if errors else SystemExit())
+            _isolation.restore_streams(*original_streams, has_failed=bool(errors))
+            # The cleanup is never interrupted. It runs under an interrupter so that `_stop` can inspect its frames,
+            # because freeing a DataLoader blocks until the DataLoader's workers exit.
+            self._cleanup_interrupter.run(self._clean_up, errors)
+        self._has_finished = True
 
-    def answer(self) -> None:
-        """Tell the agent how the task ended, which frees its slot."""
+    def send_result(self) -> None:
+        """Send the attempt's result or error to the agent, which then frees the slot."""
         if self._children is not None:
-            kept = self._children.of_the_handler(_processes.Table())
-            self._send({"type": "keep", "pids": [process.pid for process in kept]})
-        if self._damage is not None:
-            self._send({"type": "restart", "reason": self._damage})
+            protected = self._children.protected_processes(_processes.Table())
+            self._send({"type": "keep", "pids": [process.pid for process in protected]})
+        if self._restart_reason is not None:
+            self._send({"type": "restart", "reason": self._restart_reason})
         if self._failure is not None:
             self._send(self._failure)
         else:
             result = {"type": "result", "has_state": bool(self._context.state)}
-            self._send(result, output=self._output, usage=dumps(self._lease.usage) if self._lease.usage else b"{}")
+            usage = self._cache_client.usage
+            self._send(result, output=self._output, usage=dumps(usage) if usage else b"{}")
 
     def cancel(self) -> None:
-        if self._stopper is None:
-            self._children = Children(self._began, self._slot, self._lasting_values)
-            self._stopper = threading.Thread(target=self._stop, args=(self._children,), name="limpet-stop", daemon=True)
-            self._stopper.start()
+        """Start stopping the attempt on a background thread. Calling this again has no effect."""
+        if self._stop_thread is None:
+            self._children = ChildProcesses(self._started_at, self._slot_thread, self._long_lived_values)
+            self._stop_thread = threading.Thread(
+                target=self._stop, args=(self._children,), name="limpet-stop", daemon=True
+            )
+            self._stop_thread.start()
 
-    def _call(self) -> bytes:
+    def _call_task(self) -> bytes:
+        """Call the task's function with the step's input, and return its output as JSON."""
         if self._children is not None:
+            # The attempt was cancelled before it started.
             raise Cancelled
-        function = _registry.tasks[self._task]
-        given, self._input = self._input, None
-        keywords = given if isinstance(given, dict) else {}
-        positional = [] if given is None or isinstance(given, dict) else [given]
-        if self._task in _registry.converting_tasks:
-            # Only here, since its imports slow the start of a handler.
+        function = _registry.tasks[self._task_name]
+        task_input = self._input
+        self._input = None
+        keywords = task_input if isinstance(task_input, dict) else {}
+        positional = [] if task_input is None or isinstance(task_input, dict) else [task_input]
+        if self._task_name in _registry.converting_tasks:
+            # Imported lazily, because the module's own imports slow down a handler's startup.
             from ._convert import convert_arguments
 
             convert_arguments(function, positional, keywords)
-        output = _loop.finish(function(self._context, *positional, **keywords), self._on_loop)
-        return self._context._encode("output", output, limit_from("LIMPET_MAX_OUTPUT_BYTES"))
+        output = _loop.resolve(function(self._context, *positional, **keywords), self._loop_handle)
+        return self._context._encode("output", output, limit_from_env("LIMPET_MAX_OUTPUT_BYTES"))
 
-    def _fail(self, error: BaseException) -> None:
-        _damage.cancel_alarm()
+    def _record_failure(self, error: BaseException) -> None:
+        """Log and record the task's exception, and release the variables that its traceback holds."""
+        _isolation.cancel_alarm()
         self._failure = failure_message(error)
         if not isinstance(error, (Cancelled, RetryAfter)):
-            # The task may have closed the stream.
+            # The task may have closed stderr.
             with contextlib.suppress(OSError, ValueError):
                 print_traceback(error)
-        self._damage = _damage.after_failure(error)
+        self._restart_reason = _isolation.recover_from_failure(error)
         if self._children is not None:
-            self._children.find(frames_of(error))
-        # A future or a log record may keep the exception, and its frames keep the task's tensors.
-        for link in chain_of(error):
-            traceback.clear_frames(link.__traceback__)
-            link.__traceback__ = None
+            self._children.discover(user_frames(error))
+        # A future or a log record may keep the exception alive, and its frames would keep the task's tensors alive.
+        for exception in exception_chain(error):
+            traceback.clear_frames(exception.__traceback__)
+            exception.__traceback__ = None
 
-    def _tidy_up(self, errors: list[BaseException]) -> None:
-        """The task's exception comes in a list, so that this can drop the last reference to it."""
+    def _clean_up(self, errors: list[BaseException]) -> None:
+        """Record any failure, terminate a cancelled task's processes, and release the task's cached values.
+
+        The task's exception is passed in a list, so that this method can drop the last reference to it.
+        """
         if errors:
-            self._fail(errors.pop())
+            self._record_failure(errors.pop())
         if self._children is not None:
-            self._children.end()
+            self._children.terminate()
             self._children.wait_for_jobs()
         if self._failure is not None:
             free_memory()
-        if self._children is not None and self._holds_ended_processes(self._children):
-            self._damage = "was stopped while it used processes that the handler keeps"
-        self._lease.end()
+        if self._children is not None:
+            self._wait_for_owners_to_be_freed(self._children)
+        self._cache_client.close()
 
-    def _holds_ended_processes(self, children: Children) -> bool:
+    def _wait_for_owners_to_be_freed(self, children: ChildProcesses) -> None:
+        """Wait briefly for the terminated pools and processes to be freed, and request a restart if any is not."""
         for _ in range(3):
-            if not children.is_any_still_referenced():
-                return False
-            # A pool's own threads take a moment to let go of it.
+            if not children.is_any_terminated_owner_referenced():
+                return
+            # A pool's own threads take a moment to drop their references to it.
             time.sleep(5 * _POLL_SECONDS)
             free_memory()
-        return children.is_any_still_referenced()
+        if children.is_any_terminated_owner_referenced():
+            self._restart_reason = "was stopped while using processes that the handler still references"
 
     def _frames(self) -> list[FrameType]:
-        return self._on_slot.frames() + self._on_loop.frames() + self._tidying.frames()
+        """Return the attempt's current stack frames, from every thread that it is running on."""
+        return self._slot_interrupter.frames() + self._loop_handle.frames() + self._cleanup_interrupter.frames()
 
-    def _stop(self, children: Children) -> None:
-        """Interrupt the task. If it does not end, end the processes that it may be waiting for."""
-        # First, since a shell that the task kills on its way out leaves its own children with no parent.
-        children.find(self._frames())
-        patient_until = time.monotonic() + _PATIENCE_SECONDS
-        while not self._has_ended:
-            self._on_slot.interrupt()
-            if time.monotonic() > patient_until:
-                self._on_loop.interrupter.interrupt()
-                children.find(self._frames())
-                children.end()
+    def _stop(self, children: ChildProcesses) -> None:
+        """Interrupt the task. After the grace period, also terminate the processes that it may be waiting for."""
+        # Look for processes before interrupting: if the task kills a shell as it unwinds, the shell's children are
+        # orphaned and can no longer be traced.
+        children.discover(self._frames())
+        grace_period_end = time.monotonic() + _GRACE_PERIOD_SECONDS
+        while not self._has_finished:
+            self._slot_interrupter.interrupt()
+            if time.monotonic() > grace_period_end:
+                self._loop_handle.interrupter.interrupt()
+                children.discover(self._frames())
+                children.terminate()
             time.sleep(_POLL_SECONDS)
 
 
-def _send_for(channel: Channel, call_id: int, message: dict[str, Any], **encoded: bytes) -> None:
-    channel.send({**message, "id": call_id}, **encoded)
+def _send_with_id(channel: Channel, request_id: int, message: dict[str, Any], **encoded: bytes) -> None:
+    channel.send({**message, "id": request_id}, **encoded)
 
 
-def _lasting_values(cache: Cache, state: dict[Any, Any], task: str) -> list[object]:
+def _long_lived_values(cache: Cache, state: dict[Any, Any], task_name: str) -> list[object]:
+    """Return the values that outlive an attempt: cached values, ``ctx.state`` and the handler's globals."""
     main_globals = vars(sys.modules["__main__"])
-    task_globals = getattr(_registry.tasks.get(task), "__globals__", {})
+    task_globals = getattr(_registry.tasks.get(task_name), "__globals__", {})
     return [*cache.values(), state, *main_globals.values(), *task_globals.values()]
 
 
 def failure_message(error: BaseException) -> dict[str, Any]:
+    """Return the protocol's ``error`` message for an exception, without the request's id."""
     message = describe(error)
     if isinstance(error, ValueError) and "only works in main thread" in message:
-        message += _MAIN_THREAD_ADVICE
-    wait = error.seconds if isinstance(error, RetryAfter) else None
-    return {"type": "error", "message": message, "fatal": isinstance(error, Fatal), "retry_after": wait}
+        message += _MAIN_THREAD_HINT
+    retry_after = error.seconds if isinstance(error, RetryAfter) else None
+    return {"type": "error", "message": message, "fatal": isinstance(error, Fatal), "retry_after": retry_after}
 
 
-def _exit_child(error: BaseException) -> NoReturn:
-    """End a child of ``os.fork()`` that has run off the end of the task, before it answers in its parent's place."""
+def _exit_forked_child(error: BaseException) -> NoReturn:
+    """Exit a child of ``os.fork()`` that has left the task's function, so that it cannot send its parent's result."""
     if not isinstance(error, SystemExit):
         print_traceback(error)
         os._exit(1)

@@ -1,4 +1,8 @@
-"""Ends the processes of a task that is stopped. They are found through the objects in its variables."""
+"""Finds and terminates the child processes of a cancelled task.
+
+The processes are found through the task's local variables. An *owner* is an object that controls processes, such as a
+``Popen``, a process pool or a DataLoader's iterator. A *job* is a piece of work that was submitted to a pool.
+"""
 
 from __future__ import annotations
 
@@ -30,58 +34,73 @@ _JOB_TYPES = (
     ("multiprocessing.pool", "IMapIterator"),
     ("concurrent.futures._base", "Future"),
 )
-_MAX_SEARCHED_PARTS = 300
-_MAX_SEARCHED_VALUES = 20_000
+# Limits on the search through a task's variables.
+_MAX_MEMBERS_PER_VALUE = 300
+_MAX_VALUES_PER_LEVEL = 20_000
+# How long to wait for the processes to exit after each signal.
 _TERMINATION_SECONDS = 0.5
 _POLL_SECONDS = 0.01
 
 
-class Children:
-    """``lasting`` gives the values that outlive the task, such as the cache's. Their processes are never ended."""
+class ChildProcesses:
+    """The processes and pool jobs that a task started before it was cancelled.
 
-    def __init__(self, began: int, slot: threading.Thread | None, lasting: Callable[[], list[object]]) -> None:
-        self._began = began
-        self._stopped = _processes.now()
-        self._slot = slot
-        self._lasting = lasting
+    ``long_lived_values`` returns the values that outlive the task, such as those in the cache. Their processes are
+    never terminated.
+    """
+
+    def __init__(
+        self, started_at: int, slot_thread: threading.Thread | None, long_lived_values: Callable[[], list[object]]
+    ) -> None:
+        self._started_at = started_at
+        self._cancelled_at = _processes.now()
+        self._slot_thread = slot_thread
+        self._long_lived_values = long_lived_values
         self._lock = threading.Lock()
         self._owners: list[Any] = []
-        self._ended_owners: list[weakref.ref[Any]] = []
+        self._terminated_owners: list[weakref.ref[Any]] = []
         self._processes: set[Process] = set()
         self._jobs: list[Any] = []
 
-    def find(self, frames: list[FrameType]) -> None:
-        """Note what the task started before it was stopped. What it starts later is its way of tidying up."""
-        values = _within([value for frame in frames for value in list(frame.f_locals.values())], depth=2)
-        owners = _of_types(values, _OWNER_TYPES)
-        # `os.system` leaves no object behind.
+    def discover(self, frames: list[FrameType]) -> None:
+        """Record the processes and jobs that the frames' variables refer to.
+
+        Processes that were started after the cancellation are ignored, because they are part of the task's cleanup.
+        """
+        values = _reachable_values([value for frame in frames for value in list(frame.f_locals.values())], depth=2)
+        owners = _instances_of(values, _OWNER_TYPES)
+        # `os.system` creates no owner, so look for its name in the innermost frame's code.
         may_wait_for_shell = bool(frames) and not {"system", "popen"}.isdisjoint(frames[0].f_code.co_names)
         with self._lock:
-            self._jobs += _of_types(values, _JOB_TYPES)
+            self._jobs += _instances_of(values, _JOB_TYPES)
             if not owners and not may_wait_for_shell:
                 return
             table = Table()
-            spared = self.of_the_handler(table)
+            protected = self.protected_processes(table)
             for owner in owners:
-                if self._add(_pids_of(owner), table, spared):
+                pids = _owned_pids(owner)
+                if self._belong_to_task(pids, table, protected):
+                    self._processes |= table.trees(pids)
                     self._owners.append(owner)
-            if may_wait_for_shell and self._slot is not None:
-                for shell in filter(_processes.is_shell, _processes.children_of(self._slot)):
-                    self._add([shell], table, spared)
+            if may_wait_for_shell and self._slot_thread is not None:
+                for pid in _processes.children_of(self._slot_thread):
+                    if _processes.is_shell(pid) and self._belong_to_task([pid], table, protected):
+                        self._processes |= table.trees([pid])
 
-    def of_the_handler(self, table: Table) -> set[Process]:
-        """Return the processes that are certainly not the task's."""
-        owners = _of_types(_within(self._lasting(), depth=3), _OWNER_TYPES)
-        lasting = table.trees(pid for owner in owners for pid in _pids_of(owner))
-        return lasting | table.of_loaders() | table.of_other_slots(self._slot) | table.services()
+    def protected_processes(self, table: Table) -> set[Process]:
+        """Return the processes that certainly do not belong to the task, and so must not be terminated."""
+        owners = _instances_of(_reachable_values(self._long_lived_values(), depth=3), _OWNER_TYPES)
+        long_lived = table.trees(pid for owner in owners for pid in _owned_pids(owner))
+        return long_lived | table.of_loaders() | table.of_other_slots(self._slot_thread) | table.services()
 
-    def end(self) -> None:
-        """End the processes that were found, and wait until they are dead."""
+    def terminate(self) -> None:
+        """Terminate the processes that were discovered, and wait for them to exit."""
         with self._lock:
-            owners, self._owners = self._owners, []
-            self._ended_owners += map(weakref.ref, owners)
+            owners = self._owners
+            self._owners = []
+            self._terminated_owners += map(weakref.ref, owners)
             for owner in owners:
-                # A pool would replace its workers.
+                # A `multiprocessing.Pool` would otherwise replace its workers.
                 if hasattr(owner, "imap"):
                     owner.terminate()
             self._signal_and_wait(signal.SIGTERM)
@@ -90,86 +109,93 @@ class Children:
                 _reap(owner)
 
     def wait_for_jobs(self) -> None:
-        """Wait for what the task gave to a pool that lives on. Later tasks would queue behind it."""
-        while any(map(_is_under_way, self._jobs)):
+        """Wait for the jobs that the task submitted to a long-lived pool, or later tasks would queue behind them."""
+        while any(map(_is_job_running, self._jobs)):
             time.sleep(_POLL_SECONDS)
         self._jobs = []
 
-    def is_any_still_referenced(self) -> bool:
-        """Whether the handler still holds a pool or process that was ended, which a later task would find broken."""
-        return any(owner() is not None for owner in self._ended_owners)
+    def is_any_terminated_owner_referenced(self) -> bool:
+        """Return whether the handler still references a terminated pool or process, which would fail a later task."""
+        return any(owner() is not None for owner in self._terminated_owners)
 
-    def _add(self, pids: list[int], table: Table, spared: set[Process]) -> bool:
-        """Note the processes and their descendants, if they are all the task's."""
-        roots = [table.processes[pid] for pid in pids if pid in table.processes]
-        if not roots or any(root in spared or not self._began <= root.started <= self._stopped for root in roots):
+    def _belong_to_task(self, pids: list[int], table: Table, protected: set[Process]) -> bool:
+        """Return whether any of the processes is alive, and the task started all those that are."""
+        alive = [table.processes[pid] for pid in pids if pid in table.processes]
+        if not alive:
             return False
-        self._processes |= table.trees(pids)
-        return True
+        return all(
+            process not in protected and self._started_at <= process.started_at <= self._cancelled_at
+            for process in alive
+        )
 
-    def _signal_and_wait(self, number: int) -> None:
-        for process in filter(_processes.is_alive, self._processes):
-            with contextlib.suppress(OSError):
-                os.kill(process.pid, number)
+    def _signal_and_wait(self, signal_number: int) -> None:
+        for process in self._processes:
+            if _processes.is_alive(process):
+                with contextlib.suppress(OSError):
+                    os.kill(process.pid, signal_number)
         deadline = time.monotonic() + _TERMINATION_SECONDS
         while any(map(_processes.is_alive, self._processes)) and time.monotonic() < deadline:
             time.sleep(_POLL_SECONDS)
 
 
-def _within(values: list[object], depth: int) -> list[object]:
-    """Return the values, with their items and attributes down to that depth."""
-    found, level = list(values), values
+def _reachable_values(values: list[object], depth: int) -> list[object]:
+    """Return the values, together with their items and attributes down to the given depth."""
+    found = list(values)
+    level = values
     for _ in range(depth):
-        level = list(islice((part for value in level for part in _parts_of(value)), _MAX_SEARCHED_VALUES))
+        level = list(islice((member for value in level for member in _members_of(value)), _MAX_VALUES_PER_LEVEL))
         found += level
     return found
 
 
-def _parts_of(value: Any) -> list[object]:
-    # By type, and past `__getattr__`, so that no code of a proxy or a lazy module runs.
+def _members_of(value: Any) -> list[object]:
+    """Return the items of a built-in collection, or the attributes of an instance."""
+    # This uses `type` and bypasses `__getattr__`, so that it runs no code of a proxy or a lazy module.
     kind = type(value)
-    # The errors mean that it has no attributes, or that another thread is changing it.
+    # These errors mean that the value has no attributes, or that another thread is modifying it.
     with contextlib.suppress(AttributeError, RuntimeError):
         if kind in (list, tuple, set):
-            return list(islice(value, _MAX_SEARCHED_PARTS))
+            return list(islice(value, _MAX_MEMBERS_PER_VALUE))
         if not issubclass(kind, (ModuleType, FunctionType, type)):
             fields = value if kind is dict else object.__getattribute__(value, "__dict__")
-            return list(islice(fields.values(), _MAX_SEARCHED_PARTS))
+            return list(islice(fields.values(), _MAX_MEMBERS_PER_VALUE))
     return []
 
 
-def _of_types(values: Iterable[object], names: Iterable[tuple[str, str]]) -> list[Any]:
-    found = (getattr(sys.modules.get(module), name, None) for module, name in names)
-    kinds = tuple(kind for kind in found if kind is not None)
-    return list({id(value): value for value in values if issubclass(type(value), kinds)}.values())
+def _instances_of(values: Iterable[object], type_names: Iterable[tuple[str, str]]) -> list[Any]:
+    """Return the distinct values that are instances of the ``(module, class)`` pairs, without importing any module."""
+    candidates = (getattr(sys.modules.get(module), name, None) for module, name in type_names)
+    imported_types = tuple(kind for kind in candidates if kind is not None)
+    instances_by_id = {id(value): value for value in values if issubclass(type(value), imported_types)}
+    return list(instances_by_id.values())
 
 
-def _pids_of(owner: Any) -> list[int]:
-    # An object that is closed, or not yet started, has none.
+def _owned_pids(owner: Any) -> list[int]:
+    """Return the ids of an owner's processes. An owner that is closed or not yet started has none."""
     with contextlib.suppress(AttributeError, TypeError, ValueError):
-        if hasattr(owner, "imap"):
+        if hasattr(owner, "imap"):  # multiprocessing.Pool
             return [worker.pid for worker in owner._pool]
-        if hasattr(owner, "submit"):
+        if hasattr(owner, "submit"):  # ProcessPoolExecutor
             return list(owner._processes)
-        if hasattr(owner, "_workers"):
+        if hasattr(owner, "_workers"):  # A DataLoader's iterator
             return [worker.pid for worker in owner._workers]
         return [owner.pid]
     return []
 
 
-def _is_under_way(job: Any) -> bool:
+def _is_job_running(job: Any) -> bool:
     if hasattr(job, "running"):
         return bool(job.running())
-    # A job of `multiprocessing` drops its pool when it is done.
+    # A `multiprocessing` job drops its reference to the pool when it is done.
     return getattr(getattr(job, "_pool", None), "_state", None) in ("RUN", "CLOSE")
 
 
 def _reap(owner: Any) -> None:
-    """Let an object learn that its processes are dead, so that its library drops it."""
+    """Make an owner notice that its process has exited, so that its library stops referencing it."""
     with contextlib.suppress(ValueError):
         if hasattr(owner, "is_alive"):
             owner.join(0)
-            # `join` does this only if it gets the exit code, which the task may have taken as it was interrupted.
+            # `join` does this only if it gets the exit code, which the task may have consumed as it was interrupted.
             sys.modules["multiprocessing.process"]._children.discard(owner)
         elif hasattr(owner, "poll"):
             owner.poll()

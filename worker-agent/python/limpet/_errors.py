@@ -1,4 +1,4 @@
-"""The exceptions that a task can raise or receive, and how a failure is shown."""
+"""The exceptions that a task can raise or receive, and functions that inspect and format exceptions."""
 
 from __future__ import annotations
 
@@ -7,24 +7,31 @@ import sys
 import traceback
 from types import FrameType
 
-_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+_PACKAGE_DIRECTORY = os.path.dirname(__file__) + os.sep
 _MAX_MESSAGE_CHARS = 2000
 
 
 class Cancelled(BaseException):
-    """Raised inside a task that is cancelled or has timed out. ``except Exception`` lets it through."""
+    """Raised inside a synchronous task when its step is cancelled or times out.
+
+    It derives from `BaseException`, so ``except Exception`` does not catch it. Clean up in a ``finally`` block: if the
+    task has not finished within 3 s, the handler is restarted. An async task gets ``asyncio.CancelledError`` instead.
+    """
 
     __module__ = "limpet"
 
 
 class Fatal(Exception):
-    """Fail the step with no retry."""
+    """Raise this in a task to fail the step without a retry, whatever its ``retry`` policy allows."""
 
     __module__ = "limpet"
 
 
 class RetryAfter(Exception):
-    """Fail the attempt, and have the next one start no sooner than ``seconds`` from now. It spends a retry."""
+    """Raise this in a task to fail the attempt and delay the next one by at least ``seconds``.
+
+    The step must have a ``retry`` policy, and the failure counts toward its limit. ``message`` describes the failure.
+    """
 
     __module__ = "limpet"
 
@@ -33,8 +40,8 @@ class RetryAfter(Exception):
         self.seconds = min(max(0.0, float(seconds)), 1e9)
 
 
-def text_of(error: BaseException) -> str:
-    """Return the exception's own text, cut short and safe to encode."""
+def exception_text(error: BaseException) -> str:
+    """Return the exception's message, truncated and safe to encode as UTF-8."""
     try:
         text = str(error)
     except Exception:
@@ -43,30 +50,33 @@ def text_of(error: BaseException) -> str:
 
 
 def describe(error: BaseException) -> str:
-    """Return the exception as the last line of a traceback has it."""
-    name, text = type(error).__name__, text_of(error)
+    """Return the exception's type and message, as in the last line of a traceback."""
+    name = type(error).__name__
+    text = exception_text(error)
     return f"{name}: {text}" if text else name
 
 
-def chain_of(error: BaseException) -> list[BaseException]:
-    """Return the exception, with those that led to it and those that it groups."""
+def exception_chain(error: BaseException) -> list[BaseException]:
+    """Return the exception with its causes, its contexts and the members of exception groups, recursively."""
     chain = [error]
-    for link in chain:
-        grouped = getattr(link, "exceptions", None)
-        for other in link.__cause__, link.__context__, *(grouped if isinstance(grouped, tuple) else ()):
+    # The list grows while it is iterated.
+    for exception in chain:
+        grouped = getattr(exception, "exceptions", None)
+        group_members = grouped if isinstance(grouped, tuple) else ()
+        for other in exception.__cause__, exception.__context__, *group_members:
             if isinstance(other, BaseException) and not any(other is known for known in chain):
                 chain.append(other)
     return chain
 
 
-def frames_of(error: BaseException) -> list[FrameType]:
-    """Return the frames that the exception's chain has passed through, other than this package's."""
-    frames = [frame for link in chain_of(error) for frame, _ in traceback.walk_tb(link.__traceback__)]
+def user_frames(error: BaseException) -> list[FrameType]:
+    """Return the frames in the tracebacks of the exception's chain, except for this package's own."""
+    frames = [frame for exception in exception_chain(error) for frame, _ in traceback.walk_tb(exception.__traceback__)]
     return [frame for frame in frames if not is_helper_file(frame.f_code.co_filename)]
 
 
 def is_helper_file(path: str) -> bool:
-    return path.startswith(_PACKAGE_FOLDER)
+    return path.startswith(_PACKAGE_DIRECTORY)
 
 
 def print_traceback(error: BaseException) -> None:

@@ -1,4 +1,4 @@
-"""The one event loop of all async tasks and hooks, so that they can share clients."""
+"""The event loop that runs all async tasks and hooks. There is only one, so that they can share clients."""
 
 from __future__ import annotations
 
@@ -16,83 +16,88 @@ from ._interrupts import Interrupter, make_waits_interruptible, shield
 if TYPE_CHECKING:
     import asyncio
 
-    from ._offshoots import Offshoots
+    from ._subtasks import Subtasks
 
 _lock = threading.Lock()
 _loop: asyncio.AbstractEventLoop | None = None
 
 
 def is_running_here() -> bool:
-    """Whether the current thread is running an event loop, and so must not block."""
-    # asyncio is imported only when it is needed, since it doubles the start of a handler.
-    find_loop = getattr(sys.modules.get("asyncio"), "_get_running_loop", None)
-    return find_loop is not None and find_loop() is not None
+    """Return whether the current thread is running an event loop, and so must not block."""
+    # asyncio is imported only when it is needed, because it doubles a handler's startup time.
+    get_running_loop = getattr(sys.modules.get("asyncio"), "_get_running_loop", None)
+    return get_running_loop is not None and get_running_loop() is not None
 
 
 class Handle:
-    """Reaches the parts of one task that run on the loop, or on its threads."""
+    """Lets another thread inspect and interrupt the parts of a task that run on the loop or in its thread pool."""
 
     def __init__(self) -> None:
         self.interrupter = Interrupter()
-        """For a coroutine that blocks the loop, and so never reaches an ``await``."""
-        self.offshoots: Offshoots | None = None
+        """Interrupts a coroutine that blocks the loop, and so never reaches an ``await`` where it can be cancelled."""
+        self.subtasks: Subtasks | None = None
 
     def frames(self) -> list[types.FrameType]:
-        return self.interrupter.frames() + (self.offshoots.frames() if self.offshoots else [])
+        return self.interrupter.frames() + (self.subtasks.frames() if self.subtasks else [])
 
 
-def finish(result: object, handle: Handle | None = None) -> Any:
-    """Return the result. If it is a coroutine, first run it to its end on the loop.
+def resolve(result: object, handle: Handle | None = None) -> Any:
+    """Return ``result`` or, if it is a coroutine, run it to completion on the loop and return its value.
 
-    `Cancelled` in the waiting thread cancels the coroutine, and is raised once that has really ended.
+    If the waiting thread gets `Cancelled`, the coroutine is cancelled, and `Cancelled` is raised again once the
+    coroutine has finished.
     """
     if not isinstance(result, Coroutine):
         return result
-    job = _Job(result, handle or Handle())
+    runner = _CoroutineRunner(result, handle or Handle())
     try:
         with shield():
-            job.start()
-        job.ended.wait()
+            runner.start()
+        runner.finished.wait()
     except Cancelled as cancelled:
-        job.cancel()
-        job.offshoots.stop_calls()
-        raise cancelled from job.error
-    if job.error is not None:
-        job.offshoots.stop_calls()
-        raise job.error
-    return job.value
+        runner.cancel()
+        runner.subtasks.stop_abandoned_calls()
+        raise cancelled from runner.error
+    if runner.error is not None:
+        runner.subtasks.stop_abandoned_calls()
+        raise runner.error
+    return runner.value
 
 
-def after_abandoned_calls(action: Callable[[], None]) -> None:
-    """Act now, or once the threads have ended that the current coroutine has just stopped waiting for."""
-    offshoots = None
+def run_after_abandoned_calls(action: Callable[[], None]) -> None:
+    """Run ``action`` once the thread pool calls that the current coroutine has stopped awaiting have finished.
+
+    If there are none, it runs immediately. Otherwise a background thread stops the calls and then runs it.
+    """
+    subtasks = None
     if is_running_here():
-        from . import _offshoots
+        from . import _subtasks
 
-        offshoots = _offshoots.current.get()
-    if offshoots is None or not offshoots.is_any_call_running():
+        subtasks = _subtasks.current.get()
+    if subtasks is None or not subtasks.is_any_abandoned_call_running():
         action()
         return
 
-    def wait_and_act() -> None:
-        offshoots.stop_calls()
+    def stop_calls_and_run() -> None:
+        subtasks.stop_abandoned_calls()
         action()
 
-    threading.Thread(target=wait_and_act, daemon=True).start()
+    threading.Thread(target=stop_calls_and_run, daemon=True).start()
 
 
-class _Job:
-    """One coroutine on the loop."""
+class _CoroutineRunner:
+    """Runs one coroutine on the loop for another thread, and holds its value or exception."""
 
     def __init__(self, coroutine: Coroutine[Any, Any, object], handle: Handle) -> None:
-        from . import _offshoots
+        from . import _subtasks
 
         self._coroutine = coroutine
         self._interrupter = handle.interrupter
         self._task: asyncio.Task[None] | None = None
         self._is_started = False
-        self.offshoots = handle.offshoots = _offshoots.Offshoots()
-        self.ended = threading.Event()
+        self.subtasks = _subtasks.Subtasks()
+        handle.subtasks = self.subtasks
+        self.finished = threading.Event()
         self.value: object = None
         self.error: BaseException | None = None
 
@@ -101,72 +106,77 @@ class _Job:
         self._is_started = True
 
     def cancel(self) -> None:
+        """Cancel the coroutine, and wait until it has finished."""
         if self._is_started:
             _shared_loop().call_soon_threadsafe(self._cancel_task)
-            self.ended.wait()
+            self.finished.wait()
         self._coroutine.close()
 
     def _create_task(self) -> None:
         self._task = _shared_loop().create_task(self._run())
-        self._task.add_done_callback(lambda _: self.ended.set())
+        self._task.add_done_callback(lambda _: self.finished.set())
 
     def _cancel_task(self) -> None:
         if self._task is not None:
             self._task.cancel()
 
     async def _run(self) -> None:
-        from . import _offshoots
+        from . import _subtasks
 
-        _offshoots.current.set(self.offshoots)
+        _subtasks.current.set(self.subtasks)
         try:
-            self.value = await self._step_through()
+            self.value = await self._await_interruptibly()
         except BaseException as error:
-            # SystemExit too, which asyncio would let end the loop.
+            # This includes SystemExit, which would otherwise stop the loop.
             self.error = error
-            await self.offshoots.cancel_gathered()
+            await self.subtasks.cancel_gathered()
 
     @types.coroutine
-    def _step_through(self) -> Generator[Any, Any, object]:
-        """Do what ``await`` does, with each stretch between two waits under the interrupter."""
+    def _await_interruptibly(self) -> Generator[Any, Any, object]:
+        """Drive the coroutine as ``await`` does, but run the code between suspension points under the interrupter."""
         resume: Any = self._coroutine.send
         argument = None
         while True:
             try:
                 awaited = self._interrupter.run(resume, argument)
-            except StopIteration as end:
-                return end.value
+            except StopIteration as stop:
+                return stop.value
             try:
-                resume, argument = self._coroutine.send, (yield awaited)
+                argument = yield awaited
+                resume = self._coroutine.send
             except BaseException as error:
-                resume, argument = self._coroutine.throw, error
+                argument = error
+                resume = self._coroutine.throw
 
 
 def _shared_loop() -> asyncio.AbstractEventLoop:
+    """Return the loop, starting it on its own thread on first use."""
     global _loop
     with _lock:
         if _loop is None:
             import asyncio
 
-            from . import _offshoots
+            from . import _subtasks
 
             _loop = asyncio.new_event_loop()
-            _offshoots.track_on(_loop)
-            threading.Thread(target=_run_for_ever, args=(_loop,), name="limpet-loop", daemon=True).start()
+            _subtasks.install_tracking(_loop)
+            threading.Thread(target=_run_forever, args=(_loop,), name="limpet-loop", daemon=True).start()
             make_waits_interruptible()
         return _loop
 
 
-def _run_for_ever(loop: asyncio.AbstractEventLoop) -> None:
+def _run_forever(loop: asyncio.AbstractEventLoop) -> None:
     while True:
         # `sys.exit()` in a subtask ends `run_forever`, and so does `loop.stop()`. Other tasks still need the loop.
         with contextlib.suppress(SystemExit, KeyboardInterrupt):
             loop.run_forever()
 
 
-def _forget_loop() -> None:
-    """A forked child has the loop, but not its thread."""
+def _reset_after_fork() -> None:
+    """Discard the loop in a forked child, which inherits the loop but not the thread that runs it."""
     global _lock, _loop
-    _lock, _loop = threading.Lock(), None
+    _lock = threading.Lock()
+    _loop = None
 
 
-os.register_at_fork(after_in_child=_forget_loop)
+os.register_at_fork(after_in_child=_reset_after_fork)

@@ -1,4 +1,8 @@
-"""Tells the agent which task printed what, when several run side by side."""
+"""Attributes printed output to the right step when several tasks run concurrently.
+
+With more than one slot, importing this module replaces ``sys.stdout`` and ``sys.stderr``. With one slot it does not,
+because all of the process's output then belongs to the running step.
+"""
 
 from __future__ import annotations
 
@@ -11,28 +15,29 @@ from typing import Any, Callable, TextIO
 
 Send = Callable[[dict[str, Any]], None]
 
-# Even as JSON escapes, this many fit in a message from a child process.
+# This many characters fit in a message from a child process, even if JSON escapes every one of them.
 _CHUNK_CHARS = 16 << 10
 
 _sender: contextvars.ContextVar[Send | None] = contextvars.ContextVar("sender", default=None)
 
 
 class _Tee:
-    """Stands in for stdout or stderr, and copies what a task writes to its step's log."""
+    """Wraps stdout or stderr, and copies what a task writes to its step's log."""
 
     def __init__(self, stream: TextIO, name: str) -> None:
         self._stream = stream
         self._name = name
-        # `print` writes a line in pieces. The real stream gets it whole, so that the tasks' lines do not mix there.
-        self.line_starts: dict[Send, str] = {}
-        os.register_at_fork(after_in_child=self._drop_parents_text)
+        # Each task's unfinished line. `print` writes a line in pieces, and the real stream gets only whole lines, so
+        # that the output of different tasks does not interleave.
+        self.partial_lines: dict[Send, str] = {}
+        os.register_at_fork(after_in_child=self._reset_after_fork)
 
     def write(self, text: str) -> int:
         send = _sender.get()
-        if send is None or send not in self.line_starts:
+        if send is None or send not in self.partial_lines:
             return self._stream.write(text)
-        self.line_starts[send] += text
-        if "\n" in text or "\r" in text or len(self.line_starts[send]) > _CHUNK_CHARS:
+        self.partial_lines[send] += text
+        if "\n" in text or "\r" in text or len(self.partial_lines[send]) > _CHUNK_CHARS:
             self.flush()
         for start in range(0, len(text), _CHUNK_CHARS):
             chunk = text[start : start + _CHUNK_CHARS].encode(errors="replace").decode()
@@ -45,40 +50,42 @@ class _Tee:
 
     def flush(self) -> None:
         send = _sender.get()
-        if send is not None and self.line_starts.get(send):
-            text, self.line_starts[send] = self.line_starts[send], ""
+        if send is not None and self.partial_lines.get(send):
+            text = self.partial_lines[send]
+            self.partial_lines[send] = ""
             self._stream.write(text)
         self._stream.flush()
 
     def close(self) -> None:
-        """Stay open: the other tasks still print."""
+        """Do nothing, because other tasks still write to the stream."""
 
-    def _drop_parents_text(self) -> None:
-        self.line_starts = dict.fromkeys(self.line_starts, "")
+    def _reset_after_fork(self) -> None:
+        """In a forked child, discard the parent's unfinished lines, so that they are not written twice."""
+        self.partial_lines = dict.fromkeys(self.partial_lines, "")
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
 
 
 @contextlib.contextmanager
-def sent_with(send: Send) -> Iterator[None]:
+def capture(send: Send) -> Iterator[None]:
     """Copy what this block prints, on its thread and in the async tasks that it starts, to one step's log."""
-    previous = _sender.set(send)
+    reset_token = _sender.set(send)
     for tee in _tees:
-        tee.line_starts[send] = ""
+        tee.partial_lines[send] = ""
     try:
         yield
     finally:
         for tee in _tees:
-            # The task may have closed the stream, or written text that it cannot encode.
+            # The task may have closed the stream, or written text that the stream cannot encode.
             with contextlib.suppress(OSError, ValueError):
                 tee.flush()
-            del tee.line_starts[send]
-        _sender.reset(previous)
+            del tee.partial_lines[send]
+        _sender.reset(reset_token)
 
 
 _tees: list[_Tee] = []
-# On import, before the handler's logging takes hold of the originals.
+# This runs on import, before the handler's logging setup can keep references to the original streams.
 if int(os.environ.get("LIMPET_SLOTS", "1")) > 1:
     _tees = [_Tee(sys.stdout, "stdout"), _Tee(sys.stderr, "stderr")]
     sys.stdout, sys.stderr = _tees

@@ -1,4 +1,4 @@
-"""The decorators that declare a handler's tasks and hooks."""
+"""The decorators that register a handler's tasks and hooks."""
 
 from __future__ import annotations
 
@@ -23,9 +23,20 @@ def task(*, convert: bool = False) -> Callable[[_Task], _Task]: ...
 
 
 def task(function: _Task | None = None, *, convert: bool = False) -> _Task | Callable[[_Task], _Task]:
-    """Serve a function, plain or async, under its own name. It gets a `Context`, then the input as keywords.
+    """Register a function, synchronous or async, as a task. A step selects it by name in its ``task`` field.
 
-    With ``convert=True``, each argument is first converted to the type that it is annotated with.
+    The function receives a `Context` and then the step's ``input``: as keyword arguments if the input is an object,
+    and otherwise as one argument, or none if there is no input. It returns the step's output, which must be JSON
+    serializable. Steps run at least once, so make a task's side effects idempotent. ::
+
+        @limpet.task
+        def count_words(ctx, text):
+            return len(text.split())
+
+    With ``@limpet.task(convert=True)``, each argument is first converted to its annotated type, such as a dataclass or
+    a pydantic model. An input that does not match fails the step without a retry.
+
+    The function is returned unchanged, so a unit test can call it. Raises `ValueError` if its name is already taken.
     """
 
     def register(function: _Task) -> _Task:
@@ -41,18 +52,30 @@ def task(function: _Task | None = None, *, convert: bool = False) -> _Task | Cal
 
 
 def setup(function: _Hook) -> _Hook:
-    """Run a function once, on the main thread, before the worker is Ready."""
+    """Register a function that runs once at startup, before the worker is Ready.
+
+    It takes no arguments, and must finish within the pool's ``handler.setupTimeout``. A synchronous function runs on
+    the main thread, and an async one on the shared event loop. If it raises, the handler exits.
+    """
     setup_hooks.append(function)
     return function
 
 
 def health(function: _Hook) -> _Hook:
-    """Poll a function, on a thread of its own. If it raises or returns False, the handler is restarted."""
+    """Register a health check. If it raises or returns False, the handler is restarted.
+
+    The function takes no arguments and may be async. It is called periodically and after each failed task, from a
+    thread of its own, so it can run while tasks do. Returning None counts as healthy.
+    """
     health_hooks.append(function)
     return function
 
 
 def reset(function: _Hook) -> _Hook:
-    """Run a function after every task of a pool with ``state: reset``."""
+    """Register a function that runs after every task in a pool with ``state: reset``.
+
+    It takes no arguments and may be async. Use it to clear what tasks leave in the handler's globals. The values in
+    `Context.cached` are evicted before it runs.
+    """
     reset_hooks.append(function)
     return function

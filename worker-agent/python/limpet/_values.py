@@ -1,4 +1,8 @@
-"""Turns a task's values into JSON."""
+"""Serializes a task's outputs, checkpoints, streamed values and events as JSON.
+
+The fast path is the standard encoder. If that fails, or its result may hold an integer that is too large, `_Normalizer`
+walks the value to replace NaNs and infinities, or to name the part that cannot be serialized.
+"""
 
 from __future__ import annotations
 
@@ -12,43 +16,49 @@ from typing import Any, Callable
 
 from ._errors import Fatal, describe
 
-# As in the agent, which would refuse a deeper value.
+# The same limit as in the agent, which rejects a value that is nested more deeply.
 _MAX_DEPTH = 100
+# Maps every digit to 0, so that a long number can be found with a substring search.
 _DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"000000000")
-# A checkpoint keeps NaN as {_FLOAT_TAG: "NaN"}, so that it differs from the string.
+# A checkpoint stores NaN as {_FLOAT_TAG: "NaN"}, so that it differs from the string "NaN".
 _FLOAT_TAG = "$limpet.float"
 
-NonFinite = Callable[[str, str], object]
-"""Takes the path and the name of a NaN or an infinity, and returns what stands for it."""
+ReplaceNonFinite = Callable[[str, str], object]
+"""A function that takes the path and the name of a NaN or an infinity, and returns its replacement."""
 
 
 class NoJsonForm(Fatal, TypeError, ValueError):
-    """A value cannot be sent. Code that catches the errors of `json` catches this one too."""
+    """Raised for a value that is not JSON serializable. Code that catches the errors of `json` catches it too."""
 
     __module__ = "limpet"
 
 
 def dumps(value: object) -> bytes:
-    """Return the JSON of a value that is known to have one."""
+    """Return the JSON of a value that is known to be serializable."""
     return _ENCODER.encode(value).encode()
 
 
-def encode(kind: str, value: object, limit: int, non_finite: NonFinite) -> bytes:
-    """Return the JSON of a task's value. Refuse what would cost the handler its connection, or would arrive changed."""
+def encode(kind: str, value: object, limit: int, replace_non_finite: ReplaceNonFinite) -> bytes:
+    """Return the JSON of a task's value, in at most ``limit`` bytes. ``kind`` names the value in error messages.
+
+    Raises `Fatal` for a value that would make the agent close the connection, or that would arrive changed.
+    """
     try:
         encoded = dumps(value)
-        # The encoder lets an integer of any length through.
-        needs_a_walk = b"0" * 19 in encoded.translate(_DIGITS_AS_ZEROS)
+        # The encoder accepts integers of any size. One that does not fit in 64 bits has at least 19 digits.
+        needs_normalizing = b"0" * 19 in encoded.translate(_DIGITS_AS_ZEROS)
     except Exception:
-        needs_a_walk = True
-    if needs_a_walk:
-        encoded = dumps(_Walk(kind, non_finite).plain(value, kind.split()[-1]))
+        needs_normalizing = True
+    if needs_normalizing:
+        root_path = kind.split()[-1]
+        encoded = dumps(_Normalizer(kind, replace_non_finite).normalize(value, root_path))
     if len(encoded) > limit:
         raise Fatal(f"the {kind} is {len(encoded)} bytes of JSON; the limit is {limit}")
     return encoded
 
 
 def tag_float(_path: str, name: str) -> object:
+    """Return the object that represents a NaN or an infinity in a checkpoint."""
     return {_FLOAT_TAG: name}
 
 
@@ -64,33 +74,35 @@ def untag_floats(value: Any) -> Any:
 
 
 def field_path(path: str, key: str) -> str:
+    """Return the path of an object's field, as ``output.name`` or ``output["other name"]``."""
     return f"{path}.{key}" if key.isidentifier() else f"{path}[{json.dumps(key[:100])}]"
 
 
-class _Walk:
-    """The slow way to JSON. It knows the path of each part, which the encoder does not."""
+class _Normalizer:
+    """Reduces a value to JSON types. It is slower than the encoder, but tracks the path of each part for errors."""
 
-    def __init__(self, kind: str, non_finite: NonFinite) -> None:
+    def __init__(self, kind: str, replace_non_finite: ReplaceNonFinite) -> None:
         self._kind = kind
-        self._non_finite = non_finite
-        self._ancestors: list[int] = []
+        self._replace_non_finite = replace_non_finite
+        self._ancestor_ids: list[int] = []
 
-    def plain(self, value: object, path: str) -> object:
+    def normalize(self, value: object, path: str) -> object:
+        """Return an equivalent of the value that consists only of JSON types."""
         if value is None or isinstance(value, (str, int, float)):
-            return self._scalar(value, path)
-        if id(value) in self._ancestors:
-            raise NoJsonForm(f"a value that contains itself has no JSON form, at {path}")
-        if len(self._ancestors) > 2 * _MAX_DEPTH:
+            return self._normalize_scalar(value, path)
+        if id(value) in self._ancestor_ids:
+            raise NoJsonForm(f"a value that contains itself is not JSON serializable, at {path}")
+        if len(self._ancestor_ids) > 2 * _MAX_DEPTH:
             raise NoJsonForm(f"the {self._kind} is nested more than {_MAX_DEPTH} levels deep")
-        self._ancestors.append(id(value))
+        self._ancestor_ids.append(id(value))
         try:
-            return self._compound(value, path)
+            return self._normalize_compound(value, path)
         finally:
-            self._ancestors.pop()
+            self._ancestor_ids.pop()
 
-    def _scalar(self, value: str | float | None, path: str) -> object:
+    def _normalize_scalar(self, value: str | float | None, path: str) -> object:
         if isinstance(value, float) and not math.isfinite(value):
-            return self._non_finite(path, json.dumps(value))
+            return self._replace_non_finite(path, json.dumps(value))
         if isinstance(value, int) and not -(2**63) <= value < 2**64:
             digits = value if value.bit_length() < 1000 else "a number"
             raise Fatal(
@@ -100,17 +112,19 @@ class _Walk:
             try:
                 value.encode()
             except UnicodeEncodeError as error:
-                raise NoJsonForm(f"text that is not Unicode has no JSON form, at {path}: {error.reason}") from None
+                raise NoJsonForm(
+                    f"a string with invalid Unicode is not JSON serializable, at {path}: {error.reason}"
+                ) from None
         return value
 
-    def _compound(self, value: object, path: str) -> object:
+    def _normalize_compound(self, value: object, path: str) -> object:
         if isinstance(value, (list, tuple)):
-            return [self.plain(item, f"{path}[{index}]") for index, item in enumerate(value)]
+            return [self.normalize(item, f"{path}[{index}]") for index, item in enumerate(value)]
         if isinstance(value, dict):
             fields = {}
             for key, item in value.items():
-                name = self._key(key, path)
-                fields[name] = self.plain(item, field_path(path, name))
+                name = self._normalize_key(key, path)
+                fields[name] = self.normalize(item, field_path(path, name))
             return fields
         try:
             simpler = _simplify(value)
@@ -118,18 +132,20 @@ class _Walk:
             raise NoJsonForm(f"{error}, at {path}") from None
         except Exception as error:
             name = type(value).__name__
-            raise NoJsonForm(f"a value of type {name} has no JSON form, at {path}: {describe(error)}") from error
-        return self.plain(simpler, path)
+            raise NoJsonForm(
+                f"a value of type {name} is not JSON serializable, at {path}: {describe(error)}"
+            ) from error
+        return self.normalize(simpler, path)
 
-    def _key(self, key: object, path: str) -> str:
-        plain = key if isinstance(key, (int, float)) else self.plain(key, f"a key of {path}")
-        if isinstance(plain, (list, dict)):
-            raise NoJsonForm(f"a key of type {type(key).__name__} has no JSON form, at {path}")
-        return plain if isinstance(plain, str) else json.dumps(plain)
+    def _normalize_key(self, key: object, path: str) -> str:
+        normalized = key if isinstance(key, (int, float)) else self.normalize(key, f"a key of {path}")
+        if isinstance(normalized, (list, dict)):
+            raise NoJsonForm(f"a key of type {type(key).__name__} is not JSON serializable, at {path}")
+        return normalized if isinstance(normalized, str) else json.dumps(normalized)
 
 
 def _simplify(value: Any) -> object:
-    """Return a value of a type that JSON lacks in simpler types."""
+    """Convert a value whose type JSON does not support to simpler types, or raise `NoJsonForm`."""
     if isinstance(value, enum.Enum):
         return value.value
     if isinstance(value, os.PathLike):
@@ -147,15 +163,16 @@ def _simplify(value: Any) -> object:
         return {field.name: getattr(value, field.name) for field in sys.modules["dataclasses"].fields(value)}
     if isinstance(value, Mapping):
         return dict(value)
-    raise NoJsonForm(f"a value of type {type(value).__name__} has no JSON form")
+    raise NoJsonForm(f"a value of type {type(value).__name__} is not JSON serializable")
 
 
 def _is_instance(value: object, module: str, name: str) -> bool:
-    """Check a type with no import: there can be no instance unless the handler has imported its module."""
+    """Check a value's type without importing it. No instance can exist unless the handler has imported the module."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
 def _dump_model(model: Any) -> object:
+    """Convert a pydantic model to simpler types, with its aliases as keys."""
     if not hasattr(model, "model_dump"):  # Pydantic 1
         return json.loads(model.json(by_alias=True))
     as_python = model.model_dump(by_alias=True)
