@@ -1,4 +1,4 @@
-"""Stand-ins for a captioning model and for the people who label its results."""
+"""A handler that simulates a captioning model and the people who label its results."""
 
 import limpet
 

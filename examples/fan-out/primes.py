@@ -1,8 +1,13 @@
-"""A handler that keeps nothing between steps."""
+"""A stateless handler that counts primes in parallel ranges."""
 
 import math
 
 import limpet
+
+
+def is_prime(number: int) -> bool:
+    """Tests a number of at least 2 by trial division."""
+    return all(number % factor != 0 for factor in range(2, math.isqrt(number) + 1))
 
 
 @limpet.task
@@ -12,7 +17,7 @@ def split(ctx: limpet.Context, below: int, parts: int) -> list[dict[str, int]]:
 
 @limpet.task
 def count(ctx: limpet.Context, start: int, stop: int) -> int:
-    return sum(all(n % factor for factor in range(2, math.isqrt(n) + 1)) for n in range(max(start, 2), stop))
+    return sum(is_prime(number) for number in range(max(start, 2), stop))
 
 
 @limpet.task

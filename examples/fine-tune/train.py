@@ -1,4 +1,4 @@
-"""Fine-tunes a text encoder to sort support tickets, and resumes from its last epoch after a crash."""
+"""Fine-tunes a text encoder to classify support tickets, and resumes from its last epoch after a crash."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def read_rows(data: str, split: str) -> list[Row]:
 
 
 def make_batch(tokenizer: Any, label_ids: dict[str, int], rows: list[Row]) -> Any:
-    """Runs in the DataLoader's worker processes."""
+    """Tokenizes and labels a batch of rows. It runs in the DataLoader's worker processes."""
     batch = tokenizer([row["text"] for row in rows], padding=True, truncation=True, return_tensors="pt")
     batch["labels"] = torch.tensor([label_ids[row["label"]] for row in rows])
     return batch
@@ -39,11 +39,14 @@ def checkpoint_file(ctx: limpet.Context, epoch: int) -> Path:
 
 
 def save(ctx: limpet.Context, network: Any, optimizer: Any, losses: list[float]) -> None:
-    """The weights go to a file, since a Limpet checkpoint is small. That only says which file is complete."""
+    """Saves the weights to a file, and then a Limpet checkpoint that records which file is complete.
+
+    The weights are too large for the checkpoint itself.
+    """
     epoch = len(losses)
     torch.save({"network": network.state_dict(), "optimizer": optimizer.state_dict()}, checkpoint_file(ctx, epoch))
     ctx.checkpoint({"losses": losses})
-    # The checkpoint is stored in the background, so the file of the one before it has to stay.
+    # The checkpoint is stored in the background, so the previous epoch's file must be kept too.
     checkpoint_file(ctx, epoch - 2).unlink(missing_ok=True)
 
 
@@ -66,18 +69,18 @@ def restore(ctx: limpet.Context, network: Any, optimizer: Any) -> list[float]:
 
 @limpet.task
 def train(ctx: limpet.Context, model: str, data: str, epochs: int, learning_rate: float) -> dict[str, object]:
-    """`model` is a folder, or a name on the Hugging Face Hub. The result goes to the workspace's folder `tuned`."""
+    """Fine-tunes `model`, a directory or a name on the Hugging Face Hub, into `tuned` in the workspace."""
     rows = read_rows(data, "train")
     labels = sorted({row["label"] for row in rows})
     label_ids = {label: number for number, label in enumerate(labels)}
 
-    # Not in ctx.cached: training changes the weights, and the next run must start from the original ones.
+    # The model is not in ctx.cached: training changes the weights, and the next run needs the original ones.
     torch.manual_seed(0)
     tokenizer = AutoTokenizer.from_pretrained(model)
     network = AutoModelForSequenceClassification.from_pretrained(
         model, id2label=dict(enumerate(labels)), label2id=label_ids
     )
-    network.get_input_embeddings().requires_grad_(False)  # too few words are seen to improve these
+    network.get_input_embeddings().requires_grad_(False)  # the data has too few words to improve these
     network.to(DEVICE).train()
     optimizer = torch.optim.AdamW(network.parameters(), lr=learning_rate, fused=True)
     collate = partial(make_batch, tokenizer, label_ids)
@@ -86,15 +89,15 @@ def train(ctx: limpet.Context, model: str, data: str, epochs: int, learning_rate
     print(f"training on {DEVICE}, in process {os.getpid()}")
     losses = restore(ctx, network, optimizer)
     for epoch in range(len(losses) + 1, epochs + 1):
-        torch.manual_seed(epoch)  # so that a resumed run shuffles as an unbroken one does
-        total = 0.0
+        torch.manual_seed(epoch)  # so that a resumed run shuffles like an uninterrupted one
+        total_loss = 0.0
         for batch in tqdm(loader, desc=f"epoch {epoch}"):
             loss = network(**batch.to(DEVICE)).loss
             loss.backward()
             optimizer.step()
             optimizer.zero_grad()
-            total += loss.item()
-        losses.append(round(total / len(loader), 4))
+            total_loss += loss.item()
+        losses.append(round(total_loss / len(loader), 4))
         save(ctx, network, optimizer, losses)
         ctx.progress(epoch, epochs)
         print(f"saved epoch {epoch}, with a loss of {losses[-1]}")
@@ -106,7 +109,7 @@ def train(ctx: limpet.Context, model: str, data: str, epochs: int, learning_rate
 
 @limpet.task
 def evaluate(ctx: limpet.Context, data: str) -> dict[str, int]:
-    """Tries the saved model on the rows that were kept out of the training."""
+    """Evaluates the saved model on the held-out test rows."""
     rows = read_rows(data, "test")
     classify = pipeline("text-classification", model=str(ctx.workspace / "tuned"), device=DEVICE)
     answers = classify([row["text"] for row in rows], truncation=True)

@@ -24,7 +24,7 @@ def load() -> RapidOCR:
     if cuda:
         # Finds the CUDA libraries that pip installed.
         onnxruntime.preload_dlls()
-    # By default it takes a thread for each core of the node, however few the pod may use.
+    # By default, ONNX Runtime starts a thread for each core of the node, regardless of the pod's CPU limit.
     threads = int(os.environ.get("OCR_THREADS", "1"))
     return RapidOCR(
         det_use_cuda=cuda, cls_use_cuda=cuda, rec_use_cuda=cuda, intra_op_num_threads=threads, det_limit_side_len=320
@@ -45,7 +45,7 @@ def draw_page(lines: list[str], path: Path) -> None:
 
 @limpet.task
 def scan(ctx: limpet.Context, pages: list[list[str]]) -> list[str]:
-    """Stands in for a scanner or a download. It leaves an image of each page in the workspace."""
+    """Simulates a scanner or a download by writing an image of each page to the workspace."""
     files = [f"page-{number}.png" for number in range(1, len(pages) + 1)]
     for file, lines in zip(files, pages):
         draw_page(lines, ctx.workspace / file)
@@ -54,7 +54,8 @@ def scan(ctx: limpet.Context, pages: list[list[str]]) -> list[str]:
 
 @limpet.task
 def read(ctx: limpet.Context, file: str) -> dict[str, object]:
-    return {"file": file, "lines": read_page(ctx.cached(MODEL, load), ctx.workspace / file), "device": device()}
+    model = ctx.cached(MODEL, load)
+    return {"file": file, "lines": read_page(model, ctx.workspace / file), "device": device()}
 
 
 if __name__ == "__main__":

@@ -17,15 +17,17 @@ MAX_TOKENS = 256
 
 
 def model_file(model: str, name: str) -> str:
-    """`model` is a folder, or a name on the Hugging Face Hub."""
+    """Returns the path of a file of `model`, which is a directory or a name on the Hugging Face Hub."""
     if Path(model).is_dir():
         return str(Path(model, name))
     if Path(model).is_absolute():
-        raise limpet.Fatal(f"there is no folder {model} on this worker")
+        raise limpet.Fatal(f"the directory {model} does not exist on this worker")
     return str(hf_hub_download(model, name))
 
 
 class Encoder:
+    """An embedding model with its tokenizer. `loads` counts the cold starts in this process."""
+
     loads = 0
 
     def __init__(self, model: str) -> None:
@@ -34,7 +36,7 @@ class Encoder:
             onnxruntime.preload_dlls()  # finds the CUDA libraries that pip installed
             providers.insert(0, "CUDAExecutionProvider")
         options = onnxruntime.SessionOptions()
-        # By default it takes a thread for each core of the node, however few the pod may use.
+        # By default, ONNX Runtime starts a thread for each core of the node, regardless of the pod's CPU limit.
         options.intra_op_num_threads = int(os.environ.get("OMP_NUM_THREADS", "1"))
         self.session = onnxruntime.InferenceSession(model_file(model, "onnx/model.onnx"), options, providers)
         self.tokenizer = Tokenizer.from_file(model_file(model, "tokenizer.json"))
@@ -44,15 +46,15 @@ class Encoder:
         print(f"loaded {model} with {self.session.get_providers()[0]}")
 
     def encode(self, texts: list[str]) -> numpy.ndarray:
-        """Returns a vector of length 1 for each text: the direction of the mean of its tokens."""
+        """Returns an embedding for each text: the mean of its token vectors, normalized to unit length."""
         tokens = self.tokenizer.encode_batch(texts)
         inputs = {
             "input_ids": numpy.array([text.ids for text in tokens]),
             "attention_mask": numpy.array([text.attention_mask for text in tokens]),
             "token_type_ids": numpy.array([text.type_ids for text in tokens]),
         }
-        wanted = {needed.name: inputs[needed.name] for needed in self.session.get_inputs()}
-        token_vectors = self.session.run(None, wanted)[0]
+        model_inputs = {node.name: inputs[node.name] for node in self.session.get_inputs()}
+        token_vectors = self.session.run(None, model_inputs)[0]
         sums = (token_vectors * inputs["attention_mask"][:, :, None]).sum(axis=1)
         return sums / numpy.linalg.norm(sums, axis=1, keepdims=True)
 

@@ -13,9 +13,10 @@ if __name__ == "__main__":
     loads = 0
     for run in json.load(sys.stdin)["items"]:
         steps = {step["name"]: step for step in run["status"]["steps"]}
-        # From the first step on, which leaves out the worker's start and the wait for the other run.
+        # Measured from the first step, to exclude the worker's startup and the wait for the other run.
         duration = parse_time(steps["search"]["finishedAt"]) - parse_time(steps["fetch"]["startedAt"])
         kind = "cold" if steps["index"]["output"]["loads"] > loads else "warm"
         loads = steps["index"]["output"]["loads"]
-        query, best = run["spec"]["params"]["query"], steps["search"]["output"]["best"]
+        query = run["spec"]["params"]["query"]
+        best = steps["search"]["output"]["best"]
         print(f"{kind}: {duration.total_seconds() * 1000:4.0f} ms  {query:<30} -> {best}")

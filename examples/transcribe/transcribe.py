@@ -12,7 +12,7 @@ SAMPLE_RATE = 16_000
 
 
 def load(model: str) -> Pipeline:
-    """`model` is a folder, or a name on the Hugging Face Hub."""
+    """Loads `model`, which is a directory or a name on the Hugging Face Hub."""
     device = "cuda" if torch.cuda.is_available() else "cpu"
     print(f"loading {model} on {device}")
     return pipeline("automatic-speech-recognition", model=model, device=device)
@@ -30,7 +30,7 @@ def transcribe(ctx: limpet.Context, model: str, language: str, samples: str, sub
     if len(audio) == 0:
         raise limpet.Fatal("the recording is empty")
     whisper = ctx.cached(model, lambda: load(model))
-    # With timestamps, Whisper also takes recordings that are longer than its window of 30 s.
+    # With timestamps, Whisper also accepts recordings that are longer than its 30 s window.
     options = {"language": language or None, "num_beams": 1}
     result = whisper(audio, return_timestamps=True, generate_kwargs=options)
 

@@ -6,7 +6,7 @@ import limpet
 
 
 class Model:
-    """Stands in for weights on a GPU."""
+    """Simulates a model whose weights are on a GPU."""
 
     loads = 0
 
@@ -29,8 +29,9 @@ def index(ctx: limpet.Context, model: str, file: str) -> dict[str, int]:
 
 @limpet.task
 def search(ctx: limpet.Context, model: str, query: str) -> dict[str, object]:
-    wanted = ctx.cached(model, lambda: Model(model)).encode(query)
-    best = max(ctx.state["index"], key=lambda line: len(ctx.state["index"][line] & wanted))
+    encoder = ctx.cached(model, lambda: Model(model))
+    query_words = encoder.encode(query)
+    best = max(ctx.state["index"], key=lambda line: len(ctx.state["index"][line] & query_words))
     return {"best": best, "loads": Model.loads}
 
 
