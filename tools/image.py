@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
-"""Write a folder as a one-layer container image, in the layout of `docker save`.
+"""Write a directory as a one-layer container image, in the layout of `docker save`.
 
 The archive loads with `ctr images import` or `docker load`. The same files, modes and options
-always give the same bytes: times and owners are left out. Prints the image's name.
+always give the same bytes: timestamps and owners are omitted. Prints the image's name.
 """
 
 import argparse
@@ -20,16 +20,16 @@ from pathlib import Path
 from typing import IO
 
 ARCHITECTURES = {"x86_64": "amd64", "aarch64": "arm64"}
-NAME = re.compile(r"[a-z0-9][a-z0-9._:/-]*:\w[\w.-]*", re.ASCII)
+IMAGE_NAME_PATTERN = re.compile(r"[a-z0-9][a-z0-9._:/-]*:\w[\w.-]*", re.ASCII)
 
 
-def image_name(text: str) -> str:
-    if not NAME.fullmatch(text):
+def parse_image_name(text: str) -> str:
+    if not IMAGE_NAME_PATTERN.fullmatch(text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a lower-case REPOSITORY and a :TAG")
     return text
 
 
-def variable(text: str) -> str:
+def parse_env_variable(text: str) -> str:
     if text.find("=") < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
     return text
@@ -37,31 +37,33 @@ def variable(text: str) -> str:
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    option = parser.add_argument
-    option("folder", type=Path, help="the image's root file system")
-    option("archive", type=Path, help="the file to write")
-    option("--name", type=image_name, required=True, help="REPOSITORY:TAG")
-    option("--append-hash", action="store_true", help="end the tag with a hash of the image")
-    option("--entrypoint", action="append", default=[], help="one word; repeat for more")
-    option("--user", default="", help="UID or UID:GID (default: root)")
-    option("--env", type=variable, action="append", default=[], help="NAME=VALUE; may repeat")
+    parser.add_argument("directory", type=Path, help="the image's root file system")
+    parser.add_argument("archive", type=Path, help="the file to write")
+    parser.add_argument("--name", type=parse_image_name, required=True, help="REPOSITORY:TAG")
+    parser.add_argument("--append-hash", action="store_true", help="append a hash of the image to the tag")
+    parser.add_argument("--entrypoint", action="append", default=[], help="one word of the entrypoint; can be repeated")
+    parser.add_argument("--user", default="", help="UID or UID:GID (default: root)")
+    parser.add_argument(
+        "--env", type=parse_env_variable, action="append", default=[], help="NAME=VALUE; can be repeated"
+    )
     arguments = parser.parse_args()
-    if not arguments.folder.is_dir():
-        parser.error(f"{arguments.folder} is not a folder")
+    if not arguments.directory.is_dir():
+        parser.error(f"{arguments.directory} is not a directory")
     return arguments
 
 
-def without_host_details(entry: tarfile.TarInfo) -> tarfile.TarInfo:
+def strip_host_metadata(entry: tarfile.TarInfo) -> tarfile.TarInfo:
+    """Clear the entry's timestamp and owner, so that the layer is reproducible."""
     entry.mtime = entry.uid = entry.gid = 0
     entry.uname = entry.gname = ""
     return entry
 
 
-def write_layer(folder: Path, layer: IO[bytes]) -> str:
-    """Write the folder's contents as a tar, and return its SHA-256."""
+def write_layer(directory: Path, layer: IO[bytes]) -> str:
+    """Write the directory's contents as a tar, and return its SHA-256."""
     with tarfile.open(fileobj=layer, mode="w") as tar:
-        for path in sorted(folder.iterdir()):
-            tar.add(path, path.name, filter=without_host_details)  # Recurses in sorted order.
+        for path in sorted(directory.iterdir()):
+            tar.add(path, path.name, filter=strip_host_metadata)  # Recurses in sorted order.
     layer.seek(0)
     digest = hashlib.sha256()
     while block := layer.read(1 << 20):
@@ -81,7 +83,7 @@ def image_config(layer_digest: str, entrypoint: list[str], user: str, env: list[
 
 
 def write_archive(archive: Path, members: Mapping[str, IO[bytes]]) -> None:
-    """Write under another name first, so that nobody ever reads half an archive."""
+    """Write the archive atomically, through a temporary file, so that no reader sees a partial archive."""
     partial = archive.with_name(f"{archive.name}.{os.getpid()}.partial")
     try:
         with tarfile.open(partial, "w") as tar:
@@ -98,12 +100,13 @@ def write_archive(archive: Path, members: Mapping[str, IO[bytes]]) -> None:
 def main() -> None:
     arguments = parse_arguments()
     with tempfile.TemporaryFile() as layer:
-        layer_digest = write_layer(arguments.folder, layer)
+        layer_digest = write_layer(arguments.directory, layer)
         config = image_config(layer_digest, arguments.entrypoint, arguments.user, arguments.env)
         image_id = hashlib.sha256(config).hexdigest()
         name = f"{arguments.name}-{image_id[:12]}" if arguments.append_hash else arguments.name
 
-        config_file, layer_file = f"{image_id}.json", f"{layer_digest}.tar"
+        config_file = f"{image_id}.json"
+        layer_file = f"{layer_digest}.tar"
         manifest = [{"Config": config_file, "RepoTags": [name], "Layers": [layer_file]}]
         members: dict[str, IO[bytes]] = {
             "manifest.json": io.BytesIO(json.dumps(manifest).encode()),
