@@ -1,4 +1,4 @@
-//! The agent's state, and what it does with an order.
+//! The agent's shared state, its main loop, and the handling of orders.
 
 use std::{
     collections::BTreeMap,
@@ -19,161 +19,176 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use crate::{
     attempt, gpus,
     handler::{self, HandlerState},
-    ledger::Ledger,
-    link::Link,
     lock,
+    operator_client::OperatorClient,
     printer::Printer,
-    process::{Exit, GRACE, Nursery},
-    warmth::Warmth,
-    workspaces::{self, Workspaces, discard},
+    process::{Exit, GRACE_PERIOD, Spawner},
+    registry::AttemptRegistry,
+    warm_keys::WarmKeyTracker,
+    workspaces::{self, Workspaces, delete_in_background},
 };
 
+/// The state that all attempts and background tasks of the agent share.
 pub struct Agent {
     pub config: AgentConfig,
     pub node: String,
-    pod: String,
+    pod_uid: String,
+    /// Identifies this agent process. It is the start time, in microseconds since the Unix epoch.
     pub session: u64,
-    pub link: Link,
+    pub operator: OperatorClient,
     pub workspaces: Workspaces,
-    pub nursery: Nursery,
+    pub spawner: Spawner,
+    /// The state of the handler. Every change to it triggers a heartbeat.
     pub handler: watch::Sender<HandlerState>,
-    /// The engine counts slots and devices too. These hold even when a restarted engine does not yet know of a step.
+    /// One permit for each slot. The engine counts slots and devices too, but this field and `devices` enforce the
+    /// limits even when a restarted engine does not yet know of a step.
     pub slots: Semaphore,
     pub devices: gpus::Devices,
     pub shutdown: CancellationToken,
-    pub warmth: Mutex<Warmth>,
-    /// Set before the worker is ready.
+    pub warm_keys: Mutex<WarmKeyTracker>,
+    /// The GPUs that the container has. It is set before the worker is ready.
     pub inventory: OnceLock<gpus::Inventory>,
-    ledger: Mutex<Ledger>,
-    work: TaskTracker,
+    registry: Mutex<AttemptRegistry>,
+    /// The Tokio tasks that a shutdown waits for: attempts, their reports and the handler's supervisor.
+    task_tracker: TaskTracker,
 }
 
+/// Starts the agent, and handles orders until SIGTERM arrives or the agent shuts itself down.
 pub async fn serve() -> anyhow::Result<()> {
     use limpet_protocol::env::{CONFIG, NODE, POD_UID};
-    let variable = |name| env::var(name).with_context(|| format!("{name} is not set"));
+    let required_env = |name| env::var(name).with_context(|| format!("{name} is not set"));
     let config: AgentConfig =
-        serde_json::from_str(&variable(CONFIG)?).with_context(|| format!("{CONFIG} is not valid"))?;
-    let mut terminated = signal(SignalKind::terminate())?;
+        serde_json::from_str(&required_env(CONFIG)?).with_context(|| format!("{CONFIG} is not valid"))?;
+    let mut sigterm = signal(SignalKind::terminate())?;
 
-    discard(config.scratch.clone()).await?;
+    delete_in_background(config.scratch.clone()).await?;
     fs::create_dir_all(config.scratch.join("tmp"))
-        .with_context(|| format!("cannot make {}", config.scratch.display()))?;
+        .with_context(|| format!("cannot create {}", config.scratch.display()))?;
     let (workspaces, tenancies) = Workspaces::open(&config.workspaces, config.workspace_limit_bytes)
-        .map_err(|error| workspaces::explain(&config.workspaces, error))?;
-    let mut ledger = Ledger::default();
-    ledger.tenancies.extend(tenancies);
+        .map_err(|error| workspaces::describe_open_error(&config.workspaces, error))?;
+    let mut registry = AttemptRegistry::default();
+    registry.tenancies.extend(tenancies);
 
     let agent = Arc::new(Agent {
-        node: variable(NODE)?,
-        pod: variable(POD_UID)?,
+        node: required_env(NODE)?,
+        pod_uid: required_env(POD_UID)?,
         session: SystemTime::UNIX_EPOCH.elapsed()?.as_micros().try_into()?,
-        link: Link::connect(&config).await?,
+        operator: OperatorClient::connect(&config).await?,
         workspaces,
-        nursery: Nursery::default(),
+        spawner: Spawner::default(),
         handler: watch::Sender::new(HandlerState::new(config.handler.is_some())),
         slots: Semaphore::new(config.slots as usize),
         devices: gpus::Devices::default(),
         shutdown: CancellationToken::new(),
-        warmth: Mutex::default(),
+        warm_keys: Mutex::default(),
         inventory: OnceLock::new(),
-        ledger: Mutex::new(ledger),
-        work: TaskTracker::new(),
+        registry: Mutex::new(registry),
+        task_tracker: TaskTracker::new(),
         config,
     });
     tracing::info!(worker = agent.config.worker_name, node = agent.node, "started");
-    agent.work.spawn(handler::supervise(Arc::clone(&agent)));
-    tokio::spawn(Arc::clone(&agent).take_inventory());
-    tokio::spawn(Link::send_heartbeats(Arc::clone(&agent)));
+    agent.task_tracker.spawn(handler::supervise(Arc::clone(&agent)));
+    tokio::spawn(Arc::clone(&agent).discover_gpus());
+    tokio::spawn(OperatorClient::send_heartbeats(Arc::clone(&agent)));
 
     tokio::select! {
-        () = agent.link.take_orders(|order| agent.obey(order)) => {}
+        () = agent.operator.receive_orders(|order| agent.handle_order(order)) => {}
         () = agent.shutdown.cancelled() => {}
-        _ = terminated.recv() => {}
+        _ = sigterm.recv() => {}
     }
     agent.shutdown.cancel();
-    agent.beat_now();
-    agent.work.close();
-    // The steps' reports are a courtesy: the engine also learns of the loss from Kubernetes.
-    let _ = tokio::time::timeout(GRACE + Duration::from_secs(1), agent.work.wait()).await;
+    agent.trigger_heartbeat();
+    agent.task_tracker.close();
+    // The last reports are best effort, because the engine also learns of the worker's loss from Kubernetes.
+    let _ = tokio::time::timeout(GRACE_PERIOD + Duration::from_secs(1), agent.task_tracker.wait()).await;
     Ok(())
 }
 
 impl Agent {
-    pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
-        lock(&self.ledger)
+    pub fn registry(&self) -> MutexGuard<'_, AttemptRegistry> {
+        lock(&self.registry)
     }
 
+    /// Returns the current incarnation, which changes whenever the agent or its handler restarts.
     pub fn incarnation(&self) -> Incarnation {
         Incarnation { session: self.session, restarts: self.handler.borrow().restarts }
     }
 
-    async fn take_inventory(self: Arc<Self>) {
-        let inventory = if self.config.probe_gpus { gpus::Inventory::take().await } else { gpus::Inventory::default() };
+    async fn discover_gpus(self: Arc<Self>) {
+        let inventory =
+            if self.config.probe_gpus { gpus::Inventory::discover().await } else { gpus::Inventory::default() };
         self.inventory.get_or_init(|| inventory);
-        self.beat_now();
+        self.trigger_heartbeat();
     }
 
-    pub fn obey(self: &Arc<Self>, order: Order) {
+    /// Carries out an order without blocking. Orders may arrive more than once, so this is idempotent.
+    pub fn handle_order(self: &Arc<Self>, order: Order) {
         let agent = Arc::clone(self);
         match order {
-            // An earlier agent may have started it, and the engine has counted it as lost.
+            // The order was for an earlier agent, which may have started it. The engine has counted it as lost.
             Order::Run(task) if task.incarnation.session != self.session => {}
             Order::Run(task) => {
-                if let Some(stop) = self.ledger().admit(&task) {
-                    self.work.spawn(async move {
-                        let report = attempt::run(&agent, &task, &stop).await;
-                        agent.ledger().finish(&task.token);
-                        agent.clear_vacated();
-                        agent.report(report).await;
-                    });
-                }
+                let Some(stop) = self.registry().admit(&task) else { return };
+                self.task_tracker.spawn(async move {
+                    let report = attempt::run(&agent, &task, &stop).await;
+                    agent.registry().mark_finished(&task.token);
+                    agent.clean_up_released_bindings();
+                    agent.send_report(report).await;
+                });
             }
             Order::Stop(token) => {
-                if self.ledger().stop(&token) {
-                    self.work.spawn(async move { agent.report(Report::bare(token, Outcome::Stopped)).await });
+                let needs_report = self.registry().stop(&token);
+                if needs_report {
+                    let report = Report::bare(token, Outcome::Stopped);
+                    self.task_tracker.spawn(async move { agent.send_report(report).await });
                 }
             }
             Order::Release(tenancy) => {
-                self.ledger().release(tenancy);
-                self.clear_vacated();
-                self.ask_to_restart_if_due();
+                self.registry().release(tenancy);
+                self.clean_up_released_bindings();
+                self.request_restart_if_due();
             }
         }
     }
 
-    /// Sends the next heartbeat without waiting for its time.
-    pub fn beat_now(&self) {
+    /// Makes the heartbeat loop send its next heartbeat without waiting for the interval to pass.
+    pub fn trigger_heartbeat(&self) {
         self.handler.send_modify(|_| {});
     }
 
+    /// Triggers a heartbeat if the handler is due to restart.
+    ///
     /// The engine allows the restart in its reply to a heartbeat, and the worker may just have become free.
-    fn ask_to_restart_if_due(&self) {
+    fn request_restart_if_due(&self) {
         if self.handler.borrow().is_restart_due() {
-            self.beat_now();
+            self.trigger_heartbeat();
         }
     }
 
-    /// Restarts the handler if it is still the incarnation that the engine has allowed that for.
+    /// Restarts the handler, if it is still the incarnation whose restart the engine has allowed.
     pub fn restart_handler(&self, allowed: Incarnation) {
         if allowed == self.incarnation()
             && let Some(connection) = &self.handler.borrow().connection
         {
-            handler::restart_when_allowed(connection);
+            handler::restart_if_due(connection);
         }
     }
 
+    /// Returns a printer that writes to the pod's log, with `label` before each line.
     pub fn printer(&self, label: &str) -> Printer {
         Printer::new(label, self.config.has_live_view)
     }
 
-    async fn report(&self, report: Report) {
-        self.link.report(&report).await;
-        self.ledger().recorded(report.token);
-        self.ask_to_restart_if_due();
+    async fn send_report(&self, report: Report) {
+        self.operator.send_report(&report).await;
+        self.registry().mark_recorded(report.token);
+        self.request_restart_if_due();
     }
 
-    fn clear_vacated(&self) {
-        for tenancy in self.ledger().take_vacated() {
+    /// Deletes the workspace and the `ctx.state` of each released binding that has no running attempt left.
+    fn clean_up_released_bindings(&self) {
+        let tenancies = self.registry().take_idle_released();
+        for tenancy in tenancies {
             self.workspaces.release(&tenancy);
             if let Some(connection) = &self.handler.borrow().connection {
                 connection.release(&tenancy);
@@ -181,28 +196,31 @@ impl Agent {
         }
     }
 
-    pub fn heartbeat(&self, beat: u64) -> Heartbeat {
-        let (ledger, handler) = (self.ledger(), self.handler.borrow());
+    /// Returns a snapshot of the agent's state, as the heartbeat with the sequence number `beat`.
+    pub fn build_heartbeat(&self, beat: u64) -> Heartbeat {
+        let registry = self.registry();
+        let handler = self.handler.borrow();
         let inventory = self.inventory.get();
-        let health = match handler.reported_health() {
-            _ if self.shutdown.is_cancelled() => {
-                Health::Unhealthy { reason: "ShuttingDown".into(), message: "its agent is shutting down".into() }
+        let health = if self.shutdown.is_cancelled() {
+            Health::Unhealthy { reason: "ShuttingDown".into(), message: "its agent is shutting down".into() }
+        } else {
+            match handler.reported_health() {
+                Health::Ready if inventory.is_none() => Health::Starting,
+                health => health,
             }
-            Health::Ready if inventory.is_none() => Health::Starting,
-            health => health,
         };
         Heartbeat {
-            pod: self.pod.clone(),
+            pod: self.pod_uid.clone(),
             incarnation: Incarnation { session: self.session, restarts: handler.restarts },
             beat,
-            disk: self.workspaces.disk.clone(),
+            disk: self.workspaces.disk_id.clone(),
             health,
             tasks: handler.tasks.clone(),
-            running: ledger.running.keys().cloned().collect(),
-            finished: ledger.finished.iter().cloned().collect(),
-            tenancies: ledger.tenancies.iter().cloned().collect(),
-            warm: lock(&self.warmth).keys(),
-            progress: ledger
+            running: registry.running.keys().cloned().collect(),
+            finished: registry.finished.iter().cloned().collect(),
+            tenancies: registry.tenancies.iter().cloned().collect(),
+            warm: lock(&self.warm_keys).expire_and_snapshot(),
+            progress: registry
                 .running
                 .iter()
                 .filter_map(|(token, running)| Some((token.clone(), running.progress?)))
@@ -214,22 +232,27 @@ impl Agent {
         }
     }
 
-    /// The folder that a stateless pool's steps get as `TMPDIR`, so that it can be wiped.
-    pub fn wiped_folder(&self) -> Option<PathBuf> {
-        (self.config.state != StatePolicy::Keep).then(|| self.config.scratch.join("tmp"))
+    /// Returns the directory that a stateless pool's steps get as `TMPDIR`, so that it can be wiped after each step.
+    pub fn stateless_tmp_dir(&self) -> Option<PathBuf> {
+        if self.config.state == StatePolicy::Keep { None } else { Some(self.config.scratch.join("tmp")) }
     }
 
-    /// The variables of both the handler and commands.
+    /// Returns the environment variables that both the handler and commands get.
     pub fn common_env(&self) -> BTreeMap<String, String> {
         let mut env = BTreeMap::from([("LIMPET_WORKER".into(), self.config.worker_name.clone())]);
-        env.extend(self.wiped_folder().map(|folder| ("TMPDIR".into(), folder.display().to_string())));
+        if let Some(tmp_dir) = self.stateless_tmp_dir() {
+            env.insert("TMPDIR".into(), tmp_dir.display().to_string());
+        }
         env
     }
 
-    /// Without its keeper a tree cannot be found, and only the end of the whole worker is sure to end it.
-    pub fn check_accounted_for(&self, exit: &Exit) {
+    /// Shuts the agent down if `exit` shows that a tree's keeper was killed.
+    ///
+    /// Without its keeper the tree's processes cannot be found, and only a restart of the whole worker is sure to end
+    /// them.
+    pub fn shut_down_if_keeper_killed(&self, exit: &Exit) {
         if *exit == Exit::Unaccounted {
-            tracing::error!("a keeper process was killed; restarting the worker to end what it kept");
+            tracing::error!("a keeper process was killed; restarting the worker to stop its orphaned processes");
             self.shutdown.cancel();
         }
     }

@@ -5,10 +5,12 @@
 use std::{collections::VecDeque, mem::take};
 
 const MAX_LINE_BYTES: usize = 16 * 1024;
+/// The most rows that the cursor can move up, and so the most progress bars that are tracked at once.
 const MAX_BARS: usize = 64;
 const BACKSPACE: u8 = 8;
 const SEQUENCE_START: &[u8] = b"\x1b[";
 
+/// One of the two output streams of a process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Stream {
@@ -16,29 +18,32 @@ pub enum Stream {
     Stderr,
 }
 
+/// A minimal terminal emulator that turns the bytes of one stream into lines.
 #[derive(Default)]
 pub struct LineBuffer {
+    /// The row that the cursor is on.
     text: Vec<u8>,
-    /// The cursor is back at the start, so the next text replaces this one.
+    /// Whether the cursor is back at the start of the row, so that the next text replaces `text`.
     has_returned: bool,
-    /// The text has replaced another, or follows a carriage return, as a bar's does.
+    /// Whether `text` has replaced other text or follows a carriage return, as a progress bar does.
     is_redrawn: bool,
     /// Rows that the cursor has left, and may come back to. Several bars are drawn by moving down and up again.
     rows_above: VecDeque<Vec<u8>>,
-    /// How far the cursor stands above the lowest row, and the most that this has been.
+    /// How far the cursor is above the lowest row.
     rows_below: usize,
+    /// The highest value that `rows_below` has had.
     height: usize,
     /// What was last drawn on another row.
     drawn_elsewhere: Vec<u8>,
 }
 
 impl LineBuffer {
-    /// Returns the lines that these bytes finish.
+    /// Adds bytes to the buffer, and returns the lines that they finish.
     pub fn write(&mut self, bytes: &[u8]) -> Vec<String> {
         let mut lines = Vec::new();
-        for piece in
-            bytes.split_inclusive(|byte| matches!(*byte, b'\n' | b'\r' | BACKSPACE | b'A' | b'F' | b'G' | b'K'))
-        {
+        // The letters are the last bytes of the escape sequences that `apply_escape_sequence` handles.
+        let may_end_control = |byte: &u8| matches!(*byte, b'\n' | b'\r' | BACKSPACE | b'A' | b'F' | b'G' | b'K');
+        for piece in bytes.split_inclusive(may_end_control) {
             match piece {
                 [text @ .., b'\n'] => {
                     self.add(text, &mut lines);
@@ -54,20 +59,20 @@ impl LineBuffer {
                 }
                 text => {
                     self.add(text, &mut lines);
-                    self.obey_escape_sequence();
+                    self.apply_escape_sequence();
                 }
             }
         }
         lines
     }
 
-    /// The line that is being written, or else the bar that was drawn last, unless it is blank.
+    /// Returns the line that is being written, or else the progress bar that was drawn last, unless it is blank.
     pub fn unfinished(&self) -> Option<String> {
         let latest = if self.drawn_elsewhere.is_empty() { &self.text } else { &self.drawn_elsewhere };
         Some(as_text(latest)).filter(|text| !text.is_empty())
     }
 
-    /// Ends the lines that are being written.
+    /// Empties the buffer, and returns its unfinished lines.
     pub fn finish(&mut self) -> Vec<String> {
         let Self { mut rows_above, text, drawn_elsewhere, rows_below, .. } = take(self);
         rows_above.push_back(text);
@@ -79,11 +84,13 @@ impl LineBuffer {
         lines
     }
 
+    /// Writes text at the cursor. A row that grows too long is split, and its start goes to `lines`.
     fn add(&mut self, text: &[u8], lines: &mut Vec<String>) {
         if text.is_empty() {
             return;
         }
-        if take(&mut self.has_returned) {
+        if self.has_returned {
+            self.has_returned = false;
             self.text.clear();
             self.is_redrawn = true;
         }
@@ -98,12 +105,15 @@ impl LineBuffer {
         }
     }
 
-    /// Acts on a sequence at the end of the text that moves the cursor or erases. Colours stay in the text.
-    fn obey_escape_sequence(&mut self) {
+    /// Applies an escape sequence at the end of the text that moves the cursor or erases. Colours stay in the text.
+    fn apply_escape_sequence(&mut self) {
         let Some((&command, before)) = self.text.split_last() else { return };
         let digits = before.iter().rev().take(3).take_while(|byte| byte.is_ascii_digit()).count();
         let (before, digits) = before.split_at(before.len() - digits);
-        let Some(text) = before.strip_suffix(SEQUENCE_START).filter(|_| b"AFGK".contains(&command)) else { return };
+        if !b"AFGK".contains(&command) {
+            return;
+        }
+        let Some(text) = before.strip_suffix(SEQUENCE_START) else { return };
         let number = digits.iter().fold(0, |number, digit| number * 10 + usize::from(digit - b'0'));
         self.text.truncate(text.len());
         match command {
@@ -126,8 +136,10 @@ impl LineBuffer {
         self.has_returned = true;
     }
 
+    /// Handles a newline. Rows that the cursor may come back to stay in the buffer, and the others go to `lines`.
     fn end_line(&mut self, lines: &mut Vec<String>) {
-        let may_come_back = take(&mut self.is_redrawn) || self.rows_below > 0 || self.text.is_empty();
+        let may_come_back = self.is_redrawn || self.rows_below > 0 || self.text.is_empty();
+        self.is_redrawn = false;
         let kept_rows = if may_come_back { self.height } else { 0 };
         if kept_rows == 0 {
             self.drawn_elsewhere.clear();
@@ -142,7 +154,7 @@ impl LineBuffer {
     }
 }
 
-/// Whether the text is no more than one short sequence, such as a move of the cursor, or the start of one.
+/// Returns whether the text is at most one short escape sequence, such as a cursor move, or the start of one.
 fn is_one_escape_sequence(text: &[u8]) -> bool {
     text.first() == SEQUENCE_START.first() && text.len() <= SEQUENCE_START.len() + 4
 }
@@ -151,7 +163,7 @@ fn as_text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes.trim_ascii_end()).into()
 }
 
-/// Steps back over the bytes that continue a character in UTF-8.
+/// Returns the position at which the UTF-8 character that contains `position` starts.
 fn start_of_character(bytes: &[u8], position: usize) -> usize {
     let is_start = |at: &usize| bytes.get(*at).is_none_or(|byte| byte & 0xc0 != 0x80);
     (position.saturating_sub(3)..=position).rev().find(is_start).unwrap_or(position)
@@ -161,9 +173,10 @@ fn start_of_character(bytes: &[u8], position: usize) -> usize {
 mod tests {
     use super::*;
 
-    /// The finished lines and the unfinished one, which must not depend on how the bytes are split into reads.
+    /// Returns the finished lines and the unfinished one. Checks that they do not depend on how the reads are split.
     fn shown(printed: &str) -> (Vec<String>, Option<String>) {
-        let (mut whole, mut bytewise) = (LineBuffer::default(), LineBuffer::default());
+        let mut whole = LineBuffer::default();
+        let mut bytewise = LineBuffer::default();
         let lines = whole.write(printed.as_bytes());
         assert_eq!(printed.bytes().flat_map(|byte| bytewise.write(&[byte])).collect::<Vec<_>>(), lines);
         assert_eq!(bytewise.unfinished(), whole.unfinished());

@@ -1,18 +1,19 @@
-//! Reads what a command has written to `$LIMPET_OUTPUT`.
+//! Parses the output that a command or script has written to `$LIMPET_OUTPUT`.
 
 use limpet_protocol::{MAX_OUTPUT_BYTES, OutputFormat};
 use serde_json::Value;
 
-use crate::json::Lenient;
+use crate::json::LenientJson;
 
-/// Returns the output, and lines for the step's log.
+/// Returns the step's output, and notices for its log. Without a `format`, the output is JSON if it parses as JSON,
+/// and otherwise text.
 pub fn parse(bytes: Vec<u8>, format: Option<OutputFormat>) -> Result<(Value, Vec<String>), String> {
     if bytes.len() > MAX_OUTPUT_BYTES {
         return Err(format!("$LIMPET_OUTPUT is larger than the limit of {MAX_OUTPUT_BYTES} bytes"));
     }
     let text = String::from_utf8(bytes).map_err(|error| format!("$LIMPET_OUTPUT is not UTF-8 text: {error}"))?;
     let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
-    // The last newline is `echo`'s, not the value's.
+    // A final newline comes from `echo`, and is not part of the value.
     let as_text = || Ok((text.strip_suffix('\n').unwrap_or(text).into(), Vec::new()));
     if format == Some(OutputFormat::Text) {
         return as_text();
@@ -20,7 +21,7 @@ pub fn parse(bytes: Vec<u8>, format: Option<OutputFormat>) -> Result<(Value, Vec
     if text.is_empty() && format.is_none() {
         return Ok((Value::Null, Vec::new()));
     }
-    match Lenient::parse(text) {
+    match LenientJson::parse(text) {
         // Digits beyond 64 bits, as in a long id, would be rounded if they were read as a number.
         Ok(json) if json.value.is_f64() && text.trim().bytes().all(|byte| byte.is_ascii_digit()) => as_text(),
         Ok(json) => {

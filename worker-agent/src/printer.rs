@@ -1,4 +1,4 @@
-//! Writes a process's lines to the agent's own output, each after a label.
+//! Writes a process's output to the agent's standard output, which is the pod's log, with a label before each line.
 
 use std::time::Duration;
 
@@ -9,21 +9,26 @@ use tokio::{
 
 use crate::lines::LineBuffer;
 
-/// A pod's log cannot redraw, so it shows an unfinished line as a line of its own, ever less often.
-const FIRST_PAUSE: Duration = Duration::from_millis(750);
-const PAUSE_GROWTH: f64 = 1.25;
-const MAX_PAUSE: Duration = Duration::from_secs(60);
-const LIVE_VIEW_PAUSE: Duration = Duration::from_millis(100);
+/// The delay before an unfinished line, such as a progress bar, is first shown.
+///
+/// A pod's log cannot redraw a line, so each state becomes a line of its own, and the delay grows each time.
+const INITIAL_DELAY: Duration = Duration::from_millis(750);
+const DELAY_FACTOR: f64 = 1.25;
+const MAX_DELAY: Duration = Duration::from_secs(60);
+const LIVE_VIEW_DELAY: Duration = Duration::from_millis(100);
 
+/// Prints the lines of one output stream.
 pub struct Printer {
     label: String,
+    /// Whether the reader of the agent's output can redraw an unfinished line in place.
     has_live_view: bool,
     output: Stdout,
     buffer: LineBuffer,
     /// The state of the unfinished line that was shown last.
     shown: Option<String>,
+    /// When to show the next state of the unfinished line.
     show_at: Option<Instant>,
-    pause: Duration,
+    delay: Duration,
 }
 
 impl Printer {
@@ -35,12 +40,12 @@ impl Printer {
             buffer: LineBuffer::default(),
             shown: None,
             show_at: None,
-            pause: FIRST_PAUSE,
+            delay: INITIAL_DELAY,
         }
     }
 
-    /// One with the same label, for another stream.
-    pub fn another(&self) -> Self {
+    /// Returns a new printer with the same label, for another stream.
+    pub fn with_same_label(&self) -> Self {
         Self::new(&self.label, self.has_live_view)
     }
 
@@ -49,7 +54,8 @@ impl Printer {
         let lines = self.buffer.write(bytes);
         self.print_lines(&lines).await;
         if self.show_at.is_none() && self.buffer.unfinished() != self.shown {
-            self.show_at = Some(Instant::now() + if self.has_live_view { LIVE_VIEW_PAUSE } else { self.pause });
+            let delay = if self.has_live_view { LIVE_VIEW_DELAY } else { self.delay };
+            self.show_at = Some(Instant::now() + delay);
         }
         lines
     }
@@ -59,20 +65,21 @@ impl Printer {
         let lines = self.buffer.finish();
         self.print_lines(&lines).await;
         if self.shown.is_some() {
-            // The line was wiped, and a live view must learn that.
+            // The line that was shown has been erased, and a live view must erase it too.
             self.show_unfinished().await;
         }
         lines
     }
 
-    /// Resolves when it is time for [`Self::show_unfinished`].
-    pub async fn unfinished_is_due(&self) {
+    /// Waits until it is time to call [`Self::show_unfinished`].
+    pub async fn wait_until_unfinished_due(&self) {
         match self.show_at {
             Some(time) => sleep_until(time).await,
             None => std::future::pending().await,
         }
     }
 
+    /// Prints the current state of the unfinished line, if it has changed.
     pub async fn show_unfinished(&mut self) {
         self.show_at = None;
         let unfinished = self.buffer.unfinished();
@@ -84,18 +91,21 @@ impl Printer {
             self.flush().await;
         } else if let Some(line) = &unfinished {
             self.write(format!("[{}] {line}\n", self.label)).await;
-            self.pause = MAX_PAUSE.min(self.pause.mul_f64(PAUSE_GROWTH));
+            self.delay = MAX_DELAY.min(self.delay.mul_f64(DELAY_FACTOR));
         }
         self.shown = unfinished;
     }
 
+    /// Prints whole lines. It skips the first if the pod's log already has it as the last state of an unfinished line.
     pub async fn print_lines(&mut self, lines: &[String]) {
         let Some(first) = lines.first() else { return };
-        let is_printed = self.shown.take().as_ref() == Some(first) && !self.has_live_view;
-        let new_lines = lines.iter().skip(usize::from(is_printed));
-        self.write(new_lines.map(|line| format!("[{}] {line}\n", self.label)).collect()).await;
+        let shown = self.shown.take();
+        let is_first_printed = shown.as_ref() == Some(first) && !self.has_live_view;
+        let new_lines = if is_first_printed { &lines[1..] } else { lines };
+        let text: String = new_lines.iter().map(|line| format!("[{}] {line}\n", self.label)).collect();
+        self.write(text).await;
         self.show_at = None;
-        self.pause = FIRST_PAUSE;
+        self.delay = INITIAL_DELAY;
     }
 
     pub async fn flush(&mut self) {

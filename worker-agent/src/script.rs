@@ -11,50 +11,52 @@ use std::{
 
 const SHELLS: [&str; 6] = ["sh", "ash", "bash", "dash", "ksh", "zsh"];
 
+/// The program that runs a script.
 #[derive(Debug, PartialEq)]
 pub struct Interpreter {
-    /// The script's path follows these.
-    pub words: Vec<String>,
+    /// The program and its arguments. The caller appends the script's path.
+    pub argv: Vec<String>,
+    /// A line for the step's log, if `sh` is used in place of a shell that the image lacks.
     pub warning: Option<String>,
 }
 
-/// The script without what may stand before its `#!` by accident.
+/// Returns the script without any whitespace or byte order mark that precedes its `#!` by accident.
 pub fn body(script: &str) -> &str {
     let trimmed = script.trim_start_matches(|character: char| character.is_whitespace() || character == '\u{feff}');
     if trimmed.starts_with("#!") { trimmed } else { script }
 }
 
-/// `search_path` is the step's `PATH`.
+/// Returns the interpreter that the script's `#!` line names, or `sh` by default. `search_path` is the step's `PATH`.
 pub fn interpreter(script: &str, search_path: &OsStr) -> Interpreter {
     let line = body(script).strip_prefix("#!").and_then(|rest| rest.lines().next()).unwrap_or_default();
-    let mut words: Vec<String> = line.split_whitespace().map(String::from).collect();
-    skip_plain_env(&mut words);
-    let Some(program) = words.first_mut() else { return Interpreter { words: vec!["sh".into()], warning: None } };
+    let mut argv: Vec<String> = line.split_whitespace().map(String::from).collect();
+    skip_plain_env(&mut argv);
+    let Some(program) = argv.first_mut() else { return Interpreter { argv: vec!["sh".into()], warning: None } };
     let name = file_name(program).to_owned();
     if program.contains('/') && Path::new(program).exists() {
-        return Interpreter { words, warning: None };
+        return Interpreter { argv, warning: None };
     }
     // Images disagree on whether a program is in /bin, /usr/bin or /usr/local/bin.
-    if let Some(found) = find(&name, search_path) {
+    if let Some(found) = find_in_path(&name, search_path) {
         *program = found.display().to_string();
     } else if SHELLS.contains(&name.as_str()) {
         let warning = format!("[limpet] warning: the image has no {program}, so the script runs in sh");
-        let words = ["sh".into()].into_iter().chain(portable_flags(&words[1..])).collect();
-        return Interpreter { words, warning: Some(warning) };
+        let argv = ["sh".into()].into_iter().chain(portable_flags(&argv[1..])).collect();
+        return Interpreter { argv, warning: Some(warning) };
     }
-    Interpreter { words, warning: None }
+    Interpreter { argv, warning: None }
 }
 
-/// Drops `env` or `env -S` where it only looks a program up, so that a missing shell is seen.
-fn skip_plain_env(words: &mut Vec<String>) {
-    if words.first().is_none_or(|first| file_name(first) != "env") {
+/// Removes a leading `env` or `env -S` that only looks a program up, so that a missing shell is detected.
+fn skip_plain_env(argv: &mut Vec<String>) {
+    if argv.first().is_none_or(|first| file_name(first) != "env") {
         return;
     }
-    if words.get(1).is_some_and(|option| option == "-S") {
-        words.remove(1);
+    if argv.get(1).is_some_and(|option| option == "-S") {
+        argv.remove(1);
     }
-    if words.get(1).is_some_and(|next| !next.starts_with('-') && !next.contains('=')) {
-        words.remove(0);
+    if argv.get(1).is_some_and(|next| !next.starts_with('-') && !next.contains('=')) {
+        argv.remove(0);
     }
 }
 
@@ -62,15 +64,15 @@ fn file_name(program: &str) -> &str {
     program.rsplit('/').next().unwrap_or(program)
 }
 
-fn find(name: &str, search_path: &OsStr) -> Option<PathBuf> {
-    env::split_paths(search_path).map(|folder| folder.join(name)).find(|path| path.is_file())
+fn find_in_path(name: &str, search_path: &OsStr) -> Option<PathBuf> {
+    env::split_paths(search_path).map(|directory| directory.join(name)).find(|path| path.is_file())
 }
 
-/// Of a shell's options, those that any `sh` has. Losing `-e` would hide a failure.
+/// Returns those of a shell's options that every `sh` supports. They are kept because losing `-e` would hide a failure.
 fn portable_flags(arguments: &[String]) -> Option<String> {
     let short_options = arguments.iter().filter(|word| word.starts_with('-') && !word.starts_with("--"));
     let letters: String = short_options.flat_map(|word| word.chars()).filter(|c| "aefuvx".contains(*c)).collect();
-    (!letters.is_empty()).then(|| format!("-{letters}"))
+    if letters.is_empty() { None } else { Some(format!("-{letters}")) }
 }
 
 #[cfg(test)]
@@ -79,10 +81,10 @@ mod tests {
 
     #[test]
     fn the_first_line_chooses_the_interpreter() {
-        let folder = tempfile::tempdir().unwrap();
-        let bash = folder.path().join("bash").display().to_string();
+        let directory = tempfile::tempdir().unwrap();
+        let bash = directory.path().join("bash").display().to_string();
         std::fs::write(&bash, "").unwrap();
-        for (script, words, is_warned) in [
+        for (script, argv, is_warned) in [
             ("echo #!/bin/bash", vec!["sh"], false),
             ("#!/bin/sh -e\r\necho", vec!["/bin/sh", "-e"], false),
             ("\n#! /nowhere/bash -euo pipefail\n", vec![&bash, "-euo", "pipefail"], false),
@@ -91,8 +93,8 @@ mod tests {
             ("#!/nowhere/ksh", vec!["sh"], true),
             ("#!/usr/bin/env ruby", vec!["ruby"], false),
         ] {
-            let chosen = interpreter(script, folder.path().as_os_str());
-            assert_eq!(chosen.words, words, "{script}");
+            let chosen = interpreter(script, directory.path().as_os_str());
+            assert_eq!(chosen.argv, argv, "{script}");
             assert_eq!(chosen.warning.is_some(), is_warned, "{script}");
         }
     }

@@ -1,4 +1,6 @@
-//! The runs' folders on the workspace volume.
+//! Creates and deletes the directories on the workspace volume.
+//!
+//! A binding has one directory, which is named after it. An attempt with no binding gets a temporary directory.
 
 use std::{
     fmt,
@@ -15,63 +17,76 @@ use rustix::{
 };
 use uuid::Uuid;
 
-const DISK_MARK: &str = "disk-id";
-/// Folders with this prefix belong to no run, and go at the next start at the latest.
-const DISPOSABLE: &str = "tmp-";
-/// A write can be refused a little before the last block is used.
+/// The file that holds the volume's random id.
+const DISK_ID_FILE: &str = "disk-id";
+/// Directories with this prefix belong to no run. They are deleted at the agent's next start at the latest.
+const TEMPORARY_PREFIX: &str = "tmp-";
+/// The free space below which the volume counts as full. A write can fail a little before the last block is used.
 const MIN_FREE_BYTES: u64 = 256 << 10;
 
+/// The workspace volume.
 pub struct Workspaces {
     root: PathBuf,
+    /// The `sizeLimit` of the volume, if it is an emptyDir that has one.
     limit_bytes: Option<u64>,
-    /// Lasts exactly as long as the files beside it, so it tells the engine whether they survived.
-    pub disk: String,
+    /// A random id that is stored on the volume. It lasts exactly as long as the workspaces, so it tells the engine
+    /// whether they have survived.
+    pub disk_id: String,
 }
 
 impl Workspaces {
-    /// Also returns the tenancies that an earlier agent left here.
+    /// Opens the volume. Also returns the bindings whose workspaces an earlier agent left on it.
     pub fn open(root: &Path, limit_bytes: Option<u64>) -> io::Result<(Self, Vec<Tenancy>)> {
         fs::create_dir_all(root)?;
-        // The mark may be there already, so writing it would not show that steps can write too.
+        // The id file may exist already, so writing it cannot be relied on to show that steps can write here.
         access(root, Access::WRITE_OK)?;
         let mut tenancies = Vec::new();
         for entry in fs::read_dir(root)? {
             let name = entry?.file_name().to_string_lossy().into_owned();
-            if name.starts_with(DISPOSABLE) {
-                discard(root.join(name));
-            } else {
-                tenancies.extend(name.parse().ok());
+            if name.starts_with(TEMPORARY_PREFIX) {
+                delete_in_background(root.join(name));
+            } else if let Ok(tenancy) = name.parse::<Tenancy>() {
+                tenancies.push(tenancy);
             }
         }
-        let mut disk = fs::read_to_string(root.join(DISK_MARK)).unwrap_or_default();
-        if disk.parse::<Uuid>().is_err() {
-            disk = Uuid::new_v4().to_string();
-            let mut mark = File::create(root.join(DISK_MARK))?;
-            mark.write_all(disk.as_bytes())?;
-            mark.sync_all()?;
+        let mut disk_id = fs::read_to_string(root.join(DISK_ID_FILE)).unwrap_or_default();
+        if disk_id.parse::<Uuid>().is_err() {
+            disk_id = Uuid::new_v4().to_string();
+            let mut file = File::create(root.join(DISK_ID_FILE))?;
+            file.write_all(disk_id.as_bytes())?;
+            file.sync_all()?;
         }
-        Ok((Self { root: root.into(), limit_bytes, disk }, tenancies))
+        Ok((Self { root: root.into(), limit_bytes, disk_id }, tenancies))
     }
 
+    /// Returns the path of an attempt's workspace, and creates the directory if it does not exist.
     pub fn prepare(&self, task: &Task) -> io::Result<PathBuf> {
         let path = match &task.tenancy {
             Some(tenancy) => self.root.join(tenancy.to_string()),
-            None => self.disposable(),
+            None => self.new_temporary_path(),
         };
         fs::create_dir_all(&path)?;
         Ok(path)
     }
 
+    /// Deletes a binding's workspace.
     pub fn release(&self, tenancy: &Tenancy) {
-        // Renamed first, so that a restart cannot mistake half a workspace for a whole one.
-        let (workspace, trash) = (self.root.join(tenancy.to_string()), self.disposable());
-        if !remove_if_empty(&workspace) && fs::rename(workspace, &trash).is_ok() {
-            discard(trash);
+        let workspace = self.root.join(tenancy.to_string());
+        let was_empty = remove_if_empty(&workspace);
+        if was_empty {
+            return;
+        }
+        // It is renamed first, so that a restarted agent cannot mistake a half-deleted workspace for a whole one.
+        let trash = self.new_temporary_path();
+        let renamed = fs::rename(workspace, &trash);
+        if renamed.is_ok() {
+            delete_in_background(trash);
         }
     }
 
-    /// Says so if the volume has no room left. The step that fails is often not the one that filled it.
-    pub fn lack_of_room(&self) -> Option<String> {
+    /// Returns a message if the volume is out of space or inodes. The step that fails is often not the one that filled
+    /// it.
+    pub fn full_volume_message(&self) -> Option<String> {
         let volume = rustix::fs::statvfs(&self.root).ok()?;
         if volume.f_blocks > 0 && volume.f_bavail.saturating_mul(volume.f_frsize) < MIN_FREE_BYTES {
             let size = volume.f_blocks.saturating_mul(volume.f_frsize);
@@ -83,19 +98,24 @@ impl Workspaces {
         }
     }
 
-    /// Says so if the files are past the `sizeLimit` of an emptyDir. No write fails then: the kubelet evicts the pod.
-    pub async fn excess(&self) -> Option<String> {
-        let (root, limit) = (self.root.clone(), self.limit_bytes?);
+    /// Returns a message if the files exceed the `sizeLimit` of an emptyDir. No write fails in that case: the kubelet
+    /// evicts the pod.
+    pub async fn over_size_limit_message(&self) -> Option<String> {
+        let limit = self.limit_bytes?;
+        let root = self.root.clone();
         let used = tokio::task::spawn_blocking(move || bytes_on_disk(root)).await.ok()?;
-        (used > limit).then(|| format!("the workspace volume is full (past its sizeLimit of {} MiB)", limit >> 20))
+        if used <= limit {
+            return None;
+        }
+        Some(format!("the workspace volume is full (past its sizeLimit of {} MiB)", limit >> 20))
     }
 
-    fn disposable(&self) -> PathBuf {
-        self.root.join(format!("{DISPOSABLE}{}", Uuid::new_v4()))
+    fn new_temporary_path(&self) -> PathBuf {
+        self.root.join(format!("{TEMPORARY_PREFIX}{}", Uuid::new_v4()))
     }
 }
 
-/// The volume does not let the agent's user write.
+/// The error for a volume that the agent's user has no permission to write to.
 #[derive(Debug)]
 pub struct NotWritable;
 
@@ -105,25 +125,29 @@ impl fmt::Display for NotWritable {
     }
 }
 
-/// For an error of [`Workspaces::open`].
-pub fn explain(root: &Path, error: io::Error) -> anyhow::Error {
+/// Converts an error of [`Workspaces::open`] into the error that the agent exits with.
+pub fn describe_open_error(root: &Path, error: io::Error) -> anyhow::Error {
     match error.kind() {
         io::ErrorKind::PermissionDenied => anyhow::Error::msg(NotWritable),
         _ => anyhow::Error::new(error).context(format!("cannot write to the workspace volume at {}", root.display())),
     }
 }
 
-/// Lets any user make files in a folder, as in /tmp. Only its owner can, and the agent says so if it was needed.
-pub fn open_to_all(folder: &Path) {
-    if let Err(error) = fs::set_permissions(folder, fs::Permissions::from_mode(0o1777)) {
-        eprintln!("cannot change the mode of {}: {error}", folder.display());
+/// Lets any user create files in a directory, as in /tmp.
+///
+/// Only the directory's owner can change its mode. A failure is not fatal here, because the agent reports
+/// [`NotWritable`] later if the change was needed.
+pub fn make_world_writable(directory: &Path) {
+    if let Err(error) = fs::set_permissions(directory, fs::Permissions::from_mode(0o1777)) {
+        eprintln!("cannot change the mode of {}: {error}", directory.display());
     }
 }
 
-fn bytes_on_disk(folder: PathBuf) -> u64 {
-    let (mut total, mut unvisited) = (0, vec![folder]);
-    while let Some(folder) = unvisited.pop() {
-        for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+fn bytes_on_disk(directory: PathBuf) -> u64 {
+    let mut total = 0;
+    let mut unvisited = vec![directory];
+    while let Some(directory) = unvisited.pop() {
+        for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
             let Ok(metadata) = entry.metadata() else { continue };
             total += metadata.blocks() * 512;
             if metadata.is_dir() {
@@ -134,33 +158,46 @@ fn bytes_on_disk(folder: PathBuf) -> u64 {
     total
 }
 
-pub fn holds_anything(folder: &Path) -> bool {
-    fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_some())
+pub fn has_entries(directory: &Path) -> bool {
+    fs::read_dir(directory).is_ok_and(|mut entries| entries.next().is_some())
 }
 
-/// Most workspaces stay empty, and this costs far less than waking a thread for [`discard`].
-pub fn remove_if_empty(folder: &Path) -> bool {
-    fs::remove_dir(folder).is_ok()
+/// Removes a directory if it is empty, and returns whether it did.
+///
+/// Most workspaces stay empty, and this costs far less than waking a thread for [`delete_in_background`].
+pub fn remove_if_empty(directory: &Path) -> bool {
+    fs::remove_dir(directory).is_ok()
 }
 
-/// Deletes a folder in the background. The handle may be awaited or dropped.
-pub fn discard(folder: PathBuf) -> tokio::task::JoinHandle<()> {
+/// Deletes a directory in the background. The handle may be awaited or dropped.
+pub fn delete_in_background(directory: PathBuf) -> tokio::task::JoinHandle<()> {
     tokio::task::spawn_blocking(move || {
-        let result =
-            fs::remove_dir_all(&folder).or_else(|_| unlock(&folder).and_then(|()| fs::remove_dir_all(&folder)));
-        if let Some(error) = result.err().filter(|error| error.kind() != io::ErrorKind::NotFound) {
-            tracing::warn!(%error, folder = %folder.display(), "cannot delete a folder");
+        let result = force_remove_dir_all(&directory);
+        if let Err(error) = result
+            && error.kind() != io::ErrorKind::NotFound
+        {
+            tracing::warn!(%error, directory = %directory.display(), "cannot delete a directory");
         }
     })
 }
 
-/// Some tools, such as Go's, leave folders that their owner may not write to.
-fn unlock(folder: &Path) -> io::Result<()> {
-    let mut unvisited = vec![folder.to_path_buf()];
-    while let Some(folder) = unvisited.pop() {
-        if folder.symlink_metadata()?.is_dir() {
-            fs::set_permissions(&folder, fs::Permissions::from_mode(0o700))?;
-            unvisited.extend(fs::read_dir(&folder)?.flatten().map(|entry| entry.path()));
+/// Deletes a directory with its contents. If that fails, it makes the subdirectories writable and tries again.
+fn force_remove_dir_all(directory: &Path) -> io::Result<()> {
+    let first_try = fs::remove_dir_all(directory);
+    if first_try.is_ok() {
+        return Ok(());
+    }
+    make_directories_writable(directory)?;
+    fs::remove_dir_all(directory)
+}
+
+/// Gives the owner full access to a directory and its subdirectories. Some tools, such as Go's, leave read-only ones.
+fn make_directories_writable(directory: &Path) -> io::Result<()> {
+    let mut unvisited = vec![directory.to_path_buf()];
+    while let Some(directory) = unvisited.pop() {
+        if directory.symlink_metadata()?.is_dir() {
+            fs::set_permissions(&directory, fs::Permissions::from_mode(0o700))?;
+            unvisited.extend(fs::read_dir(&directory)?.flatten().map(|entry| entry.path()));
         }
     }
     Ok(())

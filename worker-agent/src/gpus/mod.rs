@@ -1,4 +1,4 @@
-//! Shows a step its own devices.
+//! Discovers the container's GPUs, reserves them for attempts, and hides the other devices from a step.
 
 mod nvidia;
 
@@ -13,70 +13,88 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::lock;
 
+/// The unreserved share of each GPU, by device number. A whole device is [`WHOLE_GPU`] permits.
 #[derive(Default)]
 pub struct Devices(Mutex<HashMap<u32, Arc<Semaphore>>>);
 
 impl Devices {
-    /// Every step lists its devices in the same order, so two cannot wait for each other.
-    pub async fn take(&self, gpus: Option<&Gpus>) -> Vec<OwnedSemaphorePermit> {
+    /// Waits until the attempt's share of each of its devices is free, and reserves it until the permits are dropped.
+    ///
+    /// Every step lists its devices in the same order, so two steps cannot deadlock.
+    pub async fn acquire(&self, gpus: Option<&Gpus>) -> Vec<OwnedSemaphorePermit> {
         let mut shares = Vec::new();
         let Some(Gpus { devices, share, .. }) = gpus else { return shares };
         for device in devices {
-            let whole = Arc::clone(
-                lock(&self.0).entry(*device).or_insert_with(|| Arc::new(Semaphore::new(WHOLE_GPU as usize))),
-            );
-            shares.extend(whole.acquire_many_owned(*share).await);
+            if let Ok(permit) = self.semaphore(*device).acquire_many_owned(*share).await {
+                shares.push(permit);
+            }
         }
         shares
     }
+
+    /// Returns the semaphore of a device, which is created on first use.
+    fn semaphore(&self, device: u32) -> Arc<Semaphore> {
+        let mut semaphores = lock(&self.0);
+        let semaphore = semaphores.entry(device).or_insert_with(|| Arc::new(Semaphore::new(WHOLE_GPU as usize)));
+        Arc::clone(semaphore)
+    }
 }
 
-/// The devices that the container really has. A worker counts what it asked for, and two shares may be one card.
+/// The devices that the container really has.
+///
+/// There may be fewer than the worker counts, because it counts what it requested, and two shares may be on one card.
 #[derive(Default)]
 pub struct Inventory {
-    /// What `CUDA_VISIBLE_DEVICES` calls each NVIDIA device. Empty if they are not known.
+    /// The name of each NVIDIA device in `CUDA_VISIBLE_DEVICES`. It is empty if the devices are not known.
     pub names: Vec<String>,
     pub probe: Option<GpuProbe>,
 }
 
 impl Inventory {
-    pub async fn take() -> Self {
-        let mut names = list_in("CUDA_VISIBLE_DEVICES");
+    /// Lists the devices from the environment, or else with `nvidia-smi`, and probes their properties.
+    pub async fn discover() -> Self {
+        let mut names = env_list("CUDA_VISIBLE_DEVICES");
         if names.is_empty() {
             names = nvidia::device_names().await;
         }
         Self { names, probe: nvidia::probe().await }
     }
 
+    /// Returns the number of NVIDIA devices, if it is known.
     pub fn count(&self) -> Option<u32> {
         u32::try_from(self.names.len()).ok().filter(|count| *count > 0)
     }
 
-    /// The attempt's devices, numbered among those that the container sees.
-    pub fn numbers(&self, gpus: &Gpus) -> Vec<u32> {
+    /// Returns the attempt's devices, as indexes into the devices that the container sees.
+    pub fn device_indexes(&self, gpus: &Gpus) -> Vec<u32> {
         let is_nvidia = gpus.vendor == "nvidia";
-        // Of shares and slices that cannot be listed, only the first is sure to be a device.
-        let count = self.count().or(gpus.are_parts.then_some(1)).filter(|_| is_nvidia);
-        let numbers: BTreeSet<u32> = gpus.devices.iter().map(|device| device % count.unwrap_or(u32::MAX)).collect();
-        numbers.into_iter().collect()
+        let device_count = match self.count() {
+            Some(count) if is_nvidia => count,
+            // Of shares and slices that cannot be listed, only the first is sure to be a device.
+            None if is_nvidia && gpus.are_parts => 1,
+            _ => u32::MAX,
+        };
+        let indexes: BTreeSet<u32> = gpus.devices.iter().map(|device| device % device_count).collect();
+        indexes.into_iter().collect()
     }
 
-    /// The variable that hides all other devices from a command.
-    pub fn visibility(&self, gpus: &Gpus) -> Option<(String, String)> {
+    /// Returns the name and value of the environment variable that hides all other devices from a command.
+    pub fn visible_devices_variable(&self, gpus: &Gpus) -> Option<(String, String)> {
         let variable = match gpus.vendor.as_str() {
             "nvidia" => "CUDA_VISIBLE_DEVICES",
             "amd" => "ROCR_VISIBLE_DEVICES",
             "intel" => "ZE_AFFINITY_MASK",
             _ => return None,
         };
-        let names = if gpus.vendor == "nvidia" && !self.names.is_empty() { &self.names } else { &list_in(variable) };
+        let names = if gpus.vendor == "nvidia" && !self.names.is_empty() { &self.names } else { &env_list(variable) };
         let name = |number: u32| names.get(number as usize).cloned().unwrap_or_else(|| number.to_string());
-        Some((variable.into(), self.numbers(gpus).into_iter().map(name).collect::<Vec<_>>().join(",")))
+        let visible: Vec<String> = self.device_indexes(gpus).into_iter().map(name).collect();
+        Some((variable.into(), visible.join(",")))
     }
 }
 
-/// The entries of a list that the worker itself was given in its environment.
-fn list_in(variable: &str) -> Vec<String> {
+/// Returns the entries of a comma-separated list in the agent's own environment.
+fn env_list(variable: &str) -> Vec<String> {
     let list = env::var(variable).unwrap_or_default();
     list.split(',').map(str::trim).filter(|entry| !entry.is_empty()).map(Into::into).collect()
 }
@@ -88,7 +106,7 @@ mod tests {
     fn visible(names: &[&str], devices: &[u32], are_parts: bool) -> String {
         let inventory = Inventory { names: names.iter().map(ToString::to_string).collect(), probe: None };
         let gpus = Gpus { vendor: "nvidia".into(), devices: devices.into(), share: WHOLE_GPU, are_parts };
-        inventory.visibility(&gpus).unwrap().1
+        inventory.visible_devices_variable(&gpus).unwrap().1
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! Requests to one handler process, matched with their answers.
+//! The connection to one handler process, which matches requests with their responses and tracks pending restarts.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -17,39 +17,43 @@ use tokio::{
 };
 
 use super::{
-    Departure,
+    TerminationReason,
     server::Client,
     wire::{FromHandler, ToHandler},
 };
-use crate::{attempt::Attempt, logs::Tap, process::Watch};
+use crate::{attempt::Attempt, log_forwarder::LogRouter, process::TreeView};
 
 type Calls = HashMap<u64, mpsc::UnboundedSender<FromHandler>>;
 
+/// The agent's connection to one incarnation of the handler, shared by the steps that run in it.
 pub struct Connection {
+    /// Lines that wait to be written to the socket.
     outbox: mpsc::UnboundedSender<Vec<u8>>,
+    /// The open calls, by id.
     calls: Mutex<Calls>,
     next_id: AtomicU64,
     supports: Vec<String>,
-    tap: Tap,
+    log_router: LogRouter,
     /// How many steps the handler is working on. One that is being stopped does not count.
     running: watch::Sender<usize>,
+    /// How many steps this process has served.
     served: AtomicU32,
-    pub tree: Watch,
+    pub tree: TreeView,
     pub opened_at: Instant,
-    /// For an HTTP server.
+    /// The HTTP client, if the handler is an HTTP server.
     pub client: Option<Client>,
-    /// Set once an HTTP server has answered a step with success.
+    /// Set once an HTTP server has responded to a step with a success status.
     pub has_loaded: SetOnce<()>,
     /// The causes of the restarts that wait for running steps. No new step begins while there is one.
-    pub holds: watch::Sender<Vec<String>>,
+    pub pending_restarts: watch::Sender<Vec<String>>,
     /// Set to the cause once a task has left the process in a state that cannot be trusted.
-    pub damage: SetOnce<String>,
+    pub damage_cause: SetOnce<String>,
     /// Set to the cause once the pool's `restartAfter` is reached.
-    pub worn_out: SetOnce<String>,
-    /// Set to have the handler restarted.
-    pub dismissal: SetOnce<Departure>,
-    /// Set once the handler and all its children are dead.
-    pub death: SetOnce<Death>,
+    pub restart_due_cause: SetOnce<String>,
+    /// Set to make the supervisor stop the handler and start a new one.
+    pub termination_request: SetOnce<TerminationReason>,
+    /// Set once the handler and all its child processes have exited.
+    pub termination: SetOnce<Termination>,
 }
 
 /// How the agent talks to a handler.
@@ -58,28 +62,30 @@ pub enum Transport {
     Http(Client),
 }
 
-pub struct Death {
-    /// It quotes no line of any step.
-    pub account: String,
-    /// The handler exited by itself, so what a step printed last may tell why.
-    pub is_own_exit: bool,
+/// How a handler process ended.
+pub struct Termination {
+    /// The explanation for users. It quotes no output of any step, so any run may be shown it.
+    pub message: String,
+    /// Whether the handler exited by itself, in which case a step's last line of output may explain why.
+    pub exited_by_itself: bool,
 }
 
-/// Counts a step as running while it lasts.
-pub struct Running<'a>(&'a Connection);
+/// A guard that counts a step as running until it is dropped.
+pub struct RunningGuard<'a>(&'a Connection);
 
+/// An open request to the handler. Once it is dropped, further messages with its id are ignored.
 pub struct Call<'a> {
     pub id: u64,
     connection: &'a Connection,
-    answers: mpsc::UnboundedReceiver<FromHandler>,
+    responses: mpsc::UnboundedReceiver<FromHandler>,
 }
 
 impl Connection {
-    pub fn new(transport: Transport, tree: Watch, tap: Tap) -> Self {
+    pub fn new(transport: Transport, tree: TreeView, log_router: LogRouter) -> Self {
         let (outbox, lines) = mpsc::unbounded_channel();
         let (supports, client) = match transport {
             Transport::Socket { writer, supports } => {
-                // On a task of its own, since a handler that is busy may not be reading.
+                // Writing has a Tokio task of its own, because a busy handler may not be reading.
                 tokio::spawn(write_lines(lines, writer));
                 (supports, None)
             }
@@ -90,18 +96,18 @@ impl Connection {
             calls: Mutex::default(),
             next_id: AtomicU64::new(1),
             supports,
-            tap,
+            log_router,
             running: watch::Sender::new(0),
             served: AtomicU32::new(0),
             tree,
             opened_at: Instant::now(),
             client,
             has_loaded: SetOnce::new(),
-            holds: watch::Sender::default(),
-            damage: SetOnce::new(),
-            worn_out: SetOnce::new(),
-            dismissal: SetOnce::new(),
-            death: SetOnce::new(),
+            pending_restarts: watch::Sender::default(),
+            damage_cause: SetOnce::new(),
+            restart_due_cause: SetOnce::new(),
+            termination_request: SetOnce::new(),
+            termination: SetOnce::new(),
         }
     }
 
@@ -109,129 +115,145 @@ impl Connection {
         crate::lock(&self.calls)
     }
 
-    /// With one slot, all that the handler prints during a step is that step's. With more, nobody here can tell.
+    /// Starts routing the handler's output for a step.
+    ///
+    /// With one slot, all that the handler prints during a step goes to that step's log. With more slots, the agent
+    /// cannot tell which step printed a line.
     pub async fn begin_step(&self, attempt: &Attempt<'_>) {
-        let is_alone = attempt.agent.config.slots == 1;
-        self.tap.begin_step(is_alone.then_some(attempt.transcript)).await;
+        let attempt_log = if attempt.agent.config.slots == 1 { Some(attempt.log) } else { None };
+        self.log_router.begin_step(attempt_log).await;
     }
 
-    /// A step that was lost to the handler's exit gets its own last words added to the cause.
+    /// Stops routing the handler's output for a step, and returns the step's outcome.
+    ///
+    /// If the step was lost because the handler exited by itself, its last line of output is appended to the cause.
     pub async fn end_step(&self, attempt: &Attempt<'_>, outcome: Outcome) -> Outcome {
-        self.tap.end_step().await;
+        self.log_router.end_step().await;
         match outcome {
-            Outcome::Lost(cause) if self.death.get().is_some_and(|death| death.is_own_exit) => {
-                Outcome::Lost(attempt.transcript.explain(cause))
+            Outcome::Lost(cause) if self.termination.get().is_some_and(|termination| termination.exited_by_itself) => {
+                Outcome::Lost(attempt.log.append_last_line(cause))
             }
             other => other,
         }
     }
 
-    pub fn count_as_running(&self) -> Running<'_> {
+    pub fn count_as_running(&self) -> RunningGuard<'_> {
         self.running.send_modify(|count| *count += 1);
-        Running(self)
+        RunningGuard(self)
     }
 
+    /// Subscribes to the number of running steps.
     pub fn watch_running(&self) -> watch::Receiver<usize> {
         self.running.subscribe()
     }
 
-    pub async fn steps_have_ended(&self) {
+    /// Waits until no step is running.
+    pub async fn wait_for_running_steps(&self) {
         // The sender lives in `self`, so the wait cannot fail.
         let _ = self.watch_running().wait_for(|count| *count == 0).await;
     }
 
     /// Counts one more step, and returns how many this process has served.
-    pub fn count_served(&self) -> u32 {
+    pub fn increment_served(&self) -> u32 {
         self.served.fetch_add(1, Ordering::Relaxed).saturating_add(1)
     }
 
-    pub fn is_held(&self) -> bool {
-        !self.holds.borrow().is_empty()
+    pub fn has_pending_restart(&self) -> bool {
+        !self.pending_restarts.borrow().is_empty()
     }
 
-    /// The cause of a restart that waits for running steps.
-    pub fn hold_that_others_delay(&self) -> Option<String> {
-        self.holds.borrow().first().filter(|_| *self.running.borrow() > 0).cloned()
+    /// Returns the cause of a pending restart, if running steps are delaying it.
+    pub fn blocked_restart_cause(&self) -> Option<String> {
+        let has_running_steps = *self.running.borrow() > 0;
+        if has_running_steps { self.pending_restarts.borrow().first().cloned() } else { None }
     }
 
-    /// Returns once the handler may take a new step, or is dead.
-    pub async fn wait_out_restart(&self) {
-        let _ = self.holds.subscribe().wait_for(Vec::is_empty).await;
-        if self.damage.get().is_some() || self.dismissal.get().is_some() {
-            self.death.wait().await;
+    /// Waits until the handler may take a new step, or has exited.
+    pub async fn wait_for_pending_restart(&self) {
+        let _ = self.pending_restarts.subscribe().wait_for(Vec::is_empty).await;
+        if self.damage_cause.get().is_some() || self.termination_request.get().is_some() {
+            self.termination.wait().await;
         }
     }
 
+    /// Returns whether the handler has announced an optional request, such as `health` or `reset`.
     pub fn supports(&self, request: &str) -> bool {
         self.supports.iter().any(|supported| supported == request)
     }
 
-    pub fn open_calls(&self) -> BTreeSet<u64> {
+    pub fn open_call_ids(&self) -> BTreeSet<u64> {
         self.calls().keys().copied().collect()
     }
 
-    pub fn is_idle(&self) -> bool {
+    /// Returns whether the caller's own call is the only one that is open.
+    pub fn has_no_other_calls(&self) -> bool {
         self.calls().len() <= 1
     }
 
-    /// If the handler is gone, its callers learn that from [`Self::death`].
+    /// Queues a message for the handler. If the handler has exited, callers learn that from [`Self::termination`].
     pub fn send(&self, message: &ToHandler<'_>) {
         let mut line = encode(message);
         line.push(b'\n');
         let _ = self.outbox.send(line);
     }
 
+    /// Tells the handler to drop a binding's `ctx.state`.
     pub fn release(&self, tenancy: &Tenancy) {
         self.send(&ToHandler::Release { state_id: tenancy.to_string() });
     }
 
+    /// Opens a call, and sends the request that `request` builds from the call's id.
     pub fn call<'m>(&self, request: impl FnOnce(u64) -> ToHandler<'m>) -> Call<'_> {
         let id = self.next_id.fetch_add(1, Ordering::Relaxed);
-        let (sender, answers) = mpsc::unbounded_channel();
+        let (sender, responses) = mpsc::unbounded_channel();
         self.calls().insert(id, sender);
         self.send(&request(id));
-        Call { id, connection: self, answers }
+        Call { id, connection: self, responses }
     }
 
-    pub fn deliver(&self, id: u64, answer: FromHandler) {
+    /// Passes a message from the handler to the call with this id, if that is still open.
+    pub fn deliver(&self, id: u64, response: FromHandler) {
         if let Some(call) = self.calls().get(&id) {
-            let _ = call.send(answer);
+            let _ = call.send(response);
         }
     }
 
-    /// Has the handler restarted, and waits until the old one is dead. The first cause given stands.
-    pub async fn dismiss(&self, departure: Departure) -> String {
-        let _ = self.dismissal.set(departure);
-        self.death.wait().await.account.clone()
+    /// Makes the supervisor restart the handler, waits until the old process has exited, and returns the explanation.
+    ///
+    /// If several callers give a reason, the first one is used.
+    pub async fn terminate(&self, reason: TerminationReason) -> String {
+        let _ = self.termination_request.set(reason);
+        self.termination.wait().await.message.clone()
     }
 }
 
 async fn write_lines(mut lines: mpsc::UnboundedReceiver<Vec<u8>>, mut socket: OwnedWriteHalf) {
     while let Some(line) = lines.recv().await {
-        if socket.write_all(&line).await.is_err() {
+        let written = socket.write_all(&line).await;
+        if written.is_err() {
             return;
         }
     }
 }
 
-impl Drop for Running<'_> {
+impl Drop for RunningGuard<'_> {
     fn drop(&mut self) {
         self.0.running.send_modify(|count| *count -= 1);
     }
 }
 
 impl Call<'_> {
-    /// The next message of this call, or why the handler died.
+    /// Waits for the next message of this call. Fails with the explanation if the handler has exited.
     pub async fn next(&mut self) -> Result<FromHandler, String> {
         tokio::select! {
             biased;
-            Some(answer) = self.answers.recv() => Ok(answer),
-            death = self.connection.death.wait() => Err(death.account.clone()),
+            Some(response) = self.responses.recv() => Ok(response),
+            termination = self.connection.termination.wait() => Err(termination.message.clone()),
         }
     }
 
-    /// The answer to a request that has no output.
-    pub async fn verdict(&mut self) -> Result<(), String> {
+    /// Waits for the response to a request that has no output, such as a health check or a reset.
+    pub async fn wait_for_result(&mut self) -> Result<(), String> {
         match self.next().await? {
             FromHandler::Error { message, .. } => Err(message),
             _ => Ok(()),

@@ -1,92 +1,95 @@
-//! Restarts of a handler that is still running, which spare its other steps as far as they can.
+//! Resets or restarts a handler that is still running, while disturbing its other steps as little as possible.
 
 use std::time::Duration;
 
 use limpet_protocol::StatePolicy;
 use tokio::time::timeout;
 
-use super::{Departure, PATIENCE, connection::Connection, wire::ToHandler};
-use crate::{agent::Agent, attempt::Attempt, process::Moment};
+use super::{RESPONSE_TIMEOUT, TerminationReason, connection::Connection, wire::ToHandler};
+use crate::{agent::Agent, attempt::Attempt, process::Uptime};
 
 /// How long the steps in the other slots have to finish, once the handler must be restarted.
-const NEIGHBOUR_GRACE: Duration = Duration::from_secs(30);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Lets no new step in, waits for the others, and restarts the handler.
+/// Blocks new steps, waits for the running ones, and restarts the handler.
 ///
-/// If this is dropped while it waits, the handler goes on as before.
-pub async fn after_neighbours(attempt: &Attempt<'_>, connection: &Connection, cause: &str) {
-    let _hold = Hold::new(attempt.agent, connection, cause);
-    attempt.notify([format!("[limpet] the handler must be restarted, because {cause}")]).await;
-    let _ = timeout(NEIGHBOUR_GRACE, connection.steps_have_ended()).await;
-    connection.dismiss(Departure::planned(format!("was restarted, because {cause}"))).await;
+/// If the future is dropped while it waits for the running steps, the restart is called off.
+pub async fn drain_and_restart(attempt: &Attempt<'_>, connection: &Connection, cause: &str) {
+    let _pending = PendingRestart::new(attempt.agent, connection, cause);
+    attempt.log_notices([format!("[limpet] the handler must be restarted, because {cause}")]).await;
+    let _ = timeout(DRAIN_TIMEOUT, connection.wait_for_running_steps()).await;
+    connection.terminate(TerminationReason::planned(format!("was restarted, because {cause}"))).await;
 }
 
-/// Keeps new steps out of the handler while it lasts.
-struct Hold<'a> {
+/// A guard that keeps new steps out of the handler until it is dropped.
+struct PendingRestart<'a> {
     agent: &'a Agent,
     connection: &'a Connection,
     cause: &'a str,
 }
 
-impl<'a> Hold<'a> {
+impl<'a> PendingRestart<'a> {
     fn new(agent: &'a Agent, connection: &'a Connection, cause: &'a str) -> Self {
-        connection.holds.send_modify(|holds| holds.push(cause.into()));
-        agent.beat_now();
+        connection.pending_restarts.send_modify(|causes| causes.push(cause.into()));
+        agent.trigger_heartbeat();
         Self { agent, connection, cause }
     }
 }
 
-impl Drop for Hold<'_> {
+impl Drop for PendingRestart<'_> {
     fn drop(&mut self) {
-        self.connection.holds.send_modify(|holds| {
-            if let Some(position) = holds.iter().position(|cause| cause == self.cause) {
-                holds.remove(position);
+        self.connection.pending_restarts.send_modify(|causes| {
+            if let Some(position) = causes.iter().position(|cause| cause == self.cause) {
+                causes.remove(position);
             }
         });
-        self.agent.beat_now();
+        self.agent.trigger_heartbeat();
     }
 }
 
-/// Applies the pool's `state` and `restartAfter`, once a step has ended.
-pub async fn after_step(attempt: &Attempt<'_>, connection: &Connection, began: Moment) {
+/// Applies the pool's `state` and `restartAfter` settings, once a step has ended.
+pub async fn apply_pool_policies(attempt: &Attempt<'_>, connection: &Connection, started_at: Uptime) {
     let agent = attempt.agent;
-    wipe(agent.config.state, connection, began).await;
-    let served = connection.count_served();
+    wipe_state(agent.config.state, connection, started_at).await;
+    let served = connection.increment_served();
     let Some(limits) = agent.config.handler.as_ref().and_then(|handler| handler.restart_after) else { return };
     let cause = if limits.tasks.is_some_and(|limit| served >= limit) {
         format!("it has served {served} tasks")
     } else if let Some(limit) = limits.memory_bytes
-        && let Some(resident) = connection.tree.resident_bytes_from(limit)
+        && let Some(resident) = connection.tree.resident_bytes_if_at_least(limit)
     {
         format!("it uses {} MiB of memory", resident >> 20)
     } else {
         return;
     };
     let notice = format!("[limpet] the handler is due to restart, because {cause} (restartAfter)");
-    if connection.worn_out.set(cause).is_ok() {
-        agent.beat_now();
-        attempt.notify([notice]).await;
+    let is_newly_due = connection.restart_due_cause.set(cause).is_ok();
+    if is_newly_due {
+        agent.trigger_heartbeat();
+        attempt.log_notices([notice]).await;
     }
 }
 
-/// The engine has allowed the restart that is due.
-pub fn when_allowed(connection: &Connection) {
-    if let Some(cause) = connection.worn_out.get() {
-        let _ = connection.dismissal.set(Departure::planned(format!("was restarted, because {cause}")));
+/// Restarts a handler that has reached a limit of `restartAfter`. Call it once the engine has allowed the restart.
+pub fn restart_if_due(connection: &Connection) {
+    if let Some(cause) = connection.restart_due_cause.get() {
+        let reason = TerminationReason::planned(format!("was restarted, because {cause}"));
+        let _ = connection.termination_request.set(reason);
     }
 }
 
-/// Leaves nothing of the step for the next one, in a stateless pool.
-async fn wipe(policy: StatePolicy, connection: &Connection, began: Moment) {
+/// Resets or restarts the handler of a stateless pool, so that the next step finds nothing of the last one.
+async fn wipe_state(policy: StatePolicy, connection: &Connection, started_at: Uptime) {
     let is_clean = match policy {
         StatePolicy::Keep => true,
         StatePolicy::Reset if connection.supports("reset") => {
-            let reset = timeout(PATIENCE, connection.call(|id| ToHandler::Reset { id }).verdict()).await;
-            reset == Ok(Ok(())) && connection.tree.started_since(began).is_empty()
+            let mut call = connection.call(|id| ToHandler::Reset { id });
+            let reset = timeout(RESPONSE_TIMEOUT, call.wait_for_result()).await;
+            reset == Ok(Ok(())) && connection.tree.pids_started_since(started_at).is_empty()
         }
         StatePolicy::Reset | StatePolicy::Restart => false,
     };
     if !is_clean {
-        connection.dismiss(Departure::planned("was restarted to wipe its state")).await;
+        connection.terminate(TerminationReason::planned("was restarted to wipe its state")).await;
     }
 }

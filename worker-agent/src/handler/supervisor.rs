@@ -1,4 +1,4 @@
-//! Starts the handler, watches it, and starts it again.
+//! Starts the handler, checks its health, and restarts it whenever it ends.
 
 use std::{
     env, fs, io,
@@ -16,46 +16,50 @@ use tokio::{
 use tokio_util::codec::{FramedRead, LinesCodec};
 
 use super::{
-    Departure, check_health,
-    connection::{Connection, Death, Transport},
+    TerminationReason, check_health,
+    connection::{Connection, Termination, Transport},
     python,
     server::{self, Client},
     wire::{self, FromHandler},
 };
 use crate::{
     agent::Agent,
-    clip, lock,
-    logs::Logs,
+    lock,
+    log_forwarder::LogForwarder,
     process::{Launch, Program, Tree},
+    truncate_chars,
 };
 
 const HEALTH_INTERVAL: Duration = Duration::from_secs(2);
-const FIRST_BACKOFF: Duration = Duration::from_millis(500);
-/// Also how long a handler must serve for its earlier faults to be forgotten.
+const INITIAL_BACKOFF: Duration = Duration::from_millis(500);
+/// The longest backoff. It is also how long a handler must serve for the backoff to be reset.
 const MAX_BACKOFF: Duration = Duration::from_secs(60);
 const MAX_LINE_BYTES: usize = 2 * MAX_OUTPUT_BYTES;
-/// These keep a heartbeat small.
+/// The limits on the task names and cache keys that a handler announces, which keep a heartbeat small.
 const MAX_NAMES: usize = 1000;
 const MAX_NAME_CHARS: usize = 253;
 
 type Lines = FramedRead<OwnedReadHalf, LinesCodec>;
 
+/// Keeps the pool's handler running, if it has one, until the agent shuts down.
 pub async fn supervise(agent: Arc<Agent>) {
     let Some(config) = &agent.config.handler else { return };
-    let mut backoff = FIRST_BACKOFF;
+    let mut backoff = INITIAL_BACKOFF;
     while !agent.shutdown.is_cancelled() {
-        let (fault, served) = match live_once(&agent, config).await {
+        let (fault, served) = match run_incarnation(&agent, config).await {
             Ok(end) => end,
             Err(error) => (Some(("SetupFailed", format!("the handler could not start: {error}"))), Duration::ZERO),
         };
         if served > MAX_BACKOFF {
-            backoff = FIRST_BACKOFF;
+            backoff = INITIAL_BACKOFF;
         }
         if let Some((reason, message)) = fault {
             tracing::warn!(?backoff, "{message}");
             agent.handler.send_modify(|state| {
                 state.health = Health::Unhealthy { reason: reason.into(), message };
-                state.failed_starts = state.failed_starts.map(|count| count.saturating_add(1));
+                if let Some(count) = &mut state.failed_starts {
+                    *count = count.saturating_add(1);
+                }
             });
             agent.shutdown.run_until_cancelled(sleep(backoff)).await;
             backoff = MAX_BACKOFF.min(backoff * 2);
@@ -63,36 +67,45 @@ pub async fn supervise(agent: Arc<Agent>) {
     }
 }
 
-/// Runs one handler process. Returns its fault, if it had one, and for how long it served.
-async fn live_once(agent: &Agent, config: &HandlerConfig) -> io::Result<(Option<(&'static str, String)>, Duration)> {
+/// Runs one handler process until it has exited.
+///
+/// Returns the reason and message of its fault, if it had one, and for how long it served.
+async fn run_incarnation(
+    agent: &Agent,
+    config: &HandlerConfig,
+) -> io::Result<(Option<(&'static str, String)>, Duration)> {
     let client = config.http.as_ref().map(Client::new).transpose().map_err(io::Error::other)?;
-    let (listener, launch) = prepare(agent, config)?;
+    let (listener, launch) = prepare_launch(agent, config)?;
     let mut tree = Tree::start(&launch, Stdio::piped).await?;
-    let logs = Logs::forward(&mut tree, agent.printer("handler"), None);
+    let logs = LogForwarder::start(&mut tree, agent.printer("handler"), None);
 
     let limit = Duration::from_millis(config.setup_timeout_ms);
-    let greeting = tokio::select! {
-        greeting = timeout(limit, greet(client, &listener)) => greeting.unwrap_or_else(|_| {
-            Err(Departure::faulty("SetupTimeout", format!("was not ready within its setupTimeout of {limit:?}")))
-        }),
-        _ = tree.wait() => Err(Departure::exited("SetupFailed")),
-        () = agent.shutdown.cancelled() => Err(Departure::planned("was shut down")),
+    let handshake = tokio::select! {
+        result = timeout(limit, wait_for_handshake(client, &listener)) => match result {
+            Ok(handshake) => handshake,
+            Err(_) => {
+                let cause = format!("was not ready within its setupTimeout of {limit:?}");
+                Err(TerminationReason::faulty("SetupTimeout", cause))
+            }
+        },
+        _ = tree.wait() => Err(TerminationReason::exited("SetupFailed")),
+        () = agent.shutdown.cancelled() => Err(TerminationReason::planned("was shut down")),
     };
     let ready_at = Instant::now();
-    let (departure, connection) = match greeting {
+    let (reason, connection) = match handshake {
         Ok((transport, lines, tasks)) => {
-            let connection = Arc::new(Connection::new(transport, tree.watch(), logs.tap.clone()));
-            let departure = tokio::select! {
-                departure = serve(agent, &connection, lines, tasks) => departure,
-                // A server has no socket whose end would tell.
-                _ = tree.wait(), if config.http.is_some() => Departure::exited("Crashed"),
+            let connection = Arc::new(Connection::new(transport, tree.view(), logs.router.clone()));
+            let reason = tokio::select! {
+                reason = serve(agent, &connection, lines, tasks) => reason,
+                // An HTTP server has no socket whose closing would show that it has exited.
+                _ = tree.wait(), if config.http.is_some() => TerminationReason::exited("Crashed"),
             };
-            (departure, Some(connection))
+            (reason, Some(connection))
         }
-        Err(departure) => (departure, None),
+        Err(reason) => (reason, None),
     };
 
-    lock(&agent.warmth).clear();
+    lock(&agent.warm_keys).clear();
     agent.handler.send_modify(|state| {
         state.restarts += 1;
         state.connection = None;
@@ -100,76 +113,92 @@ async fn live_once(agent: &Agent, config: &HandlerConfig) -> io::Result<(Option<
             state.health = Health::Starting;
         }
     });
-    let is_own_exit = departure.cause.is_none();
-    if is_own_exit {
-        // It is on its way out. A signal now would hide its own exit code.
+    let exited_by_itself = reason.cause.is_none();
+    if exited_by_itself {
+        // The handler is already exiting. A signal now would hide its own exit code.
         let _ = timeout(Duration::from_secs(1), tree.wait()).await;
     }
     let exit = tree.stop().await;
-    agent.check_accounted_for(&exit);
-    let message = match departure.cause {
+    agent.shut_down_if_keeper_killed(&exit);
+    let message = match reason.cause {
         Some(cause) => format!("the handler {cause}"),
         None if agent.shutdown.is_cancelled() => format!("the handler {exit}"),
-        None => logs.explain(format!("the handler {exit}")).await,
+        None => logs.finish_and_append_last_line(format!("the handler {exit}")).await,
     };
     if let Some(connection) = connection {
-        let _ = connection.death.set(Death { account: message.clone(), is_own_exit });
+        let _ = connection.termination.set(Termination { message: message.clone(), exited_by_itself });
     }
-    Ok((departure.fault.map(|reason| (reason, message)), ready_at.elapsed()))
+    Ok((reason.fault.map(|fault| (fault, message)), ready_at.elapsed()))
 }
 
-fn prepare(agent: &Agent, config: &HandlerConfig) -> io::Result<(UnixListener, Launch)> {
-    let (python, socket) = (agent.config.scratch.join("python"), agent.config.scratch.join("handler.sock"));
-    python::install(&python)?;
-    // There is none before the first start.
+/// Installs the Python helper, listens on the handler's socket, and describes the process to start.
+fn prepare_launch(agent: &Agent, config: &HandlerConfig) -> io::Result<(UnixListener, Launch)> {
+    let python_dir = agent.config.scratch.join("python");
+    let socket = agent.config.scratch.join("handler.sock");
+    python::install(&python_dir)?;
+    // The socket file does not exist before the first start.
     let _ = fs::remove_file(&socket);
     let listener = UnixListener::bind(&socket)?;
 
-    let inherited = env::var("PYTHONPATH").ok().filter(|path| !path.is_empty());
-    let own = [
+    let python_path = match env::var("PYTHONPATH") {
+        Ok(inherited) if !inherited.is_empty() => format!("{}:{inherited}", python_dir.display()),
+        _ => python_dir.display().to_string(),
+    };
+    let limpet_env = [
         ("LIMPET_SOCKET", socket.display().to_string()),
         ("LIMPET_SLOTS", agent.config.slots.to_string()),
         ("LIMPET_CACHE_KEYS", config.cache_keys.to_string()),
         ("LIMPET_MAX_OUTPUT_BYTES", MAX_OUTPUT_BYTES.to_string()),
         ("LIMPET_MAX_CHECKPOINT_BYTES", MAX_CHECKPOINT_BYTES.to_string()),
-        ("PYTHONPATH", [python.display().to_string()].into_iter().chain(inherited).collect::<Vec<_>>().join(":")),
+        ("PYTHONPATH", python_path),
         ("PYTHONUNBUFFERED", "1".into()),
     ];
     let mut env = agent.common_env();
-    env.extend(own.map(|(name, value)| (name.into(), value)));
+    env.extend(limpet_env.map(|(name, value)| (name.into(), value)));
     Ok((listener, Launch { program: Program::Command(config.command.clone()), env, hidden: Vec::new(), folder: None }))
 }
 
-async fn greet(
+/// Waits until an HTTP server is ready, or until any other handler has connected and sent its `ready` message.
+///
+/// Returns the transport, the reading half of the socket if there is one, and the names of the handler's tasks.
+async fn wait_for_handshake(
     client: Option<Client>,
     listener: &UnixListener,
-) -> Result<(Transport, Option<Lines>, Vec<String>), Departure> {
+) -> Result<(Transport, Option<Lines>, Vec<String>), TerminationReason> {
     if let Some(client) = client {
         server::wait_until_ready(&client).await;
         return Ok((Transport::Http(client), None, Vec::new()));
     }
-    let failed = |cause| Departure::faulty("SetupFailed", cause);
+    let failed = |cause| TerminationReason::faulty("SetupFailed", cause);
     let (socket, _) = listener.accept().await.map_err(|error| failed(format!("could not connect: {error}")))?;
     let (reader, writer) = socket.into_split();
     let mut lines = FramedRead::new(reader, LinesCodec::new_with_max_length(MAX_LINE_BYTES));
-    match read(&mut lines, "SetupFailed").await? {
+    match read_message(&mut lines, "SetupFailed").await? {
         FromHandler::Ready(ready) if ready.protocol == wire::VERSION => {
-            Ok((Transport::Socket { writer, supports: ready.supports }, Some(lines), bounded(ready.tasks)))
+            Ok((Transport::Socket { writer, supports: ready.supports }, Some(lines), truncate_names(ready.tasks)))
         }
         FromHandler::Ready(ready) => Err(failed(format!("speaks protocol {}, not {}", ready.protocol, wire::VERSION))),
         _ => Err(failed("did not begin with a ready message".into())),
     }
 }
 
-async fn serve(agent: &Agent, connection: &Arc<Connection>, lines: Option<Lines>, tasks: Vec<String>) -> Departure {
-    let listen = async {
+/// Publishes the connection, dispatches the handler's messages and checks its health.
+///
+/// Returns when the handler has exited or must be stopped.
+async fn serve(
+    agent: &Agent,
+    connection: &Arc<Connection>,
+    lines: Option<Lines>,
+    tasks: Vec<String>,
+) -> TerminationReason {
+    let dispatch_messages = async {
         let Some(mut lines) = lines else { return std::future::pending().await };
         loop {
-            let message = read(&mut lines, "Crashed").await?;
-            match (message.call(), message) {
-                (Some(id), answer) => connection.deliver(id, answer),
-                (None, FromHandler::Warm { keys }) => lock(&agent.warmth).set_cached(bounded(keys)),
-                (None, _) => {}
+            let message = read_message(&mut lines, "Crashed").await?;
+            if let Some(id) = message.call_id() {
+                connection.deliver(id, message);
+            } else if let FromHandler::Warm { keys } = message {
+                lock(&agent.warm_keys).set_cached(truncate_names(keys));
             }
         }
     };
@@ -181,7 +210,9 @@ async fn serve(agent: &Agent, connection: &Arc<Connection>, lines: Option<Lines>
         check().await?;
         tracing::info!(?tasks, "the handler is ready");
         agent.handler.send_modify(|state| {
-            (state.health, state.tasks, state.connection) = (Health::Ready, tasks, Some(Arc::clone(connection)));
+            state.health = Health::Ready;
+            state.tasks = tasks;
+            state.connection = Some(Arc::clone(connection));
             state.failed_starts = None;
         });
         loop {
@@ -189,28 +220,30 @@ async fn serve(agent: &Agent, connection: &Arc<Connection>, lines: Option<Lines>
             check().await?;
         }
     };
-    // Its exit shows as the end of the socket, after its last answers: the keeper ends any child that shares it.
-    let end: Result<std::convert::Infallible, Departure> = tokio::select! {
-        end = listen => end,
+    // The handler's exit shows as the end of the socket, after its last messages, because the keeper stops any child
+    // process that shares the socket.
+    let end: Result<std::convert::Infallible, TerminationReason> = tokio::select! {
+        end = dispatch_messages => end,
         end = watch_health => end,
-        departure = connection.dismissal.wait() => Err(departure.clone()),
-        () = agent.shutdown.cancelled() => Err(Departure::planned("was shut down")),
+        reason = connection.termination_request.wait() => Err(reason.clone()),
+        () = agent.shutdown.cancelled() => Err(TerminationReason::planned("was shut down")),
     };
-    let Err(departure) = end;
-    departure
+    let Err(reason) = end;
+    reason
 }
 
-async fn read(lines: &mut Lines, fault: &'static str) -> Result<FromHandler, Departure> {
+/// Reads the handler's next message. If that fails, `fault` becomes the reason for the Worker's status.
+async fn read_message(lines: &mut Lines, fault: &'static str) -> Result<FromHandler, TerminationReason> {
     match lines.next().await {
         Some(Ok(line)) if line.trim().is_empty() => Ok(FromHandler::Unknown),
-        Some(Ok(line)) => wire::parse(&line).map_err(|cause| Departure::faulty(fault, cause)),
+        Some(Ok(line)) => wire::parse(&line).map_err(|cause| TerminationReason::faulty(fault, cause)),
         Some(Err(tokio_util::codec::LinesCodecError::MaxLineLengthExceeded)) => {
-            Err(Departure::faulty(fault, format!("sent a line of more than {MAX_LINE_BYTES} bytes")))
+            Err(TerminationReason::faulty(fault, format!("sent a line of more than {MAX_LINE_BYTES} bytes")))
         }
-        Some(Err(_)) | None => Err(Departure::exited(fault)),
+        Some(Err(_)) | None => Err(TerminationReason::exited(fault)),
     }
 }
 
-fn bounded(names: Vec<String>) -> Vec<String> {
-    names.into_iter().take(MAX_NAMES).map(|name| clip(&name, MAX_NAME_CHARS)).collect()
+fn truncate_names(names: Vec<String>) -> Vec<String> {
+    names.into_iter().take(MAX_NAMES).map(|name| truncate_chars(&name, MAX_NAME_CHARS)).collect()
 }

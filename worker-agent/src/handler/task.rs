@@ -1,4 +1,4 @@
-//! A `task` step: one call to the handler.
+//! Runs a `task` step, which is one call to the handler over its Unix socket.
 
 use std::{collections::BTreeSet, pin::pin, time::Duration};
 
@@ -9,34 +9,39 @@ use tokio::{
 };
 
 use super::{
-    PATIENCE, check_health,
+    RESPONSE_TIMEOUT, check_health,
     connection::{Call, Connection},
     restart,
     wire::{Context, FromHandler, ToHandler},
 };
 use crate::{
     attempt::Attempt,
-    clip, lock,
-    process::{GRACE, Moment},
+    lock,
+    process::{GRACE_PERIOD, Uptime},
+    truncate_chars,
 };
 
-const LEFTOVER_POLL: Duration = Duration::from_millis(100);
+const LEFTOVER_POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How long the processes of a stopped task may take to end by themselves.
-const LEFTOVER_GRACE: Duration = Duration::from_secs(1);
+const LEFTOVER_GRACE_PERIOD: Duration = Duration::from_secs(1);
 const MAX_MESSAGE_CHARS: usize = 2000;
 const MAX_REASON_CHARS: usize = 200;
 const MAX_LINE_CHARS: usize = 16 << 10;
 
-pub async fn call(attempt: &Attempt<'_>, name: &str) -> Outcome {
+/// Runs the handler's task `name`, and returns the outcome once the task has ended or been stopped.
+pub async fn run_task_step(attempt: &Attempt<'_>, name: &str) -> Outcome {
     let Attempt { agent, task, workspace, .. } = attempt;
     let Some(connection) = agent.handler.borrow().connection.clone() else { return Outcome::Declined };
-    let gpus = task.gpus.as_ref().zip(agent.inventory.get()).map(|(gpus, inventory)| inventory.numbers(gpus));
+    let gpus = match (&task.gpus, agent.inventory.get()) {
+        (Some(gpus), Some(inventory)) => inventory.device_indexes(gpus),
+        _ => Vec::new(),
+    };
     let context = Context {
         run: &task.run_name,
         step: &task.step,
         attempt: task.attempt,
         round: task.round,
-        gpus: gpus.as_deref().unwrap_or_default(),
+        gpus: &gpus,
         traceparent: task.traceparent.as_deref(),
         worker: &agent.config.worker_name,
         node: &agent.node,
@@ -46,125 +51,139 @@ pub async fn call(attempt: &Attempt<'_>, name: &str) -> Outcome {
         lost: task.lost.names(),
         checkpoint: task.checkpoint.as_ref().and_then(|saved| serde_json::from_slice(&saved.0).ok()),
     };
-    let began = Moment::now();
+    let started_at = Uptime::now();
     let running = connection.count_as_running();
     connection.begin_step(attempt).await;
-    let mut exchange = Exchange {
+    let mut task_call = TaskCall {
         attempt,
         connection: &connection,
         call: connection.call(|id| ToHandler::Run { id, task: name, input: &task.input, context: &context }),
-        events: 0,
+        event_count: 0,
         loading: None,
         kept_processes: BTreeSet::new(),
         has_damaged_handler: false,
     };
 
-    let ended = exchange.see_through().await;
+    let ended = task_call.run_to_completion().await;
     drop(running);
     let outcome = match ended {
-        Ok(outcome) => exchange.conclude(outcome).await,
+        Ok(outcome) => task_call.check_handler(outcome).await,
         Err(outcome) => {
             if outcome == Outcome::TimedOut {
-                lock(attempt.notes).loading = exchange.loading.take();
+                lock(attempt.details).loading = task_call.loading.take();
             }
-            exchange.stop(began).await;
+            task_call.stop(started_at).await;
             outcome
         }
     };
     let outcome = connection.end_step(attempt, outcome).await;
-    restart::after_step(attempt, &connection, began).await;
+    restart::apply_pool_policies(attempt, &connection, started_at).await;
     outcome
 }
 
-/// The call, and what the handler has said about it so far.
-struct Exchange<'a> {
+/// The call that runs a task, and what the handler has reported about it so far.
+struct TaskCall<'a> {
     attempt: &'a Attempt<'a>,
     connection: &'a Connection,
     call: Call<'a>,
-    events: u32,
+    /// How many events the task has emitted.
+    event_count: u32,
+    /// The cache key that the task is loading, or waiting for.
     loading: Option<String>,
-    /// Processes that the handler has named as its own.
+    /// Processes that the handler has declared as its own, which do not count as left behind by the task.
     kept_processes: BTreeSet<i32>,
     /// Whether this task was the first to ask for a restart.
     has_damaged_handler: bool,
 }
 
-impl Exchange<'_> {
-    /// `Ok` if the task is over and its events are stored, and `Err` if it must be stopped.
-    async fn see_through(&mut self) -> Result<Outcome, Outcome> {
+impl TaskCall<'_> {
+    /// Handles the task's messages, and sends its events to the operator.
+    ///
+    /// Returns `Ok` if the task has ended and its events are stored, and `Err` if the task must still be stopped.
+    async fn run_to_completion(&mut self) -> Result<Outcome, Outcome> {
         let attempt = self.attempt;
         let (outbox, mut events) = mpsc::unbounded_channel();
         let mut sending = pin!(async {
             while let Some(event) = events.recv().await {
-                attempt.agent.link.emit(&event).await.map_err(|cause| Outcome::failed(unsent(&cause)))?;
+                let stored = attempt.agent.operator.emit_event(&event).await;
+                stored.map_err(|cause| Outcome::failed(event_error_message(&cause)))?;
             }
             Ok(())
         });
         let outcome = tokio::select! {
-            ended = self.follow(Some(&outbox)) => ended?,
+            ended = self.receive_until_end(Some(&outbox)) => ended?,
             Err(failure) = &mut sending => return Err(failure),
-            outcome = attempt.interruption() => return Err(outcome),
+            outcome = attempt.cancelled_or_timed_out() => return Err(outcome),
         };
         drop(outbox);
-        // The task was in time, so an outage that delays its events must not time it out.
+        // The task has ended in time, so an outage that delays its events must not time it out.
         tokio::select! {
             biased;
             sent = sending => Ok(sent.err().unwrap_or(outcome)),
-            outcome = attempt.abandonment() => Ok(outcome),
+            outcome = attempt.cancelled() => Ok(outcome),
         }
     }
 
-    /// Reads the call's messages, to the same effect. A task that is being stopped has no `outbox` for events.
-    async fn follow(&mut self, outbox: Option<&mpsc::UnboundedSender<Emit>>) -> Result<Outcome, Outcome> {
+    /// Handles the call's messages. Returns `Ok` if the task has ended, and `Err` if it must still be stopped.
+    ///
+    /// A task that is being stopped has no `outbox`, and its events are dropped.
+    async fn receive_until_end(&mut self, outbox: Option<&mpsc::UnboundedSender<Emit>>) -> Result<Outcome, Outcome> {
         loop {
             match self.call.next().await {
                 Err(cause) => return Ok(Outcome::Lost(cause)),
                 Ok(FromHandler::Result { output, has_state, usage, notices, .. }) => {
-                    lock(self.attempt.notes).usage = usage;
-                    self.attempt.notify(notices).await;
-                    return Ok(self.attempt.success(output, Some(has_state)));
+                    lock(self.attempt.details).usage = usage;
+                    self.attempt.log_notices(notices).await;
+                    return Ok(self.attempt.outcome_for_output(output, Some(has_state)));
                 }
                 Ok(FromHandler::Error { message, fatal, retry_after, .. }) => {
-                    let retry = match retry_after {
-                        _ if fatal => Retry::Never,
-                        Some(seconds) => Retry::AfterMs((seconds * 1000.0) as u64),
-                        None => Retry::Allowed,
+                    let retry = if fatal {
+                        Retry::Never
+                    } else if let Some(seconds) = retry_after {
+                        Retry::AfterMs((seconds * 1000.0) as u64)
+                    } else {
+                        Retry::Allowed
                     };
-                    return Ok(Outcome::Failed { message: clip(&message, MAX_MESSAGE_CHARS), retry });
+                    return Ok(Outcome::Failed { message: truncate_chars(&message, MAX_MESSAGE_CHARS), retry });
                 }
                 Ok(FromHandler::Unreadable { problem, is_last, .. }) => {
-                    let failure = Outcome::failed_for_good(format!("the handler's answer cannot be read: {problem}"));
+                    let failure = Outcome::failed_for_good(format!("the handler's response cannot be read: {problem}"));
                     return if is_last { Ok(failure) } else { Err(failure) };
                 }
-                Ok(message) => self.hear(message, outbox).await.map_err(Outcome::failed_for_good)?,
+                Ok(message) => self.handle_message(message, outbox).await.map_err(Outcome::failed_for_good)?,
             }
         }
     }
 
-    /// Acts on a message that does not end the call.
-    async fn hear(&mut self, message: FromHandler, outbox: Option<&mpsc::UnboundedSender<Emit>>) -> Result<(), String> {
-        let Attempt { agent, task, transcript, .. } = self.attempt;
+    /// Handles a message that does not end the call. An error fails the attempt permanently.
+    async fn handle_message(
+        &mut self,
+        message: FromHandler,
+        outbox: Option<&mpsc::UnboundedSender<Emit>>,
+    ) -> Result<(), String> {
+        let Attempt { agent, task, log, .. } = self.attempt;
         match message {
-            FromHandler::Checkpoint { value, .. } => self.attempt.checkpoint(encode(&value))?,
+            FromHandler::Checkpoint { value, .. } => self.attempt.queue_checkpoint(encode(&value))?,
             FromHandler::Stream { value, .. } => self.attempt.stream(value).await?,
-            FromHandler::Log { line, .. } => transcript.log(clip(&line, MAX_LINE_CHARS)),
-            FromHandler::Print { stream, text, .. } => transcript.print(stream, text.as_bytes()),
-            FromHandler::Loading { key, .. } => self.loading = key.map(|key| clip(&key, MAX_KEY_BYTES)),
+            FromHandler::Log { line, .. } => log.add_line(truncate_chars(&line, MAX_LINE_CHARS)),
+            FromHandler::Print { stream, text, .. } => log.write_output(stream, text.as_bytes()),
+            FromHandler::Loading { key, .. } => self.loading = key.map(|key| truncate_chars(&key, MAX_KEY_BYTES)),
             FromHandler::Keep { pids, .. } => self.kept_processes = pids,
             FromHandler::Restart { reason, .. } => {
-                let cause = format!("step {} {}", task.step, clip(&reason, MAX_REASON_CHARS));
-                self.has_damaged_handler |= self.connection.damage.set(cause).is_ok();
+                let cause = format!("step {} {}", task.step, truncate_chars(&reason, MAX_REASON_CHARS));
+                let is_first = self.connection.damage_cause.set(cause).is_ok();
+                self.has_damaged_handler |= is_first;
             }
             FromHandler::Progress { done, total, .. } => {
-                if let Some(running) = agent.ledger().running.get_mut(&task.token) {
+                if let Some(running) = agent.registry().running.get_mut(&task.token) {
                     running.progress = Some(Progress { done, total });
                 }
             }
             FromHandler::Emit { name, data, .. } => {
-                self.events += 1;
-                check_event(&name, &data).map_err(|cause| unsent(&cause))?;
+                self.event_count += 1;
+                check_event(&name, &data).map_err(|cause| event_error_message(&cause))?;
                 if let Some(outbox) = outbox {
-                    let _ = outbox.send(Emit { token: task.token.clone(), number: self.events, name, data });
+                    let _ = outbox.send(Emit { token: task.token.clone(), number: self.event_count, name, data });
                 }
             }
             _ => {}
@@ -172,21 +191,24 @@ impl Exchange<'_> {
         Ok(())
     }
 
-    /// Restarts a handler that cannot be trusted. A task that may have failed through no fault of its own is lost.
-    async fn conclude(self, outcome: Outcome) -> Outcome {
+    /// Restarts the handler if it is damaged or unhealthy after the task has ended, and returns the final outcome.
+    ///
+    /// A task that may have failed through no fault of its own is reported as lost.
+    async fn check_handler(self, outcome: Outcome) -> Outcome {
         let Self { attempt, connection, call, has_damaged_handler, .. } = self;
         drop(call);
         let has_failed = matches!(outcome, Outcome::Failed { .. });
-        match connection.damage.get() {
+        match connection.damage_cause.get() {
             Some(cause) if has_damaged_handler => {
-                restart::after_neighbours(attempt, connection, cause).await;
+                restart::drain_and_restart(attempt, connection, cause).await;
                 outcome
             }
-            Some(_) if has_failed => Outcome::Lost(connection.death.wait().await.account.clone()),
-            // A sick handler fails every step at once. Asking after each failure keeps it from swallowing the queue.
-            None if has_failed => match timeout(PATIENCE, check_health(connection)).await {
-                Ok(Err(departure)) if connection.death.get().is_none() => {
-                    Outcome::Lost(connection.dismiss(departure).await)
+            Some(_) if has_failed => Outcome::Lost(connection.termination.wait().await.message.clone()),
+            // An unhealthy handler fails every step at once. A check after each failure keeps it from failing the whole
+            // queue.
+            None if has_failed => match timeout(RESPONSE_TIMEOUT, check_health(connection)).await {
+                Ok(Err(reason)) if connection.termination.get().is_none() => {
+                    Outcome::Lost(connection.terminate(reason).await)
                 }
                 _ => outcome,
             },
@@ -194,50 +216,67 @@ impl Exchange<'_> {
         }
     }
 
-    /// Returns when nothing of the task is alive. Asking first keeps the model warm.
-    async fn stop(mut self, began: Moment) {
+    /// Stops the task, and returns once none of its work or processes is left.
+    ///
+    /// It first asks the handler to cancel the task, because a restart would lose the loaded model.
+    async fn stop(mut self, started_at: Uptime) {
         let Self { attempt, connection, .. } = self;
         let step = &attempt.task.step;
         connection.send(&ToHandler::Cancel { id: self.call.id });
-        if timeout(GRACE, self.drain()).await.is_err() {
+        let has_ended = timeout(GRACE_PERIOD, self.wait_until_ended()).await.is_ok();
+        if !has_ended {
             let cause = format!("step {step} would not stop");
             tokio::select! {
-                // It may yet end by itself, and then no restart is needed.
-                () = self.drain() => {}
-                () = restart::after_neighbours(attempt, connection, &cause) => {}
+                // The task may yet end by itself, and then no restart is needed.
+                () = self.wait_until_ended() => {}
+                () = restart::drain_and_restart(attempt, connection, &cause) => {}
             }
         }
         let Self { call, kept_processes, has_damaged_handler, .. } = self;
         drop(call);
-        if connection.dismissal.get().is_some() {
-            connection.death.wait().await;
-        } else if let Some(cause) = connection.damage.get().filter(|_| has_damaged_handler) {
-            restart::after_neighbours(attempt, connection, cause).await;
-        } else if has_left_processes(connection, began, &kept_processes).await {
-            // They may hold the GPU, and killing them alone could break what the handler keeps.
-            restart::after_neighbours(attempt, connection, &format!("step {step} left processes behind")).await;
+        if connection.termination_request.get().is_some() {
+            connection.termination.wait().await;
+            return;
+        }
+        if has_damaged_handler && let Some(cause) = connection.damage_cause.get() {
+            restart::drain_and_restart(attempt, connection, cause).await;
+            return;
+        }
+        let have_exited = wait_for_leftover_processes(connection, started_at, &kept_processes).await;
+        if !have_exited {
+            // The processes may hold the GPU, and killing them alone could break what the handler has cached.
+            restart::drain_and_restart(attempt, connection, &format!("step {step} left processes behind")).await;
         }
     }
 
-    /// Reads the messages of a task that is being stopped, to their end.
-    async fn drain(&mut self) {
-        while self.follow(None).await.is_err() {}
+    /// Handles the messages of a task that is being stopped, until the task has ended.
+    async fn wait_until_ended(&mut self) {
+        loop {
+            let has_ended = self.receive_until_end(None).await.is_ok();
+            if has_ended {
+                return;
+            }
+        }
     }
 }
 
-fn unsent(cause: &str) -> String {
+fn event_error_message(cause: &str) -> String {
     format!("an event was not sent: {cause}")
 }
 
-/// A process may be that of a task in another slot, so it counts only once it has outlived those too.
-async fn has_left_processes(connection: &Connection, began: Moment, kept: &BTreeSet<i32>) -> bool {
-    let suspects = &connection.tree.started_since(began) - kept;
-    let (neighbours, grace_ends) = (connection.open_calls(), Instant::now() + LEFTOVER_GRACE);
-    while !connection.tree.started_since(began).is_disjoint(&suspects) {
-        if connection.open_calls().is_disjoint(&neighbours) && Instant::now() >= grace_ends {
-            return true;
+/// Waits for the processes that started during a stopped task to exit, and returns whether they all did.
+///
+/// A process may belong to a task in another slot, so it counts as left behind only once it has outlived those tasks.
+async fn wait_for_leftover_processes(connection: &Connection, started_at: Uptime, kept: &BTreeSet<i32>) -> bool {
+    let candidates = &connection.tree.pids_started_since(started_at) - kept;
+    let other_calls = connection.open_call_ids();
+    let deadline = Instant::now() + LEFTOVER_GRACE_PERIOD;
+    while !connection.tree.pids_started_since(started_at).is_disjoint(&candidates) {
+        let have_other_calls_ended = connection.open_call_ids().is_disjoint(&other_calls);
+        if have_other_calls_ended && Instant::now() >= deadline {
+            return false;
         }
-        sleep(LEFTOVER_POLL).await;
+        sleep(LEFTOVER_POLL_INTERVAL).await;
     }
-    false
+    true
 }

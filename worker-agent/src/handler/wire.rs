@@ -6,10 +6,11 @@ use limpet_protocol::{MAX_JSON_DEPTH, Usage};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{json::Lenient, lines::Stream};
+use crate::{json::LenientJson, lines::Stream};
 
 pub const VERSION: u32 = 1;
 
+/// A message from the agent to the handler.
 #[derive(Serialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
 pub enum ToHandler<'a> {
@@ -20,6 +21,7 @@ pub enum ToHandler<'a> {
     Reset { id: u64 },
 }
 
+/// What a task is told about its attempt. The Python helper builds `ctx` from it.
 #[derive(Serialize)]
 pub struct Context<'a> {
     pub run: &'a str,
@@ -37,6 +39,7 @@ pub struct Context<'a> {
     pub checkpoint: Option<Value>,
 }
 
+/// A message from the handler to the agent. `id` names the call that it belongs to.
 #[derive(Debug, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
 pub enum FromHandler {
@@ -58,7 +61,7 @@ pub enum FromHandler {
         message: String,
         #[serde(default)]
         fatal: bool,
-        /// In seconds.
+        /// The delay before the next attempt, in seconds.
         retry_after: Option<f64>,
     },
     Checkpoint {
@@ -104,12 +107,12 @@ pub enum FromHandler {
     Warm {
         keys: Vec<String>,
     },
-    /// Stands for a line that names its call, and is wrong otherwise.
+    /// A malformed line whose call id could still be read. The handler never sends this type.
     #[serde(skip)]
     Unreadable {
         id: u64,
         problem: String,
-        /// It was meant to end the call.
+        /// Whether the line was meant to end the call.
         is_last: bool,
     },
     #[serde(other)]
@@ -117,8 +120,8 @@ pub enum FromHandler {
 }
 
 impl FromHandler {
-    /// The call that it belongs to.
-    pub fn call(&self) -> Option<u64> {
+    /// Returns the id of the call that the message belongs to, if any.
+    pub fn call_id(&self) -> Option<u64> {
         match self {
             Self::Result { id, .. }
             | Self::Error { id, .. }
@@ -137,16 +140,17 @@ impl FromHandler {
     }
 }
 
+/// The handler's first message.
 #[derive(Debug, Deserialize)]
 pub struct Ready {
     pub protocol: u32,
     pub tasks: Vec<String>,
-    /// The optional requests that the handler answers: `health` and `reset`.
+    /// The optional requests that the handler supports: `health` and `reset`.
     #[serde(default)]
     pub supports: Vec<String>,
 }
 
-/// Reads a line. One that is wrong but names its call fails only that call.
+/// Parses a line from the handler. A malformed line that has a call id fails only that call.
 pub fn parse(line: &str) -> Result<FromHandler, String> {
     #[derive(Deserialize)]
     struct Call {
@@ -164,15 +168,15 @@ pub fn parse(line: &str) -> Result<FromHandler, String> {
     match serde_json::from_str(line) {
         Ok(Call { id, r#type }) => Ok(FromHandler::Unreadable {
             id,
-            problem: describe(&error),
+            problem: describe_parse_error(&error),
             is_last: r#type == "result" || r#type == "error",
         }),
-        Err(_) => Err(format!("sent a line that is not of the protocol: {error}")),
+        Err(_) => Err(format!("sent a line that is not a valid protocol message: {error}")),
     }
 }
 
 fn parse_with_non_finite(line: &str) -> Option<FromHandler> {
-    let json = Lenient::parse(line).ok()?;
+    let json = LenientJson::parse(line).ok()?;
     let mut message = FromHandler::deserialize(&json.value).ok()?;
     if let FromHandler::Result { notices, .. } = &mut message {
         *notices = json.notices("");
@@ -180,7 +184,7 @@ fn parse_with_non_finite(line: &str) -> Option<FromHandler> {
     Some(message)
 }
 
-fn describe(error: &serde_json::Error) -> String {
+fn describe_parse_error(error: &serde_json::Error) -> String {
     let text = error.to_string();
     if text.starts_with("recursion limit") {
         format!("it is nested more than {MAX_JSON_DEPTH} levels deep")

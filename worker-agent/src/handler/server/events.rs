@@ -1,4 +1,4 @@
-//! Splits a streamed answer into its events: server-sent events, or JSON lines.
+//! Splits a streamed response into its events: server-sent events, or JSON lines.
 
 use std::mem::take;
 
@@ -7,10 +7,11 @@ use serde_json::Value;
 /// OpenAI-compatible servers end a stream with this.
 const END_MARK: &str = "[DONE]";
 
+/// One event of a streamed response.
 #[derive(Debug, PartialEq)]
 pub struct Event {
     pub data: String,
-    /// The server has named it `error`.
+    /// Whether the server has marked the event as an error.
     pub is_error: bool,
 }
 
@@ -22,9 +23,11 @@ enum Format {
     Document,
 }
 
+/// An incremental parser for the body of a streamed response.
 #[derive(Default)]
 pub struct EventReader {
-    /// The first line decides, since servers label their streams in many ways.
+    /// Unless the content type is `text/event-stream`, the format is detected from the first line, because servers
+    /// label their streams in many ways.
     format: Option<Format>,
     line: Vec<u8>,
     follows_carriage_return: bool,
@@ -39,7 +42,7 @@ impl EventReader {
         Self { format: is_server_sent.then_some(Format::ServerSent), ..Self::default() }
     }
 
-    /// Returns the events that these bytes complete.
+    /// Parses the next chunk of the body, and returns the events that it completes.
     pub fn read(&mut self, bytes: &[u8]) -> Result<Vec<Event>, String> {
         let mut events = Vec::new();
         for &byte in bytes {
@@ -53,20 +56,23 @@ impl EventReader {
         Ok(events)
     }
 
-    /// Returns the events that the end of the answer completes.
+    /// Returns the events that the end of the response completes.
     pub fn finish(&mut self) -> Result<Vec<Event>, String> {
-        Ok(self.end_line()?.into_iter().chain(self.end_event()).collect())
+        let mut events = Vec::new();
+        events.extend(self.end_line()?);
+        events.extend(self.end_event());
+        Ok(events)
     }
 
     fn end_line(&mut self) -> Result<Option<Event>, String> {
         let line = String::from_utf8(take(&mut self.line));
-        let line = line.map_err(|error| format!("the answer is not UTF-8 text: {error}"))?;
+        let line = line.map_err(|error| format!("the response is not UTF-8 text: {error}"))?;
         let line = line.trim_start_matches('\u{feff}');
         if line.trim().is_empty() {
             return Ok(if self.format == Some(Format::Document) { None } else { self.end_event() });
         }
-        match *self.format.get_or_insert_with(|| format_of(line)) {
-            // Some servers give this label to JSON lines, or end a stream with a bare error object.
+        match *self.format.get_or_insert_with(|| detect_format(line)) {
+            // Some servers label JSON lines as server-sent events, or end a stream with a bare error object.
             Format::ServerSent if !line.starts_with('{') => self.read_field(line),
             Format::ServerSent | Format::Lines => {
                 self.data.push(line.into());
@@ -83,7 +89,7 @@ impl EventReader {
         match name {
             "data" => self.data.push(value.into()),
             "event" => self.is_error = value == "error",
-            // llama.cpp's way.
+            // llama.cpp reports errors in a field of this name.
             "error" => {
                 self.is_error = true;
                 self.data.push(value.into());
@@ -98,11 +104,11 @@ impl EventReader {
             self.has_seen_end_mark = true;
             return None;
         }
-        Some(event).filter(|event| event.is_error || !event.data.is_empty())
+        if event.is_error || !event.data.is_empty() { Some(event) } else { None }
     }
 }
 
-fn format_of(first_line: &str) -> Format {
+fn detect_format(first_line: &str) -> Format {
     if ["data:", "event:", "id:", "retry:", ":"].iter().any(|field| first_line.starts_with(field)) {
         Format::ServerSent
     } else if matches!(first_line.trim(), "{" | "[") {
@@ -112,7 +118,7 @@ fn format_of(first_line: &str) -> Format {
     }
 }
 
-/// Whether the value is a server's report of a failure, which comes under status 200 once a stream has begun.
+/// Returns whether the value is a server's error report. Once a stream has begun, errors arrive under status 200.
 pub fn is_failure(value: &Value) -> bool {
     let has_error = match &value["error"] {
         Value::Null | Value::Bool(false) => false,
@@ -127,18 +133,18 @@ mod tests {
 
     use super::*;
 
-    /// Byte by byte, since a server may split its answer anywhere. An error has a `!` before it.
-    fn events(content_type: &str, answer: &str) -> Vec<String> {
+    /// Parses byte by byte, since a server may split its response anywhere. An error is returned with a `!` before it.
+    fn events(content_type: &str, response: &str) -> Vec<String> {
         let mut reader = EventReader::new(Some(content_type));
-        let mut events: Vec<_> = answer.bytes().flat_map(|byte| reader.read(&[byte]).unwrap()).collect();
+        let mut events: Vec<_> = response.bytes().flat_map(|byte| reader.read(&[byte]).unwrap()).collect();
         events.extend(reader.finish().unwrap());
         events.iter().map(|event| format!("{}{}", if event.is_error { "!" } else { "" }, event.data)).collect()
     }
 
     #[test]
-    fn an_answer_is_split_into_its_events() {
+    fn a_response_is_split_into_its_events() {
         let server_sent = "text/event-stream; charset=utf-8";
-        for (content_type, answer, expected) in [
+        for (content_type, response, expected) in [
             (
                 server_sent,
                 ": ping\r\n\r\ndata: \"é\"\r\n\r\nid: 2\ndata:a\ndata:  b\n\ndata: [DONE]\n\n",
@@ -151,7 +157,7 @@ mod tests {
             ("application/json", "{\n  \"a\": 1\n\n}\n", vec!["{\n  \"a\": 1\n}"]),
             ("application/json", "", vec![]),
         ] {
-            assert_eq!(events(content_type, answer), expected);
+            assert_eq!(events(content_type, response), expected);
         }
     }
 

@@ -1,12 +1,12 @@
-//! What Linux tells about processes. Elsewhere the answers are empty.
+//! Reads information about processes from Linux's `/proc` and cgroup files. On other systems the results are empty.
 
 use std::fs;
 
-/// A time on the clock of `/proc`: hundredths of a second since boot.
+/// A point in time as `/proc` measures it, in hundredths of a second since boot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Moment(u64);
+pub struct Uptime(u64);
 
-impl Moment {
+impl Uptime {
     pub fn now() -> Self {
         #[cfg(target_os = "linux")]
         if let Ok(uptime) = nix::time::ClockId::CLOCK_BOOTTIME.now() {
@@ -16,21 +16,23 @@ impl Moment {
     }
 }
 
+/// The fields of `/proc/<pid>/stat` that the agent uses.
 #[derive(Debug, PartialEq)]
 pub struct Process {
     pub pid: i32,
     parent: i32,
-    pub started: Moment,
+    pub started: Uptime,
     pub resident_pages: u64,
     is_dead: bool,
 }
 
-/// The living processes below `ancestor`.
+/// Returns the live descendants of the process `ancestor`.
 pub fn descendants(ancestor: i32) -> Vec<Process> {
     let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
     let mut others: Vec<_> = entries
         .filter(|entry| entry.file_name().as_encoded_bytes().iter().all(u8::is_ascii_digit))
-        .filter_map(|entry| parse_stat(&String::from_utf8_lossy(&fs::read(entry.path().join("stat")).ok()?)))
+        .filter_map(|entry| fs::read(entry.path().join("stat")).ok())
+        .filter_map(|stat| parse_stat(&String::from_utf8_lossy(&stat)))
         .collect();
     let mut found = Vec::new();
     let mut parents = vec![ancestor];
@@ -45,27 +47,28 @@ pub fn descendants(ancestor: i32) -> Vec<Process> {
 }
 
 fn parse_stat(stat: &str) -> Option<Process> {
-    // The name in between is the process's own choice, and may hold spaces and brackets.
+    // The process chooses the name that follows its id, and that name may contain spaces and parentheses.
     let (pid, _) = stat.split_once(' ')?;
     let fields: Vec<_> = stat.rsplit_once(") ")?.1.split(' ').collect();
     Some(Process {
         pid: pid.parse().ok()?,
         parent: fields.get(1)?.parse().ok()?,
-        started: Moment(fields.get(19)?.parse().ok()?),
+        started: Uptime(fields.get(19)?.parse().ok()?),
         resident_pages: fields.get(21)?.parse().ok()?,
         // A process whose first thread has ended shows as a zombie while its other threads go on.
         is_dead: *fields.first()? == "Z" && *fields.get(17)? == "1",
     })
 }
 
-/// A process's resident memory, with each page divided among the processes that share it.
+/// Returns a process's proportional set size: its resident memory, with each page divided among the processes that
+/// share it.
 pub fn proportional_bytes(pid: i32) -> Option<u64> {
     let totals = fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).ok()?;
     let size = totals.lines().find_map(|line| line.strip_prefix("Pss:"))?;
     size.trim().strip_suffix(" kB")?.parse::<u64>().ok().map(|kibibytes| kibibytes << 10)
 }
 
-/// How many processes of this container the kernel has killed for memory, under cgroup v2 or v1.
+/// Returns how many processes of this container the kernel's OOM killer has killed, under cgroup v2 or v1.
 pub fn oom_kills() -> u64 {
     let files = ["/sys/fs/cgroup/memory.events", "/sys/fs/cgroup/memory/memory.oom_control"];
     let counters = files.iter().find_map(|file| fs::read_to_string(file).ok()).unwrap_or_default();
@@ -81,7 +84,7 @@ mod tests {
         let stat = "42 (a) Z 1 (b) S 7 42 42 0 -1 0 0 0 0 0 0 0 0 0 20 0 1 0 9001 0 300";
         assert_eq!(
             parse_stat(stat),
-            Some(Process { pid: 42, parent: 7, started: Moment(9001), resident_pages: 300, is_dead: false })
+            Some(Process { pid: 42, parent: 7, started: Uptime(9001), resident_pages: 300, is_dead: false })
         );
     }
 }
