@@ -1,4 +1,4 @@
-//! Reads from the operator, through the API server's proxy.
+//! A client for the operator's read API, which it reaches through the API server's Service proxy.
 
 use std::{
     pin::pin,
@@ -13,83 +13,95 @@ use limpet_operator::server::TOKEN_HEADER;
 use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 
-use crate::cluster::explain;
+use crate::cluster::describe_error;
 
-/// The names of two ports of the operator's Service, which serve the same: 8080, and 9443 for a control plane that
-/// cannot reach that one.
-pub const USUAL_PORT: &str = "api";
+/// The name of port 8080 of the operator's Service.
+pub const PRIMARY_PORT: &str = "api";
+/// The name of port 9443, which serves the same API for a control plane that cannot reach port 8080.
 pub const ALTERNATE_PORT: &str = "api-alternate";
 
-const READ_LIMIT: Duration = Duration::from_secs(60);
-/// A firewall drops packets without a word, so after this long the other port is tried too.
-const HEAD_START: Duration = Duration::from_secs(1);
+const READ_TIMEOUT: Duration = Duration::from_secs(60);
+/// How long to wait for one port before also trying the other. A firewall drops packets without returning an error.
+const FALLBACK_DELAY: Duration = Duration::from_secs(1);
 
-/// So that a command which polls waits for a closed port only once.
+/// Whether the last response came from the alternate port. A command that polls thus waits for a blocked port only
+/// once.
 static PREFERS_ALTERNATE: AtomicBool = AtomicBool::new(false);
 
-/// The operator's own answer: its JSON, or its refusal.
-pub type Answer = Result<Vec<u8>, String>;
+/// A response from the operator itself: the JSON body, or the message with which it rejected the request.
+pub type Response = Result<Vec<u8>, String>;
 
-/// Asks for what a run's status has no room for.
+/// Fetches data about a run that does not fit in its status, such as its logs, full outputs or history.
 pub async fn read<T: DeserializeOwned>(client: &Client, workflow: &Workflow, path: &str) -> anyhow::Result<T> {
     let access =
         workflow.status.as_ref().and_then(|status| status.read_service.as_ref().zip(status.read_token.as_ref()));
     let (service, token) =
-        access.context("the operator has not taken the run up yet; if that lasts, try `kubectl limpet doctor`")?;
+        access.context("the operator has not processed the run yet; if this persists, run `kubectl limpet doctor`")?;
     let path = format!("runs/{}/{path}", workflow.uid().unwrap_or_default());
-    let answer = timeout(READ_LIMIT, ask_either_port(client, without_port(service), &path, token)).await;
-    decode(answer.context("the operator does not answer; try `kubectl limpet doctor`")??)
+    let response = timeout(READ_TIMEOUT, request_with_fallback(client, without_port(service), &path, token)).await;
+    decode(response.context("timed out waiting for the operator; run `kubectl limpet doctor`")??)
 }
 
-pub fn decode<T: DeserializeOwned>(answer: Answer) -> anyhow::Result<T> {
-    Ok(serde_json::from_slice(&answer.map_err(anyhow::Error::msg)?)?)
+/// Parses the body of a response, or returns the operator's rejection as an error.
+pub fn decode<T: DeserializeOwned>(response: Response) -> anyhow::Result<T> {
+    let body = response.map_err(anyhow::Error::msg)?;
+    Ok(serde_json::from_slice(&body)?)
 }
 
-/// Makes NAMESPACE/NAME of a `status.readService`.
+/// Returns the NAMESPACE/NAME part of a `status.readService`.
 pub fn without_port(service: &str) -> &str {
     service.split_once(':').map_or(service, |(service, _)| service)
 }
 
-async fn ask_either_port(client: &Client, service: &str, path: &str, token: &str) -> anyhow::Result<Answer> {
-    let through = async |port| {
-        let answer = ask(client, service, port, path, token).await?;
+/// Sends a request to the preferred port, and to the other port if the first fails or is slow. If both fail, returns
+/// the preferred port's error.
+async fn request_with_fallback(client: &Client, service: &str, path: &str, token: &str) -> anyhow::Result<Response> {
+    let try_port = async |port| {
+        let response = request_on_port(client, service, port, path, token).await?;
         PREFERS_ALTERNATE.store(port == ALTERNATE_PORT, Ordering::Relaxed);
-        anyhow::Ok(answer)
+        anyhow::Ok(response)
     };
     let [first, second] = if PREFERS_ALTERNATE.load(Ordering::Relaxed) {
-        [ALTERNATE_PORT, USUAL_PORT]
+        [ALTERNATE_PORT, PRIMARY_PORT]
     } else {
-        [USUAL_PORT, ALTERNATE_PORT]
+        [PRIMARY_PORT, ALTERNATE_PORT]
     };
-    let mut first = pin!(through(first));
-    let mut second = pin!(through(second));
-    let answer = match timeout(HEAD_START, &mut first).await {
-        Ok(answer) => answer,
+    let mut first = pin!(try_port(first));
+    let mut second = pin!(try_port(second));
+    let first_result = match timeout(FALLBACK_DELAY, &mut first).await {
+        Ok(result) => result,
         Err(_) => tokio::select! {
-            answer = &mut first => answer,
-            other = &mut second => return if other.is_ok() { other } else { first.await },
+            result = &mut first => result,
+            second_result = &mut second => return if second_result.is_ok() { second_result } else { first.await },
         },
     };
-    match answer {
-        Ok(answer) => Ok(answer),
+    match first_result {
+        Ok(response) => Ok(response),
         Err(error) => second.await.map_err(|_| error),
     }
 }
 
-/// `service` is NAMESPACE/NAME. An error means that the operator was not reached.
-pub async fn ask(client: &Client, service: &str, port: &str, path: &str, token: &str) -> anyhow::Result<Answer> {
-    let is_plain = |(namespace, name): &(&str, &str)| is_object_name(namespace) && is_object_name(name);
+/// Sends a GET request to one port of `service`, which is NAMESPACE/NAME. An error means that the operator was not
+/// reached.
+pub async fn request_on_port(
+    client: &Client,
+    service: &str,
+    port: &str,
+    path: &str,
+    token: &str,
+) -> anyhow::Result<Response> {
+    let is_valid = |(namespace, name): &(&str, &str)| is_object_name(namespace) && is_object_name(name);
     let (namespace, name) =
-        service.split_once('/').filter(is_plain).with_context(|| format!("{service:?} names no Service"))?;
+        service.split_once('/').filter(is_valid).with_context(|| format!("{service:?} is not a valid Service name"))?;
     let request = http::Request::get(format!("/api/v1/namespaces/{namespace}/services/{name}:{port}/proxy/v1/{path}"));
     let request = request.header(TOKEN_HEADER, token).body(Vec::new().into())?;
-    let answer = client.send(request).await.map_err(explain)?;
-    let is_success = answer.status().is_success();
-    let body = answer.into_body().collect_bytes().await.map_err(explain)?;
+    let response = client.send(request).await.map_err(describe_error)?;
+    let is_success = response.status().is_success();
+    let body = response.into_body().collect_bytes().await.map_err(describe_error)?;
     if is_success {
         return Ok(Ok(body.into()));
     }
-    // The API server refuses with a Status, and the operator with text.
+    // The API server rejects a request with a Status object, and the operator with plain text.
     let status = serde_json::from_slice::<serde_json::Value>(&body).unwrap_or_default();
     match status["message"].as_str() {
         Some(message) => Err(anyhow!("cannot reach the operator: {message}")),

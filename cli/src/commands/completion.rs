@@ -1,4 +1,4 @@
-//! Completion, for `kubectl-limpet` in a shell and for `kubectl limpet`.
+//! Shell completion: a generated script for `kubectl-limpet`, and kubectl's plugin protocol for `kubectl limpet`.
 
 use std::{process::ExitCode, time::Duration};
 
@@ -8,14 +8,20 @@ use limpet_crds::{Worker, Workflow};
 
 use crate::{cluster::Target, view::print};
 
-/// kubectl asks a program of this name, which can be a link to the plugin.
+/// The name of the program that kubectl runs to complete the plugin's arguments. It can be a link to the plugin.
 pub const PROGRAM: &str = "kubectl_complete-limpet";
 
+/// The completion directive that tells the shell not to offer file names.
+const NO_FILE_COMPLETION: &str = ":4";
+
+/// The arguments of `completion`.
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// The shell to generate completion code for
     shell: clap_complete::Shell,
 }
 
+/// Prints the completion script for `kubectl-limpet`.
 pub fn print_script(Arguments { shell }: &Arguments) -> anyhow::Result<()> {
     let mut script = Vec::new();
     clap_complete::generate(*shell, &mut crate::Arguments::command(), "kubectl-limpet", &mut script);
@@ -23,8 +29,9 @@ pub fn print_script(Arguments { shell }: &Arguments) -> anyhow::Result<()> {
     print(String::from_utf8_lossy(&script).replace("kubectl__subcmd__limpet", "kubectl__limpet"))
 }
 
-/// The arguments are the words so far, and the last is the one to complete.
-pub async fn answer_kubectl() -> anyhow::Result<ExitCode> {
+/// Prints completions for kubectl. The process's arguments are the words typed so far, and the last is the one to
+/// complete.
+pub async fn print_completions() -> anyhow::Result<ExitCode> {
     let mut words: Vec<_> = std::env::args_os().map(|word| word.to_string_lossy().into_owned()).collect();
     let partial = if words.len() > 1 { words.pop().unwrap_or_default() } else { String::new() };
     let mut root = crate::Arguments::command().ignore_errors(true);
@@ -41,31 +48,30 @@ pub async fn answer_kubectl() -> anyhow::Result<ExitCode> {
             .collect(),
         (None, _) => root.get_subcommands().map(|command| command.get_name().into()).collect(),
         (_, Some(operand @ ("run" | "runs" | "workers"))) => {
-            let names = async { names(&Target::from_arg_matches(&matches)?, operand == "workers").await };
+            let names = async { list_names(&Target::from_arg_matches(&matches)?, operand == "workers").await };
             tokio::time::timeout(Duration::from_secs(2), names).await.ok().and_then(Result::ok).unwrap_or_default()
         }
         // With no directive, the shell offers files.
         _ => return Ok(ExitCode::SUCCESS),
     };
-    choices.into_iter().filter(|choice| choice.starts_with(&partial)).chain([":4".into()]).try_for_each(print)?;
+    for choice in choices {
+        if choice.starts_with(&partial) {
+            print(choice)?;
+        }
+    }
+    print(NO_FILE_COMPLETION)?;
     Ok(ExitCode::SUCCESS)
 }
 
-async fn names(target: &Target, of_workers: bool) -> anyhow::Result<Vec<String>> {
-    let (client, some) = (target.connect().await?, ListParams::default().limit(1000));
-    Ok(if of_workers {
-        Api::<Worker>::default_namespaced(client)
-            .list_metadata(&some)
-            .await?
-            .iter()
-            .map(ResourceExt::name_any)
-            .collect()
+/// Returns the names of up to 1,000 Workers or Workflows in the namespace.
+async fn list_names(target: &Target, of_workers: bool) -> anyhow::Result<Vec<String>> {
+    let client = target.connect().await?;
+    let params = ListParams::default().limit(1000);
+    if of_workers {
+        let workers = Api::<Worker>::default_namespaced(client).list_metadata(&params).await?;
+        Ok(workers.iter().map(ResourceExt::name_any).collect())
     } else {
-        Api::<Workflow>::default_namespaced(client)
-            .list_metadata(&some)
-            .await?
-            .iter()
-            .map(ResourceExt::name_any)
-            .collect()
-    })
+        let workflows = Api::<Workflow>::default_namespaced(client).list_metadata(&params).await?;
+        Ok(workflows.iter().map(ResourceExt::name_any).collect())
+    }
 }

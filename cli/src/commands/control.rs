@@ -1,4 +1,5 @@
-//! The commands that change a live run. Each is a patch of its spec, which plain kubectl could make too.
+//! Implements the commands that change an unfinished run: `cancel`, `pause`, `resume`, `approve`, `reject` and
+//! `signal`. Each one patches the Workflow's spec, which plain kubectl can also do.
 
 use anyhow::{bail, ensure};
 use kube::{
@@ -9,135 +10,152 @@ use limpet_crds::{Workflow, WorkflowSpec, did_you_mean};
 use serde_json::{Value, json};
 
 use crate::{
-    cluster::{self, MANAGER, Target, explain},
+    cluster::{self, FIELD_MANAGER, Target, describe_error},
     local::remote::{self, Wish},
     view::print,
 };
 
+/// The flag that directs a command to the local mode.
 #[derive(clap::Args)]
 pub struct Mode {
-    /// Talk to a `run --local` on this machine, and not to a cluster
+    /// Send the request to a `run --local` on this machine instead of a cluster
     #[arg(long)]
     pub local: bool,
 }
 
+/// The arguments of `cancel`, `pause` and `resume`.
 #[derive(clap::Args)]
-pub struct Run {
+pub struct RunSelection {
+    /// The names of the runs
     #[arg(value_name = "RUN", required_unless_present = "selector")]
     runs: Vec<String>,
-    /// All unfinished runs with these labels
+    /// Selector (label query) to filter on. Selects all unfinished runs that match
     #[arg(short = 'l', long, conflicts_with_all = ["runs", "local"])]
     selector: Option<String>,
     #[command(flatten)]
     mode: Mode,
 }
 
+/// The arguments of `approve` and `reject`.
 #[derive(clap::Args)]
-pub struct Answer {
+pub struct ApprovalArguments {
+    /// The name of the run
     run: String,
-    /// The step's NAME, or NAME.INDEX for an item or round
+    /// The name of the step, or NAME.INDEX for one item or round
     step: String,
-    /// Why, for people
+    /// A comment to record with the decision
     #[arg(short = 'm', long)]
     comment: Option<String>,
     #[command(flatten)]
     mode: Mode,
 }
 
+/// The arguments of `signal`.
 #[derive(clap::Args)]
-pub struct Signal {
+pub struct SignalArguments {
+    /// The name of the run
     run: String,
-    /// The signal's NAME, or NAME.INDEX for an item or round
+    /// The name of the signal, or NAME.INDEX for one item or round
     name: String,
-    /// JSON, or else text. It becomes the output of the step that waits
-    #[arg(value_parser = super::json_or_text)]
+    /// The signal's data, as JSON or plain text. It becomes the output of the waiting step
+    #[arg(value_parser = super::parse_json_or_text)]
     data: Option<Value>,
     #[command(flatten)]
     mode: Mode,
 }
 
-impl Run {
-    pub async fn set(mut self, target: &Target, field: &str, value: bool, done: &str) -> anyhow::Result<()> {
+impl RunSelection {
+    /// Sets a boolean field in the spec of each selected run. `verb` is printed after each run's name, as in "paused".
+    pub async fn set_field(mut self, target: &Target, field: &str, value: bool, verb: &str) -> anyhow::Result<()> {
         if let Some(selector) = &self.selector {
             let unfinished = format!("{selector},!{}", limpet_crds::labels::FINISHED);
             let found =
                 cluster::list(Api::<Workflow>::default_namespaced(target.connect().await?), Some(&unfinished)).await?;
             self.runs = found.iter().map(ResourceExt::name_any).collect();
-            ensure!(!self.runs.is_empty(), "no unfinished run has the labels {selector}");
+            ensure!(!self.runs.is_empty(), "no unfinished run matches the selector {selector}");
         }
-        // One that cannot be changed does not spare the others.
+        // A failure to update one run does not stop the others from being updated.
         let mut problems = Vec::new();
         for run in &self.runs {
-            let changed = change(target, &self.mode, run, json!({field: value}), done).await;
-            problems.extend(changed.err().map(|error| format!("{error:#}")));
+            if let Err(error) = patch_spec(target, &self.mode, run, json!({field: value}), verb).await {
+                problems.push(format!("{error:#}"));
+            }
         }
         ensure!(problems.is_empty(), problems.join("\nerror: "));
         Ok(())
     }
 }
 
-impl Answer {
-    pub async fn give(self, target: &Target, approved: bool) -> anyhow::Result<()> {
+impl ApprovalArguments {
+    /// Approves or rejects the step.
+    pub async fn answer(self, target: &Target, approved: bool) -> anyhow::Result<()> {
         let patch = json!({"approvals": {&self.step: {"approved": approved, "comment": self.comment}}});
-        change(target, &self.mode, &self.run, patch, if approved { "approved" } else { "rejected" }).await
+        patch_spec(target, &self.mode, &self.run, patch, if approved { "approved" } else { "rejected" }).await
     }
 }
 
-impl Signal {
+impl SignalArguments {
+    /// Sends the signal to the run.
     pub async fn send(self, target: &Target) -> anyhow::Result<()> {
-        change(target, &self.mode, &self.run, json!({"signals": {&self.name: {"data": self.data}}}), "signalled").await
+        let patch = json!({"signals": {&self.name: {"data": self.data}}});
+        patch_spec(target, &self.mode, &self.run, patch, "signalled").await
     }
 }
 
-async fn change(target: &Target, mode: &Mode, run: &str, spec: Value, done: &str) -> anyhow::Result<()> {
+/// Adds the fields of `spec` to a run's spec, on the cluster or in the local mode, and prints a confirmation.
+async fn patch_spec(target: &Target, mode: &Mode, run: &str, spec: Value, verb: &str) -> anyhow::Result<()> {
     if mode.local {
         remote::send(&Wish::Control { run: run.into(), spec }).await?;
     } else {
         let client = target.connect().await?;
-        let workflow = cluster::workflow(&client, run).await?;
+        let workflow = cluster::get_workflow(&client, run).await?;
         if let Some(phase) = workflow.status.as_ref().and_then(|status| status.phase).filter(|phase| phase.is_final()) {
-            bail!("{run} has finished already, as {phase}");
+            bail!("{run} has already finished with phase {phase}");
         }
         check_answers(&workflow, &serde_json::from_value(spec.clone())?)?;
-        let params = PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() };
-        let patch = Patch::Json::<()>(serde_json::from_value(operations(&workflow, spec))?);
-        Api::<Workflow>::default_namespaced(client).patch(run, &params, &patch).await.map_err(explain)?;
+        let params = PatchParams { field_manager: Some(FIELD_MANAGER.into()), ..PatchParams::default() };
+        let patch = Patch::Json::<()>(serde_json::from_value(json_patch(&workflow, spec))?);
+        Api::<Workflow>::default_namespaced(client).patch(run, &params, &patch).await.map_err(describe_error)?;
     }
-    print(format!("workflow/{run} {done}"))
+    print(format!("workflow/{run} {verb}"))
 }
 
-/// An answer can never be taken back, so one that no step could use is refused.
+/// Checks the approvals and signals in `change`. They cannot be withdrawn, so one that no step could use is rejected.
 pub fn check_answers(Workflow { spec, status, .. }: &Workflow, change: &WorkflowSpec) -> anyhow::Result<()> {
     for key in change.signals.keys() {
-        ensure!(!spec.signals.contains_key(key), "the signal {key} has been sent already");
+        ensure!(!spec.signals.contains_key(key), "the signal {key} has already been sent");
     }
     for key in change.approvals.keys() {
-        ensure!(!spec.approvals.contains_key(key), "step {key} has been answered already");
+        ensure!(!spec.approvals.contains_key(key), "step {key} has already been answered");
         let name = key.split('.').next().unwrap_or_default();
         let steps: Vec<_> = status.iter().flat_map(|status| &status.steps).map(|step| step.name.as_str()).collect();
         if !steps.is_empty() && !steps.contains(&name) {
             bail!("the run has no step named {name:?}{}", did_you_mean(name, steps));
         }
-        let own = spec.steps.iter().chain(&spec.finally).find(|step| step.name == name);
+        let declared = spec.steps.iter().chain(&spec.finally).find(|step| step.name == name);
         ensure!(
-            own.is_none_or(|step| step.approval.is_some() || step.workflow.is_some()),
+            declared.is_none_or(|step| step.approval.is_some() || step.workflow.is_some()),
             "step {name} is not an approval"
         );
     }
     Ok(())
 }
 
-/// A merge patch would drop the nulls in a signal's data.
-fn operations(workflow: &Workflow, spec: Value) -> Value {
-    let present = json!(workflow.spec);
+/// Builds the JSON Patch that adds the fields of `spec` to the Workflow. A merge patch would drop the nulls in a
+/// signal's data.
+fn json_patch(workflow: &Workflow, spec: Value) -> Value {
+    let current = json!(workflow.spec);
     let mut operations = vec![json!({"op": "test", "path": "/metadata/uid", "value": workflow.uid()})];
     for (field, value) in spec.as_object().into_iter().flatten() {
-        match value.as_object().filter(|_| present.get(field).is_some()) {
-            Some(entries) => operations.extend(entries.iter().map(|(key, entry)| {
+        if let Some(entries) = value.as_object()
+            && current.get(field).is_some()
+        {
+            for (key, entry) in entries {
                 let path = format!("/spec/{field}/{}", key.replace('~', "~0").replace('/', "~1"));
-                json!({"op": "add", "path": path, "value": entry})
-            })),
-            None => operations.push(json!({"op": "add", "path": format!("/spec/{field}"), "value": value})),
+                operations.push(json!({"op": "add", "path": path, "value": entry}));
+            }
+        } else {
+            operations.push(json!({"op": "add", "path": format!("/spec/{field}"), "value": value}));
         }
     }
     operations.into()

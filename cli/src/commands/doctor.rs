@@ -1,4 +1,7 @@
-//! `kubectl limpet doctor`
+//! Implements `kubectl limpet doctor`, which checks an installation and suggests fixes.
+//!
+//! Each `check_` function returns a summary if the check passes. Otherwise, the first line of its error says what is
+//! wrong, and the second how to fix it.
 
 use std::{process::ExitCode, time::Duration};
 
@@ -16,116 +19,138 @@ use limpet_operator::server::Health;
 use tokio::time::{error::Elapsed, timeout};
 
 use crate::{
-    cluster::{self, Target, explain},
-    operator::{self, ALTERNATE_PORT, Answer, USUAL_PORT},
+    cluster::{self, Target, describe_error},
+    operator::{self, ALTERNATE_PORT, PRIMARY_PORT, Response},
     view::{self, print},
 };
 
-const USUAL_SERVICE: &str = "limpet-system/limpet-operator";
-/// The operator answers within 3 s, even if it has no leader to ask.
-const KNOCK_LIMIT: Duration = Duration::from_secs(8);
+const DEFAULT_SERVICE: &str = "limpet-system/limpet-operator";
+/// How long to wait for a health probe. The operator responds within 3 s, even if it has no leader to ask.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(8);
 
+/// The arguments of `doctor`.
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The operator's Service, if it cannot be found
+    /// The operator's Service, if it cannot be discovered automatically
     #[arg(long, value_name = "NAMESPACE/NAME")]
     service: Option<String>,
 }
 
+/// Runs the checks and prints one result for each. Fails if any check fails.
 pub async fn execute(target: &Target, Arguments { service }: Arguments) -> anyhow::Result<ExitCode> {
     let client = target.connect().await?;
-    let version = client.apiserver_version().await.map_err(explain)?.git_version;
-    let mut is_well = report("cluster", Ok(format!("Kubernetes {version}")))? && report("kinds", kinds(&client).await)?;
-    if is_well {
-        is_well &= report("rights", rights(&client).await)?;
-        is_well &= report("operator", operator(&client, service).await)?;
-        is_well &= report("pools", pools(&client).await)?;
-        is_well &= report("triggers", triggers(&client).await)?;
+    let version = client.apiserver_version().await.map_err(describe_error)?.git_version;
+    report("cluster", Ok(format!("Kubernetes {version}")))?;
+    let mut is_healthy = report("kinds", check_crds(&client).await)?;
+    // The other checks need the custom resources.
+    if is_healthy {
+        is_healthy &= report("rights", check_permissions(&client).await)?;
+        is_healthy &= report("operator", check_operator(&client, service).await)?;
+        is_healthy &= report("pools", check_pools(&client).await)?;
+        is_healthy &= report("triggers", check_triggers(&client).await)?;
     }
-    Ok(if is_well { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if is_healthy { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-/// The first line of a problem says what is wrong, and the second how to mend it.
+/// Prints the result of a check, and returns whether the check passed.
 fn report(subject: &str, finding: anyhow::Result<String>) -> anyhow::Result<bool> {
     let (mark, text) = match &finding {
         Ok(text) => (console::style("ok  ").green(), text.clone()),
         Err(problem) => (console::style("FAIL").red(), format!("{problem:#}")),
     };
-    let lines: Vec<_> = text.lines().map(view::plain).collect();
-    print(format!("{mark}  {subject:<9} {}", lines.join(&format!("\n{:16}", "")))).map(|()| finding.is_ok())
+    let lines: Vec<_> = text.lines().map(view::sanitize).collect();
+    print(format!("{mark}  {subject:<9} {}", lines.join(&format!("\n{:16}", ""))))?;
+    Ok(finding.is_ok())
 }
 
-async fn kinds(client: &Client) -> anyhow::Result<String> {
+/// Checks that the cluster serves all of Limpet's custom resources.
+async fn check_crds(client: &Client) -> anyhow::Result<String> {
     let version = Workflow::api_version(&());
     let served = client.list_api_group_resources(&version).await.map(|list| list.resources).unwrap_or_default();
     let wanted = limpet_crds::definitions().map(|crd| crd.spec.names.kind);
-    let missing: Vec<_> = wanted.into_iter().filter(|kind| served.iter().all(|it| it.kind != *kind)).collect();
+    let missing: Vec<_> =
+        wanted.into_iter().filter(|kind| served.iter().all(|resource| resource.kind != *kind)).collect();
     ensure!(
         missing.is_empty(),
-        "the cluster lacks {}\nInstall or upgrade the Helm chart, with crds.install=true.",
+        "the cluster has no CustomResourceDefinition for {}\nInstall or upgrade the Helm chart, with crds.install=true.",
         missing.join(", ")
     );
     Ok(format!("{version} is served"))
 }
 
-async fn rights(client: &Client) -> anyhow::Result<String> {
+/// Checks that the user can create Workflows in the namespace.
+async fn check_permissions(client: &Client) -> anyhow::Result<String> {
     let namespace = client.default_namespace();
-    let [group, resource, verb, within] = ["limpet.dev", "workflows", "create", namespace].map(|it| Some(it.into()));
-    let resource_attributes =
-        Some(ResourceAttributes { group, resource, verb, namespace: within, ..Default::default() });
+    let resource_attributes = Some(ResourceAttributes {
+        group: Some("limpet.dev".into()),
+        resource: Some("workflows".into()),
+        verb: Some("create".into()),
+        namespace: Some(namespace.into()),
+        ..Default::default()
+    });
     let spec = SelfSubjectAccessReviewSpec { resource_attributes, ..Default::default() };
     let review = SelfSubjectAccessReview { spec, ..Default::default() };
-    let review = Api::all(client.clone()).create(&PostParams::default(), &review).await.map_err(explain)?;
+    let review = Api::all(client.clone()).create(&PostParams::default(), &review).await.map_err(describe_error)?;
     let is_allowed = review.status.is_some_and(|status| status.allowed);
     ensure!(
         is_allowed,
-        "you may not create Workflows in {namespace}\nAsk for the edit role there, or choose a namespace with -n."
+        "you cannot create Workflows in {namespace}\nAsk for the edit role there, or choose a namespace with -n."
     );
-    Ok(format!("you may create Workflows in {namespace}"))
+    Ok(format!("you can create Workflows in {namespace}"))
 }
 
-async fn operator(client: &Client, service: Option<String>) -> anyhow::Result<String> {
+/// Checks that the operator is reachable and reports itself healthy.
+async fn check_operator(client: &Client, service: Option<String>) -> anyhow::Result<String> {
     let service = match service {
         Some(given) => given,
-        None => find_service(client).await.unwrap_or_else(|| USUAL_SERVICE.into()),
+        None => find_service(client).await.unwrap_or_else(|| DEFAULT_SERVICE.into()),
     };
-    let (namespace, name) = service.split_once('/').context("write --service NAMESPACE/NAME")?;
-    let advice = format!("Look at: kubectl -n {namespace} get pods; kubectl -n {namespace} logs deployment/{name}");
-    let (usual, alternate) = tokio::join!(knock(client, &service, USUAL_PORT), knock(client, &service, ALTERNATE_PORT));
-    let (answer, detour) = match (usual, alternate) {
-        (Ok(answer), _) => (answer, ""),
-        (Err(_), Ok(answer)) => (answer, "\nThe API server cannot reach its port 8080, so this plugin uses 9443."),
+    let (namespace, name) = service.split_once('/').context("--service must have the form NAMESPACE/NAME")?;
+    let advice =
+        format!("For details, run: kubectl -n {namespace} get pods; kubectl -n {namespace} logs deployment/{name}");
+    let (primary, alternate) =
+        tokio::join!(probe_health(client, &service, PRIMARY_PORT), probe_health(client, &service, ALTERNATE_PORT));
+    let (response, port_notice) = match (primary, alternate) {
+        (Ok(response), _) => (response, ""),
+        (Err(_), Ok(response)) => (response, "\nThe API server cannot reach its port 8080, so this plugin uses 9443."),
         (Err(error), _) if is_blocked(&error) => bail!(
             "the API server cannot reach the pods of {service}: {error:#}\n\
-             Let the control plane connect to their port 8080 or 9443, in the firewall or the nodes' security group."
+             Allow the control plane to connect to their port 8080 or 9443, in the firewall or the nodes' security group."
         ),
         (Err(error), _) => {
-            bail!("{service} does not answer: {error:#}\n{advice}\nIf it is installed elsewhere, give --service.")
+            bail!("{service} is not responding: {error:#}\n{advice}\nIf it is installed elsewhere, specify --service.")
         }
     };
-    let health: Health = operator::decode(answer)?;
+    let health: Health = operator::decode(response)?;
     if let Some(problem) = health.problem {
         bail!("{problem}\n{advice}");
     }
     let own = env!("CARGO_PKG_VERSION");
-    let remark = if health.version == own { String::new() } else { format!("; this plugin is {own}") };
-    Ok(format!("{} leads in {namespace}, and NATS keeps its history{remark}{detour}", health.version))
+    let version_notice = if health.version == own { String::new() } else { format!("; the plugin's version is {own}") };
+    Ok(format!(
+        "version {} has a leader in {namespace}, and NATS is storing its history{version_notice}{port_notice}",
+        health.version
+    ))
 }
 
-async fn knock(client: &Client, service: &str, port: &str) -> anyhow::Result<Answer> {
-    let answer = timeout(KNOCK_LIMIT, operator::ask(client, service, port, "health", "")).await;
-    answer.with_context(|| format!("no answer in {KNOCK_LIMIT:?}"))?
+/// Requests the operator's health on one port.
+async fn probe_health(client: &Client, service: &str, port: &str) -> anyhow::Result<Response> {
+    let response = timeout(PROBE_TIMEOUT, operator::request_on_port(client, service, port, "health", "")).await;
+    response.with_context(|| format!("no response within {PROBE_TIMEOUT:?}"))?
 }
 
-/// For a Service with no ready pod, the API server says so at once, and dials nothing.
+/// Returns whether the error suggests a firewall between the API server and the pods. A Service with no ready pod gives
+/// a different error at once, because the API server then opens no connection.
 fn is_blocked(error: &anyhow::Error) -> bool {
     error.is::<Elapsed>() || error.to_string().contains("error trying to reach service")
 }
 
+/// Finds the operator's Service by its labels, or else in the status of a Workflow. Returns it as NAMESPACE/NAME.
 async fn find_service(client: &Client) -> Option<String> {
-    let ours = ListParams::default().labels("app.kubernetes.io/name=limpet,app.kubernetes.io/component=operator");
-    if let Some(service) =
-        Api::<Service>::all(client.clone()).list(&ours).await.ok().and_then(|list| list.items.into_iter().next())
+    let params = ListParams::default().labels("app.kubernetes.io/name=limpet,app.kubernetes.io/component=operator");
+    let services = Api::<Service>::all(client.clone()).list(&params).await;
+    if let Ok(services) = services
+        && let Some(service) = services.items.first()
     {
         return Some(format!("{}/{}", service.namespace()?, service.name_any()));
     }
@@ -133,28 +158,31 @@ async fn find_service(client: &Client) -> Option<String> {
     runs.into_iter().find_map(|run| Some(operator::without_port(&run.status?.read_service?).into()))
 }
 
-async fn pools(client: &Client) -> anyhow::Result<String> {
+/// Checks that each WorkerPool in the namespace has a status and reports no problem.
+async fn check_pools(client: &Client) -> anyhow::Result<String> {
     let pools = cluster::list(Api::<WorkerPool>::default_namespaced(client.clone()), None).await?;
     if pools.is_empty() {
-        return Ok(format!("{} has none yet; steps that run code need one", client.default_namespace()));
+        return Ok(format!("none in {} yet; steps that run code require a WorkerPool", client.default_namespace()));
     }
     let problem = |pool: &WorkerPool| {
-        let (name, status) = (pool.name_any(), pool.status.clone().unwrap_or_default());
+        let name = pool.name_any();
+        let status = pool.status.clone().unwrap_or_default();
         if status.conditions.is_empty() {
             return Some(format!("{name} has no status\nIf the chart sets watchNamespaces, add this namespace."));
         }
         Some(format!(
-            "{name}: {}\nLook at: kubectl describe workerpool {name}; kubectl limpet workers -o wide",
+            "{name}: {}\nFor details, run: kubectl describe workerpool {name}; kubectl limpet workers -o wide",
             status.message?
         ))
     };
     let problems: Vec<_> = pools.iter().filter_map(problem).collect();
     ensure!(problems.is_empty(), problems.join("\n"));
     let ready: u32 = pools.iter().filter_map(|pool| Some(pool.status.as_ref()?.ready_replicas)).sum();
-    Ok(format!("{}; workers ready: {ready}", pools.len()))
+    Ok(format!("{} found; workers ready: {ready}", pools.len()))
 }
 
-async fn triggers(client: &Client) -> anyhow::Result<String> {
+/// Checks that no Trigger in the namespace reports a problem.
+async fn check_triggers(client: &Client) -> anyhow::Result<String> {
     let triggers = cluster::list(Api::<Trigger>::default_namespaced(client.clone()), None).await?;
     let problem = |trigger: &Trigger| {
         let message = trigger.status.clone().filter(|status| status.reason.is_some())?.message?;
@@ -162,5 +190,5 @@ async fn triggers(client: &Client) -> anyhow::Result<String> {
     };
     let problems: Vec<_> = triggers.iter().filter_map(problem).collect();
     ensure!(problems.is_empty(), problems.join("\n"));
-    Ok(format!("{}, none of them stalled", triggers.len()))
+    Ok(format!("{} found; none stalled", triggers.len()))
 }

@@ -1,4 +1,4 @@
-//! `kubectl limpet get`
+//! Implements `kubectl limpet get`, which lists runs or shows one run in detail.
 
 use kube::ResourceExt;
 use limpet_crds::Workflow;
@@ -10,44 +10,45 @@ use crate::{
     view::{self, Format, Table, print},
 };
 
+/// The arguments of `get`.
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// The name of the run to show [default: list all runs]
     #[arg(conflicts_with_all = ["all_namespaces", "selector"])]
     run: Option<String>,
     #[command(flatten)]
     selection: Selection,
-    /// With wide, nothing is cut short
+    /// Output format. The wide format adds columns and truncates nothing
     #[arg(short, long, value_name = "FORMAT")]
     output: Option<Format>,
 }
 
+/// Prints the steps and timeline of the named run, or lists the selected runs.
 pub async fn execute(target: &Target, Arguments { run, selection, output }: Arguments) -> anyhow::Result<()> {
     let client = target.connect().await?;
     let Some(name) = run else { return list(&selection.list(&client).await?, &selection, output) };
-    let workflow = cluster::workflow(&client, &name).await?;
+    let workflow = cluster::get_workflow(&client, &name).await?;
     if let Some(text) = output.and_then(|format| format.encode(&workflow)) {
         return print(text?);
     }
     let status = workflow.status.clone().unwrap_or_default();
     let is_wide = output == Some(Format::Wide);
-    // The status alone is worth showing, as when the operator is down or the spec was refused.
-    let story = match operator::read::<Story>(&client, &workflow, "story").await {
+    // Show the status even without the history, such as when the operator is down or the spec was rejected.
+    let history = match operator::read::<Story>(&client, &workflow, "story").await {
         Err(error) if !status.steps.is_empty() => {
-            eprintln!("warning: there is no timeline: {error:#}");
+            eprintln!("warning: the timeline is unavailable: {error:#}");
             None
         }
-        story => story.ok(),
+        result => result.ok(),
     };
     let mut lines = view::run::heading(&name, &status);
-    lines.extend(view::run::steps(&status, story.as_ref(), is_wide));
-    if let Some(story) = story.filter(|story| !story.attempts.is_empty()) {
+    lines.extend(view::run::steps(&status, history.as_ref(), is_wide));
+    if let Some(history) = history
+        && !history.attempts.is_empty()
+    {
+        let width = view::width().unwrap_or(80);
         lines.push(String::new());
-        lines.extend(view::timeline::draw(
-            &story.attempts,
-            limpet_operator::now(),
-            view::width().unwrap_or(80),
-            is_wide,
-        ));
+        lines.extend(view::timeline::draw(&history.attempts, limpet_operator::now(), width, is_wide));
     }
     print(lines.join("\n"))
 }
@@ -62,8 +63,7 @@ fn list(workflows: &[Workflow], selection: &Selection, output: Option<Format>) -
         let status = workflow.status.clone().unwrap_or_default();
         let sticky = status.sticky.map(|mode| format!("{mode:?}").to_lowercase());
         let phase = status.phase.map(|phase| phase.to_string());
-        let age = view::age(workflow);
-        let cells = [
+        table.add_row([
             workflow.namespace(),
             Some(workflow.name_any()),
             phase,
@@ -71,13 +71,14 @@ fn list(workflows: &[Workflow], selection: &Selection, output: Option<Format>) -
             status.worker,
             status.node,
             status.progress,
-            age,
-        ];
-        table.add(cells.into_iter().chain([status.reason, status.message]));
+            view::age(workflow),
+            status.reason,
+            status.message,
+        ]);
     }
     let is_wide = output == Some(Format::Wide);
     table
-        .keep_if(selection.all_namespaces, &["NAMESPACE"])
-        .keep_if(is_wide, &["NODE", "MESSAGE"])
+        .keep_columns_if(selection.all_namespaces, &["NAMESPACE"])
+        .keep_columns_if(is_wide, &["NODE", "MESSAGE"])
         .print("runs", is_wide)
 }

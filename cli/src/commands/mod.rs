@@ -1,4 +1,4 @@
-//! One file for each command, or family of commands.
+//! The plugin's subcommands. Each command, or group of related commands, has its own module.
 
 pub mod completion;
 mod control;
@@ -17,54 +17,56 @@ mod workers;
 use std::process::ExitCode;
 
 pub use self::control::check_answers;
-use self::control::{Answer, Run, Signal};
+use self::control::{ApprovalArguments, RunSelection, SignalArguments};
 use crate::cluster::Target;
 
+/// A subcommand. The doc comments of the variants, and of their arguments' fields, are the `--help` text.
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Apply manifests or run a template, and follow each Workflow to its end
+    /// Apply manifests or run a template, and wait for each Workflow to finish
     Run(run::Arguments),
-    /// List runs, or show one run's steps and timeline
+    /// List runs, or show the steps and timeline of one run
     Get(get::Arguments),
-    /// Say why a run waits, and what each worker has against it
+    /// Explain why a run is waiting, and why each worker cannot take it
     Why(why::Arguments),
-    /// Print what a run's steps printed and streamed
+    /// Print the logs and streamed values of a run's steps
     Logs(logs::Arguments),
     /// Print the full output of a step, or of all steps
     Output(output::Arguments),
-    /// List workers, with their GPUs, warm keys and hit rates
+    /// List workers with their GPUs, warm keys and cache hit rates
     Workers(workers::Arguments),
-    /// Have workers finish their runs, and then be replaced
-    Drain(workers::Drain),
-    /// Stop runs for good
-    Cancel(Run),
-    /// Hold back the new steps of runs
-    Pause(Run),
-    /// Let paused runs go on
-    Resume(Run),
-    /// Run a finished Workflow again, from its failed step or afresh
+    /// Drain workers: let them finish their runs, and then replace them
+    Drain(workers::DrainArguments),
+    /// Cancel runs permanently
+    Cancel(RunSelection),
+    /// Pause runs, so that they start no new steps
+    Pause(RunSelection),
+    /// Resume paused runs
+    Resume(RunSelection),
+    /// Retry a finished run, from its failed step or from the beginning
     Retry(retry::Arguments),
-    /// Let an approval step pass
-    Approve(Answer),
-    /// Fail an approval step
-    Reject(Answer),
-    /// Send a signal to one run
-    Signal(Signal),
+    /// Approve an approval step
+    Approve(ApprovalArguments),
+    /// Reject an approval step, which fails it
+    Reject(ApprovalArguments),
+    /// Send a signal to a run
+    Signal(SignalArguments),
     /// Send an event to the namespace
     Emit(emit::Arguments),
-    /// List the steps that failed for good
+    /// List the steps that failed permanently
     DeadLetters(dead_letters::Arguments),
-    /// Check manifests, with no cluster
+    /// Validate manifests without connecting to a cluster
     Lint(lint::Arguments),
-    /// Check an install, and say how to mend it
+    /// Diagnose problems with the installation and suggest fixes
     Doctor(doctor::Arguments),
-    /// Print a completion script for a shell
+    /// Output shell completion code for the specified shell
     Completion(completion::Arguments),
 }
 
 impl Command {
+    /// Runs the command and returns the exit code of the process.
     pub async fn execute(self, target: &Target) -> anyhow::Result<ExitCode> {
-        let done = match self {
+        let result = match self {
             Self::Run(arguments) => return run::execute(target, arguments).await,
             Self::Retry(arguments) => return retry::execute(target, arguments).await,
             Self::Lint(arguments) => return lint::execute(&arguments),
@@ -75,26 +77,28 @@ impl Command {
             Self::Output(arguments) => output::execute(target, arguments).await,
             Self::Workers(arguments) => workers::list(target, arguments).await,
             Self::Drain(arguments) => workers::drain(target, arguments).await,
-            Self::Cancel(runs) => runs.set(target, "cancel", true, "cancelled").await,
-            Self::Pause(runs) => runs.set(target, "paused", true, "paused").await,
-            Self::Resume(runs) => runs.set(target, "paused", false, "resumed").await,
-            Self::Approve(answer) => answer.give(target, true).await,
-            Self::Reject(answer) => answer.give(target, false).await,
+            Self::Cancel(runs) => runs.set_field(target, "cancel", true, "cancelled").await,
+            Self::Pause(runs) => runs.set_field(target, "paused", true, "paused").await,
+            Self::Resume(runs) => runs.set_field(target, "paused", false, "resumed").await,
+            Self::Approve(approval) => approval.answer(target, true).await,
+            Self::Reject(approval) => approval.answer(target, false).await,
             Self::Signal(signal) => signal.send(target).await,
             Self::Emit(arguments) => emit::execute(target, arguments).await,
             Self::DeadLetters(arguments) => dead_letters::execute(target, arguments).await,
             Self::Completion(arguments) => completion::print_script(&arguments),
         };
-        done.map(|()| ExitCode::SUCCESS)
+        result.map(|()| ExitCode::SUCCESS)
     }
 }
 
-/// A value from the command line: JSON, or else text.
-fn json_or_text(text: &str) -> Result<serde_json::Value, String> {
+/// Parses a command-line value as JSON, and falls back to a string. Invalid JSON that starts with `{` or `[` is an
+/// error.
+fn parse_json_or_text(text: &str) -> Result<serde_json::Value, String> {
     match serde_json::from_str(text) {
+        Ok(value) => Ok(value),
         Err(error) if text.trim_start().starts_with(['{', '[']) => {
-            Err(format!("it begins like JSON, but is none: {error}"))
+            Err(format!("the value looks like JSON, but is not valid JSON: {error}"))
         }
-        parsed => Ok(parsed.unwrap_or_else(|_| text.into())),
+        Err(_) => Ok(text.into()),
     }
 }

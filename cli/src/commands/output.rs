@@ -1,4 +1,4 @@
-//! `kubectl limpet output`
+//! Implements `kubectl limpet output`, which prints the full outputs of a run's steps.
 
 use anyhow::ensure;
 use serde_json::Value;
@@ -9,24 +9,36 @@ use crate::{
     view::{Format, print},
 };
 
+/// The arguments of `output`.
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// The name of the run
     run: String,
+    /// The name of the step [default: all steps]
     step: Option<String>,
-    /// The default is JSON, except that text is printed as it is
+    /// Output format [default: JSON, except that a string is printed without quotes]
     #[arg(short, long, value_name = "FORMAT")]
     output: Option<Format>,
 }
 
+/// Prints the output of one step, or of all steps.
 pub async fn execute(target: &Target, Arguments { run, step, output }: Arguments) -> anyhow::Result<()> {
-    let is_name = |step: &String| step.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
-    ensure!(step.as_ref().is_none_or(is_name), "{:?} is not the name of a step", step.unwrap_or_default());
+    let path = match step {
+        Some(step) => {
+            let is_valid = step.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+            ensure!(is_valid, "{step:?} is not a valid step name");
+            format!("output?step={step}")
+        }
+        None => "output".into(),
+    };
     let client = target.connect().await?;
-    let path = step.map_or_else(|| "output".into(), |step| format!("output?step={step}"));
-    let value: Value = operator::read(&client, &cluster::workflow(&client, &run).await?, &path).await?;
-    match (output.and_then(|format| format.encode(&value)), value) {
-        (Some(text), _) => print(text?),
-        (None, Value::String(text)) => print(text),
-        (None, value) => print(format!("{value:#}")),
+    let workflow = cluster::get_workflow(&client, &run).await?;
+    let value: Value = operator::read(&client, &workflow, &path).await?;
+    if let Some(text) = output.and_then(|format| format.encode(&value)) {
+        return print(text?);
+    }
+    match value {
+        Value::String(text) => print(text),
+        value => print(format!("{value:#}")),
     }
 }

@@ -1,4 +1,4 @@
-//! `kubectl limpet workers` and `drain`
+//! Implements `kubectl limpet workers` and `kubectl limpet drain`.
 
 use kube::{
     Api, ResourceExt,
@@ -8,25 +8,29 @@ use limpet_crds::{Worker, labels};
 use serde_json::json;
 
 use crate::{
-    cluster::{self, Selection, Target, explain},
+    cluster::{self, Selection, Target, describe_error},
     view::{self, Format, Table, print},
 };
 
+/// The arguments of `workers`.
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
     selection: Selection,
-    /// With wide, all labels and each worker's message too
+    /// Output format. The wide format adds all labels, and each worker's age and message
     #[arg(short, long, value_name = "FORMAT")]
     output: Option<Format>,
 }
 
+/// The arguments of `drain`.
 #[derive(clap::Args)]
-pub struct Drain {
+pub struct DrainArguments {
+    /// The names of the workers to drain
     #[arg(value_name = "WORKER", required = true)]
     workers: Vec<String>,
 }
 
+/// Prints the selected workers.
 pub async fn list(target: &Target, Arguments { selection, output }: Arguments) -> anyhow::Result<()> {
     let workers: Vec<Worker> = selection.list(&target.connect().await?).await?;
     if let Some(text) = output.and_then(|format| format.encode_list(&workers)) {
@@ -49,42 +53,41 @@ pub async fn list(target: &Target, Arguments { selection, output }: Arguments) -
     for worker in &workers {
         let status = worker.status.clone().unwrap_or_default();
         let gpu = status.gpu.map(|gpu| format!("{} {}", gpu.summary, gpu.memory.unwrap_or_default()));
-        let hits = status
+        let hit_percent = status
             .cache
             .and_then(|cache| cache.hits.saturating_mul(100).checked_div(cache.hits.saturating_add(cache.misses)));
-        // The usual ones are in other columns, or on every worker.
-        let is_usual = |key: &str| key.starts_with(labels::PREFIX) || key.contains("kubernetes.io/");
-        let shown = worker.labels().iter().filter(|(key, _)| is_wide || !is_usual(key));
+        // The standard labels repeat other columns, or are on every worker.
+        let is_standard = |key: &str| key.starts_with(labels::PREFIX) || key.contains("kubernetes.io/");
+        let shown = worker.labels().iter().filter(|(key, _)| is_wide || !is_standard(key));
         let labels = shown.map(|(key, value)| format!("{key}={value}")).collect::<Vec<_>>().join(",");
-        let (name, hits) = (Some(worker.name_any()), hits.map(|percent| format!("{percent}%")));
-        let age = view::age(worker);
-        table.add([
+        table.add_row([
             worker.namespace(),
-            name,
+            Some(worker.name_any()),
             status.summary,
             status.node,
             gpu,
             status.slots,
-            hits,
+            hit_percent.map(|percent| format!("{percent}%")),
             status.warm,
-            age,
+            view::age(worker),
             status.message,
             Some(labels),
         ]);
     }
     table
-        .keep_if(selection.all_namespaces, &["NAMESPACE"])
-        .keep_if(is_wide, &["AGE", "MESSAGE"])
+        .keep_columns_if(selection.all_namespaces, &["NAMESPACE"])
+        .keep_columns_if(is_wide, &["AGE", "MESSAGE"])
         .print("workers", is_wide)
 }
 
-pub async fn drain(target: &Target, Drain { workers }: Drain) -> anyhow::Result<()> {
+/// Sets `spec.drain` on each of the workers.
+pub async fn drain(target: &Target, DrainArguments { workers }: DrainArguments) -> anyhow::Result<()> {
     let api = Api::<Worker>::default_namespaced(target.connect().await?);
     for name in &workers {
         cluster::check_name(name)?;
         api.patch(name, &PatchParams::default(), &Patch::Merge(json!({"spec": {"drain": true}})))
             .await
-            .map_err(explain)?;
+            .map_err(describe_error)?;
         print(format!("worker/{name} draining"))?;
     }
     Ok(())

@@ -1,4 +1,5 @@
-//! The local mode: the operator's runtime, with files for the API server and child processes for pods.
+//! The local mode, which runs Workflows without a cluster. It uses the operator's real runtime, with manifest files in
+//! place of the API server and child processes in place of pods.
 
 mod nats;
 pub mod remote;
@@ -16,41 +17,45 @@ use tokio::sync::mpsc;
 use self::{runs::Runs, workers::Workers};
 use crate::{manifests::Manifest, view::Progress};
 
-/// How far the workers' output may run ahead of the terminal.
+/// How many lines of worker output may wait to be written to the terminal.
 const QUEUED_LINES: usize = 4096;
 
-/// Returns nothing if it was interrupted. Either way, no process and no file is left.
+/// Starts NATS, the runtime and the workers, and runs the Workflows. `others` are the manifests of all other kinds.
+///
+/// Returns the finished Workflows, or `None` if the command was interrupted. Either way, no process or file is left
+/// behind.
 pub async fn run(
     namespace: &str,
     others: &[Manifest],
     workflows: Vec<Workflow>,
     interrupted: impl Future<Output = ()>,
 ) -> anyhow::Result<Option<Vec<Workflow>>> {
-    let is_used = |it: &&Manifest| it.is::<WorkerPool>() || it.is::<WorkflowTemplate>() || it.is::<Trigger>();
-    others
-        .iter()
-        .filter(|it| !is_used(it))
-        .for_each(|manifest| eprintln!("warning: {manifest} is ignored in the local mode"));
-    let mut private = tempfile::Builder::new();
-    private.prefix(remote::FOLDER_PREFIX).permissions(Permissions::from_mode(0o700));
-    let folder = private.tempdir().context("cannot make a temporary folder")?;
-    let mut server = nats::Server::start(folder.path()).await?;
+    for manifest in others {
+        let is_used = manifest.is::<WorkerPool>() || manifest.is::<WorkflowTemplate>() || manifest.is::<Trigger>();
+        if !is_used {
+            eprintln!("warning: {manifest} is ignored in the local mode");
+        }
+    }
+    let mut builder = tempfile::Builder::new();
+    builder.prefix(remote::FOLDER_PREFIX).permissions(Permissions::from_mode(0o700));
+    let directory = builder.tempdir().context("cannot create a temporary directory")?;
+    let mut server = nats::Server::start(directory.path()).await?;
     let (live_view, output) = mpsc::channel(QUEUED_LINES);
     let mut workers = Workers::new(Progress::can_redraw().then_some(live_view));
     let work = async {
-        let (options, access) = server.address().await?;
+        let (options, access) = server.wait_until_ready().await?;
         let storage = Storage::open(&options).await?;
         let runtime = Runtime::open(storage.clone(), Settings::default(), Arc::default()).await?;
         let handle = runtime.handle();
         for pool in others.iter().filter(|manifest| manifest.is::<WorkerPool>()) {
-            workers.start(pool, namespace, &access, folder.path(), &handle)?;
+            workers.start(pool, namespace, &access, directory.path(), &handle)?;
         }
         let runs = Runs::start(namespace, others, workflows, workers.count(), handle, storage)?;
-        let (news, heard) = mpsc::unbounded_channel();
+        let (news_sender, news_receiver) = mpsc::unbounded_channel();
         tokio::select! {
-            Err(error) = runtime.run(news) => Err(error),
-            exit = server.wait() => Err(exit),
-            finished = runs.follow(heard, output, remote::listen(folder.path())?) => finished,
+            Err(error) = runtime.run(news_sender) => Err(error),
+            exit = server.wait_for_exit() => Err(exit),
+            finished = runs.run_until_finished(news_receiver, output, remote::listen(directory.path())?) => finished,
         }
     };
     let result = tokio::select! {

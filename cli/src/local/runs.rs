@@ -1,4 +1,4 @@
-//! Stands in for the API server: it holds the Workflows, and makes those that Triggers ask for.
+//! Replaces the API server in the local mode: stores the Workflows, and creates those that Triggers request.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -29,28 +29,33 @@ use crate::{
     view::{Progress, WorkerOutput},
 };
 
-/// Long enough for the engine to act on an event that it has been given.
-const QUIET: Duration = Duration::from_millis(200);
-/// A cluster tries for ever, since someone may mend the cause. Here, someone is waiting for the command to end.
+/// How long to wait for the engine to act on a delivered event, before concluding that no more runs will start.
+const SETTLE_TIME: Duration = Duration::from_millis(200);
+/// After this many failed starts of a worker in a row, the command fails. A cluster retries forever, since someone may
+/// fix the cause, but here a user is waiting for the command to exit.
 const MAX_FAILED_STARTS: u32 = 5;
 
+/// The Workflows, templates and Triggers of one `run --local`.
 pub struct Runs {
     namespace: String,
     runtime: Handle,
     storage: Storage,
-    /// By namespace.
+    /// The templates of each namespace.
     templates: BTreeMap<String, Templates>,
+    /// The name and latest state of each Trigger.
     triggers: BTreeMap<RunId, (String, TriggerView)>,
     workflows: Vec<Workflow>,
-    /// The positions of the unfinished ones.
+    /// The index in `workflows` of each unfinished run.
     live: BTreeMap<RunId, usize>,
     has_pools: bool,
     worker_count: usize,
+    /// The workers that have left the Starting phase at least once.
     started_workers: BTreeSet<WorkerKey>,
     progress: Progress,
 }
 
 impl Runs {
+    /// Registers the templates and Triggers among `others`, and submits the Workflows to the runtime.
     pub fn start(
         namespace: &str,
         others: &[Manifest],
@@ -73,13 +78,13 @@ impl Runs {
             progress: Progress::new(),
         };
         for manifest in others {
-            let header = runs.identify(&mut manifest.metadata.clone())?;
-            runs.templates.entry(header.namespace.clone()).or_default().extend(check::template(manifest));
+            let header = runs.fill_metadata(&mut manifest.metadata.clone())?;
+            runs.templates.entry(header.namespace.clone()).or_default().extend(check::as_template(manifest));
             if manifest.is::<Trigger>() {
                 let spec: TriggerSpec = manifest.spec()?;
                 if let Some(event) = spec.event.as_ref().filter(|event| event.webhook.is_some()) {
                     eprintln!(
-                        "warning: {manifest}: there are no webhooks here; use `kubectl limpet emit --local {}`",
+                        "warning: {manifest}: webhooks are not supported in the local mode; use `kubectl limpet emit --local {}`",
                         event.name
                     );
                 }
@@ -97,74 +102,87 @@ impl Runs {
         Ok(runs)
     }
 
-    /// Until every run has finished and no Trigger holds an event. With Triggers alone, it goes on for good.
-    pub async fn follow(
+    /// Shows progress and serves `--local` commands until every run has finished and no Trigger is holding an event
+    /// back. With Triggers and no Workflows, it runs until interrupted.
+    pub async fn run_until_finished(
         mut self,
         mut news: mpsc::UnboundedReceiver<News>,
         mut output: mpsc::Receiver<WorkerOutput>,
-        wishes: UnixListener,
+        control_socket: UnixListener,
     ) -> anyhow::Result<Vec<Workflow>> {
-        let only_listens = self.workflows.is_empty();
+        let has_only_triggers = self.workflows.is_empty();
         let mut ticks = tokio::time::interval(Progress::TICK);
         loop {
-            if self.live.is_empty() && !only_listens && self.triggers.values().all(|(_, view)| !view.is_gathering) {
+            let is_idle = self.live.is_empty() && self.triggers.values().all(|(_, view)| !view.is_gathering);
+            if is_idle && !has_only_triggers {
                 if self.triggers.is_empty() {
                     return Ok(self.workflows);
                 }
                 self.storage.events.wait_until_delivered().await?;
-                match timeout(QUIET, news.recv()).await {
-                    Ok(news) => self.hear(news)?,
+                match timeout(SETTLE_TIME, news.recv()).await {
+                    Ok(news) => self.handle_news(news)?,
                     Err(_) => return Ok(self.workflows),
                 }
                 continue;
             }
             tokio::select! {
-                            news = news.recv() => {
-                                // What a step has printed comes before the news of its end.
-                                for _ in 0..output.len() {
-                                    if let Ok(printed) = output.try_recv() {
-            self.progress.relay(printed);
-            }
-                                }
-                                self.hear(news)?;
-                            }
-                            Some(printed) = output.recv() => self.progress.relay(printed),
-                            Ok((socket, _)) = wishes.accept() => remote::serve(socket, async |wish| self.meet(wish).await).await,
-                            _ = ticks.tick() => self.progress.redraw(),
+                news = news.recv() => {
+                    // Show what a step has printed before showing that it has finished.
+                    for _ in 0..output.len() {
+                        if let Ok(printed) = output.try_recv() {
+                            self.progress.add_worker_output(printed);
                         }
+                    }
+                    self.handle_news(news)?;
+                }
+                Some(printed) = output.recv() => self.progress.add_worker_output(printed),
+                Ok((socket, _)) = control_socket.accept() => {
+                    remote::serve(socket, async |request| self.handle_request(request).await).await;
+                }
+                _ = ticks.tick() => self.progress.redraw(),
+            }
         }
     }
 
-    fn hear(&mut self, news: Option<News>) -> anyhow::Result<()> {
-        match news.context("the engine has ended")? {
-            News::Changes(changes) => self.show(changes),
-            News::Firings(firings) => firings.into_iter().try_for_each(|firing| {
-                self.runtime.send(Input::Fired(firing.id.clone()));
-                self.submit(workflow_of(&firing))
-            }),
+    /// Handles one message from the runtime. `None` means that the runtime has stopped.
+    fn handle_news(&mut self, news: Option<News>) -> anyhow::Result<()> {
+        match news.context("the engine has stopped")? {
+            News::Changes(changes) => self.apply_changes(changes),
+            News::Firings(firings) => {
+                for firing in firings {
+                    self.runtime.send(Input::Fired(firing.id.clone()));
+                    self.submit(workflow_of(&firing))?;
+                }
+                Ok(())
+            }
         }
     }
 
-    fn show(&mut self, Changes { runs, workers, triggers, notices, .. }: Changes) -> anyhow::Result<()> {
+    /// Stores and shows the new states of workers, Triggers and runs. Fails if the runs can never get a worker.
+    fn apply_changes(&mut self, Changes { runs, workers, triggers, notices, .. }: Changes) -> anyhow::Result<()> {
         let was_starting = self.started_workers.len() < self.worker_count;
         for (key, view) in workers {
             if let (Some(phase @ (WorkerPhase::Unhealthy | WorkerPhase::Pending)), Some(message)) =
                 (view.phase, view.message)
             {
-                self.progress.say(key.name.clone(), format!("{phase}  {message}"));
+                self.progress.print_if_changed(key.name.clone(), format!("{phase}  {message}"));
                 if view.failed_starts >= Some(MAX_FAILED_STARTS) {
                     bail!("worker {} failed to start {MAX_FAILED_STARTS} times in a row: {message}", key.name);
                 }
             }
-            self.started_workers.extend(view.phase.filter(|phase| *phase != WorkerPhase::Starting).map(|_| key));
+            if view.phase.is_some_and(|phase| phase != WorkerPhase::Starting) {
+                self.started_workers.insert(key);
+            }
         }
         for (id, view) in triggers {
             let Some((name, known)) = self.triggers.get_mut(&id) else { continue };
-            view.problem.iter().for_each(|problem| self.progress.say(name.clone(), problem.clone()));
+            if let Some(problem) = &view.problem {
+                self.progress.print_if_changed(name.clone(), problem.clone());
+            }
             *known = view;
         }
         for (run, notice) in notices.into_iter().filter(|(_, notice)| notice.reason != "AttemptFailed") {
-            self.progress.say(run.name, format!("{}: {}", notice.reason, notice.message));
+            self.progress.print_if_changed(run.name, format!("{}: {}", notice.reason, notice.message));
         }
         let mut changed: Vec<_> =
             runs.into_iter().filter_map(|(id, status)| Some((*self.live.get(&id)?, id, status))).collect();
@@ -178,7 +196,7 @@ impl Runs {
             set_status(&mut self.workflows[position], status);
         }
 
-        // That no worker matches is no news while they are still starting.
+        // NoMatchingWorker is expected while workers are starting, so it is shown only once all have started.
         let is_starting = self.started_workers.len() < self.worker_count;
         if was_starting && !is_starting {
             to_show.extend(self.live.values());
@@ -188,7 +206,7 @@ impl Runs {
             let is_unmatched = status.reason == Some(Reason::NoMatchingWorker.to_string());
             ensure!(
                 !is_unmatched || self.has_pools,
-                "the local mode needs a WorkerPool among the files, to make its workers from"
+                "the local mode needs a WorkerPool in the files to create workers from"
             );
             if !(is_starting && is_unmatched) {
                 self.progress.show(&workflow.name_any(), status);
@@ -197,17 +215,19 @@ impl Runs {
         Ok(())
     }
 
+    /// Submits a Workflow to the runtime, or records it as rejected if its spec is invalid.
     fn submit(&mut self, mut workflow: Workflow) -> anyhow::Result<()> {
-        let header = self.identify(&mut workflow.metadata)?;
-        let (id, templates) = (header.id.clone(), self.templates.entry(header.namespace.clone()).or_default());
+        let header = self.fill_metadata(&mut workflow.metadata)?;
+        let id = header.id.clone();
+        let templates = self.templates.entry(header.namespace.clone()).or_default();
         match Submission::compile(header, workflow.spec.clone(), templates) {
             Ok(mut submission) => {
                 submission.controls = Controls::new(&workflow.spec, Some(1));
                 self.runtime.send(Input::Submit(submission));
                 self.live.insert(id, self.workflows.len());
             }
-            Err(refused) => {
-                let status = refusal(refused.reason, &refused.to_string(), Some(1), now());
+            Err(rejection) => {
+                let status = refusal(rejection.reason, &rejection.to_string(), Some(1), now());
                 self.progress.show(&workflow.name_any(), &status);
                 set_status(&mut workflow, status);
             }
@@ -216,9 +236,10 @@ impl Runs {
         Ok(())
     }
 
-    /// Fills in the metadata as an API server would.
-    fn identify(&self, metadata: &mut ObjectMeta) -> anyhow::Result<RunHeader> {
-        let (uid, created_at) = (uuid::Uuid::new_v4().to_string(), now());
+    /// Fills in the metadata as an API server would, and returns the header that identifies the object to the engine.
+    fn fill_metadata(&self, metadata: &mut ObjectMeta) -> anyhow::Result<RunHeader> {
+        let uid = uuid::Uuid::new_v4().to_string();
+        let created_at = now();
         let generated = format!("{}{}", metadata.generate_name.as_deref().unwrap_or_default(), &uid[..5]);
         let header = RunHeader {
             id: uid.parse()?,
@@ -226,33 +247,36 @@ impl Runs {
             name: metadata.name.get_or_insert(generated).clone(),
             created_at,
         };
-        (metadata.uid, metadata.generation, metadata.creation_timestamp) =
-            (Some(uid), Some(1), Some(Time(created_at.into())));
+        metadata.uid = Some(uid);
+        metadata.generation = Some(1);
+        metadata.creation_timestamp = Some(Time(created_at.into()));
         Ok(header)
     }
 
-    async fn meet(&mut self, wish: Wish) -> Answer {
-        let (name, change) = match wish {
+    /// Handles a request from a `--local` command. Returns `Ok(false)` if it names a run that is not unfinished here.
+    async fn handle_request(&mut self, request: Wish) -> Answer {
+        let (name, change) = match request {
             Wish::Control { run, spec } => {
                 (run, serde_json::from_value::<WorkflowSpec>(spec).map_err(|error| error.to_string())?)
             }
             Wish::Emit { name, data } => {
                 let id = uuid::Uuid::new_v4().to_string();
-                return self
-                    .storage
+                self.storage
                     .events
                     .send(&self.namespace, &name, &data, &id)
                     .await
-                    .map(|()| true)
-                    .map_err(|it| it.to_string());
+                    .map_err(|error| error.to_string())?;
+                return Ok(true);
             }
         };
-        let Some((id, &position)) = self.live.iter().find(|(_, at)| self.workflows[**at].name_any() == name) else {
+        let Some((id, &position)) = self.live.iter().find(|(_, index)| self.workflows[**index].name_any() == name)
+        else {
             return Ok(false);
         };
         check_answers(&self.workflows[position], &change).map_err(|error| error.to_string())?;
         let spec = &mut self.workflows[position].spec;
-        (spec.cancel, spec.paused) = (spec.cancel.max(change.cancel), change.paused.or(spec.paused));
+        spec.cancel = spec.cancel.max(change.cancel);
+        spec.paused = change.paused.or(spec.paused);
         spec.approvals.extend(change.approvals);
         spec.signals.extend(change.signals);
         self.runtime.send(Input::Control(id.clone(), Controls::new(spec, Some(1))));
@@ -260,6 +284,7 @@ impl Runs {
     }
 }
 
+/// Sets the Workflow's status, and adds the finished label as the operator would.
 fn set_status(workflow: &mut Workflow, status: WorkflowStatus) {
     if status.is_finished() {
         workflow.labels_mut().insert(labels::FINISHED.into(), "true".into());

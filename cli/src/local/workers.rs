@@ -1,4 +1,5 @@
-//! Child processes as workers. They get the template's `env`, and start in the folder of their pool's manifest.
+//! Runs the local mode's workers as child processes. Each gets the `env` of its pod template, and starts in the
+//! directory of its pool's manifest.
 
 use std::{
     collections::BTreeSet,
@@ -30,40 +31,48 @@ use crate::{
 
 const RESTART_DELAY: Duration = Duration::from_secs(1);
 
+/// The local workers, each with a task that restarts its agent.
 pub struct Workers {
-    /// Takes their output. Without one, they write to standard error themselves.
+    /// The live view that receives the workers' output. Without one, they write directly to standard error.
     live_view: Option<mpsc::Sender<WorkerOutput>>,
     keys: BTreeSet<WorkerKey>,
-    keepers: JoinSet<()>,
+    supervisors: JoinSet<()>,
     stopping: CancellationToken,
 }
 
 impl Workers {
     pub fn new(live_view: Option<mpsc::Sender<WorkerOutput>>) -> Self {
-        Self { live_view, keys: BTreeSet::new(), keepers: JoinSet::new(), stopping: CancellationToken::new() }
+        Self { live_view, keys: BTreeSet::new(), supervisors: JoinSet::new(), stopping: CancellationToken::new() }
     }
 
+    /// Starts the workers of a pool and registers them with the runtime. Their files go under `base_directory`.
     pub fn start(
         &mut self,
         pool: &Manifest,
         namespace: &str,
         nats: &NatsAccess,
-        home: &Path,
+        base_directory: &Path,
         runtime: &Handle,
     ) -> anyhow::Result<()> {
         let settings = pool.spec::<WorkerPoolSpec>()?.settings()?;
-        let (spec, container, node) = (&settings.spec, &settings.container, this_machine()?);
+        let spec = &settings.spec;
+        let container = &settings.container;
+        let node = local_node()?;
         let name = pool.metadata.name.as_deref().with_context(|| format!("{pool}: a pool needs a metadata.name"))?;
         let namespace = pool.metadata.namespace.as_deref().unwrap_or(namespace);
         let variables = container.env.iter().flatten();
-        let from_cluster = variables.clone().filter(|it| it.value_from.is_some()).map(|it| it.name.as_str());
-        for variable in from_cluster.filter(|name| std::env::var_os(name).is_none()) {
-            eprintln!("warning: {pool}: {variable} comes from the cluster; export it to give it to local workers");
+        for variable in variables.clone() {
+            if variable.value_from.is_some() && std::env::var_os(&variable.name).is_none() {
+                eprintln!(
+                    "warning: {pool}: {} comes from the cluster; export it to pass it to local workers",
+                    variable.name
+                );
+            }
         }
 
         let mut count = spec.autoscale.as_ref().map_or(spec.replicas, |bounds| bounds.min.max(1));
         if count > 1 && spec.handler.as_ref().is_some_and(|handler| handler.http.is_some()) {
-            eprintln!("warning: {pool}: it gets one local worker, since more would need the same port");
+            eprintln!("warning: {pool}: starting only one local worker, since more would need the same port");
             count = 1;
         }
         for ordinal in 0..count {
@@ -79,27 +88,33 @@ impl Workers {
                 pod: Some(id.clone()),
                 ..projection::bare_facts(key, id.parse()?, name, spec)
             };
-            // Numbered, because the path of the handler's socket must be short.
-            let folders = ["workspaces", "run"].map(|folder| home.join(self.keys.len().to_string()).join(folder));
-            let config = projection::agent_config(&facts, &settings, nats.clone(), folders);
+            // The directory is named by a number, because the path of the handler's socket must be short.
+            let directories =
+                ["workspaces", "run"].map(|leaf| base_directory.join(self.keys.len().to_string()).join(leaf));
+            let config = projection::agent_config(&facts, &settings, nats.clone(), directories);
             let config = serde_json::to_string(&AgentConfig { has_live_view: self.live_view.is_some(), ..config })?;
-            let quiet = std::env::var("LIMPET_LOG").unwrap_or_else(|_| "error".into());
-            let own = [(env::CONFIG, config), (env::POD_UID, id), (env::NODE, node.name_any()), ("LIMPET_LOG", quiet)];
-            let given = variables.clone().filter(|it| it.value_from.is_none());
+            let log_level = std::env::var("LIMPET_LOG").unwrap_or_else(|_| "error".into());
+            let agent_env =
+                [(env::CONFIG, config), (env::POD_UID, id), (env::NODE, node.name_any()), ("LIMPET_LOG", log_level)];
+            let template_env = variables
+                .clone()
+                .filter(|variable| variable.value_from.is_none())
+                .map(|variable| (variable.name.clone(), variable.value.clone().unwrap_or_default()));
+            let working_directory = pool.file.parent().filter(|parent| parent.is_dir() && !parent.starts_with("/dev"));
             let launch = Launch {
                 program: Program::Agent,
-                env: (given.map(|it| (it.name.clone(), it.value.clone().unwrap_or_default())))
-                    .chain(own.map(|(name, value)| (name.into(), value)))
-                    .collect(),
+                env: template_env.chain(agent_env.map(|(name, value)| (name.into(), value))).collect(),
                 hidden: Vec::new(),
-                folder: pool
-                    .file
-                    .parent()
-                    .filter(|folder| folder.is_dir() && !folder.starts_with("/dev"))
-                    .map(Into::into),
+                folder: working_directory.map(Into::into),
             };
             runtime.send(Input::Worker(Box::new(facts.clone())));
-            self.keepers.spawn(keep(launch, facts, runtime.clone(), self.live_view.clone(), self.stopping.clone()));
+            self.supervisors.spawn(supervise(
+                launch,
+                facts,
+                runtime.clone(),
+                self.live_view.clone(),
+                self.stopping.clone(),
+            ));
         }
         Ok(())
     }
@@ -108,21 +123,22 @@ impl Workers {
         self.keys.len()
     }
 
+    /// Stops all workers and waits for their processes to exit.
     pub async fn stop(self) {
         self.stopping.cancel();
-        self.keepers.join_all().await;
+        self.supervisors.join_all().await;
     }
 }
 
-/// Restarts the agent as a kubelet would restart its container.
-async fn keep(
+/// Runs a worker's agent until `stopping` is cancelled, and restarts it as a kubelet would restart its container.
+async fn supervise(
     launch: Launch,
     mut facts: WorkerFacts,
     runtime: Handle,
     live_view: Option<mpsc::Sender<WorkerOutput>>,
     stopping: CancellationToken,
 ) {
-    // Standard output is kept for the result.
+    // Standard output is reserved for the command's result.
     let output = || if live_view.is_some() { Stdio::piped() } else { Stdio::from(std::io::stderr()) };
     loop {
         let started_at = microseconds_now();
@@ -144,7 +160,8 @@ async fn keep(
         };
         facts.last_exit = Some(ContainerExit { sessions: started_at..microseconds_now(), cause });
         runtime.send(Input::Worker(Box::new(WorkerFacts { pod_problem: Some(problem), ..facts.clone() })));
-        if stopping.run_until_cancelled(tokio::time::sleep(RESTART_DELAY)).await.is_none() {
+        let slept = stopping.run_until_cancelled(tokio::time::sleep(RESTART_DELAY)).await;
+        if slept.is_none() {
             return;
         }
         runtime.send(Input::Worker(Box::new(facts.clone())));
@@ -155,7 +172,8 @@ fn microseconds_now() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros().try_into().unwrap_or(u64::MAX)
 }
 
-fn this_machine() -> anyhow::Result<Node> {
+/// Describes this machine as a Node, with its hostname, architecture, CPUs and memory.
+fn local_node() -> anyhow::Result<Node> {
     let name = gethostname()?.to_string_lossy().to_lowercase();
     let arch = match std::env::consts::ARCH {
         "x86_64" => "amd64",
@@ -163,7 +181,7 @@ fn this_machine() -> anyhow::Result<Node> {
         other => other,
     };
     let [pages, page_size] =
-        [SysconfVar::_PHYS_PAGES, SysconfVar::PAGE_SIZE].map(|it| sysconf(it).ok().flatten().unwrap_or(0));
+        [SysconfVar::_PHYS_PAGES, SysconfVar::PAGE_SIZE].map(|variable| sysconf(variable).ok().flatten().unwrap_or(0));
     let allocatable =
         json!({"cpu": std::thread::available_parallelism()?.to_string(), "memory": (pages * page_size).to_string()});
     Ok(serde_json::from_value(json!({

@@ -1,4 +1,4 @@
-//! Finds what the operator would refuse, with the operator's own code.
+//! Validates manifests with the operator's own code, to find what the operator would reject.
 
 use limpet_crds::{
     Emission, EmissionSpec, FieldError, Step, Trigger, Worker, WorkerPool, WorkerPoolSpec, WorkerSpec, Workflow,
@@ -8,8 +8,9 @@ use limpet_engine::{Plan, RunHeader, Submission, Templates, TriggerPlan};
 
 use super::Manifest;
 
-/// A template that is not among `all` may be in the cluster, so its absence is no mistake here.
-pub fn alone(manifest: &Manifest, all: &[Manifest]) -> anyhow::Result<()> {
+/// Validates a manifest without a cluster. A template that is missing from `all` may exist in the cluster, so its
+/// absence is not an error.
+pub fn validate(manifest: &Manifest, all: &[Manifest]) -> anyhow::Result<()> {
     let checked = if manifest.is::<WorkerPool>() {
         manifest.spec::<WorkerPoolSpec>()?.settings().map(drop)
     } else if manifest.is::<WorkflowTemplate>() {
@@ -22,47 +23,57 @@ pub fn alone(manifest: &Manifest, all: &[Manifest]) -> anyhow::Result<()> {
         let EmissionSpec { event, data } = manifest.spec()?;
         limpet_protocol::check_event(&event, &data.unwrap_or_default()).map_err(FieldError::at("spec"))
     } else if manifest.is::<Workflow>() {
-        let (spec, mut templates): (WorkflowSpec, _) = (manifest.spec()?, templates(manifest, all));
+        let spec: WorkflowSpec = manifest.spec()?;
+        let mut templates = templates(manifest, all);
         while let Some((path, name)) = Plan::missing_template(&spec, &templates) {
             if path == "spec.template" {
                 return if spec.steps.is_empty() {
                     Ok(())
                 } else {
-                    Plan::check_template(&spec).map_err(|error| manifest.blame(error))
+                    Plan::check_template(&spec).map_err(|error| manifest.error_at(error))
                 };
             }
-            templates.insert(name, stand_in()?);
+            templates.insert(name, placeholder_template()?);
         }
-        return run(manifest, spec, &templates);
+        return validate_workflow(manifest, spec, &templates);
     } else {
         Ok(())
     };
-    checked.map_err(|error| manifest.blame(error))
+    checked.map_err(|error| manifest.error_at(error))
 }
 
-pub fn run(manifest: &Manifest, spec: WorkflowSpec, templates: &Templates) -> anyhow::Result<()> {
-    Submission::compile(header(manifest)?, spec, templates).map(drop).map_err(|refusal| manifest.blame(refusal.error))
+/// Validates a Workflow's spec by compiling it. `templates` must contain every template that it uses.
+pub fn validate_workflow(manifest: &Manifest, spec: WorkflowSpec, templates: &Templates) -> anyhow::Result<()> {
+    Submission::compile(header(manifest)?, spec, templates)
+        .map(drop)
+        .map_err(|rejection| manifest.error_at(rejection.error))
 }
 
-/// The templates among `all` that could be in the manifest's namespace.
+/// Returns the templates among `all` that could be in the manifest's namespace.
 pub fn templates(manifest: &Manifest, all: &[Manifest]) -> Templates {
-    let is_near = |other: &&Manifest| {
+    let may_share_namespace = |other: &&Manifest| {
         other.metadata.namespace.as_ref().zip(manifest.metadata.namespace.as_ref()).is_none_or(|(a, b)| a == b)
     };
-    all.iter().filter(is_near).filter_map(template).collect()
+    all.iter().filter(may_share_namespace).filter_map(as_template).collect()
 }
 
-pub fn template(manifest: &Manifest) -> Option<(String, WorkflowSpec)> {
-    let spec = manifest.is::<WorkflowTemplate>().then(|| manifest.spec::<WorkflowTemplateSpec>())?.ok()?;
+/// Returns the manifest's name and spec, if it is a WorkflowTemplate whose spec can be read.
+pub fn as_template(manifest: &Manifest) -> Option<(String, WorkflowSpec)> {
+    if !manifest.is::<WorkflowTemplate>() {
+        return None;
+    }
+    let spec = manifest.spec::<WorkflowTemplateSpec>().ok()?;
     Some((manifest.metadata.name.clone()?, spec.read().ok()?))
 }
 
-fn stand_in() -> serde_json::Result<WorkflowSpec> {
+/// Returns a minimal valid template, to use in place of one that is not in the files.
+fn placeholder_template() -> serde_json::Result<WorkflowSpec> {
     let step: Step = serde_json::from_value(serde_json::json!({"name": "unknown", "sleep": "1s"}))?;
     Ok(WorkflowSpec { steps: vec![step], ..WorkflowSpec::default() })
 }
 
-/// Expressions are tried on it, so what the API server would fill in has its real shape.
+/// Builds a run header for validation. Expressions are evaluated against it, so the fields that the API server would
+/// fill in get values of a realistic shape.
 fn header(manifest: &Manifest) -> anyhow::Result<RunHeader> {
     let metadata = &manifest.metadata;
     let generated = || format!("{}xxxxx", metadata.generate_name.as_deref().unwrap_or_default());

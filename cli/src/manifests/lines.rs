@@ -1,4 +1,5 @@
-//! The line on which a field was written. Only a message needs it, so the text is read a second time for it.
+//! Finds the line on which a field was written. Only messages need line numbers, so the text is parsed a second time
+//! when one is needed.
 
 use std::{fmt, sync::Arc};
 
@@ -8,12 +9,14 @@ use serde::{
 };
 use serde_saphyr::Spanned;
 
-/// Where in a file one object stands.
+/// The location of one object in a file.
 #[derive(Clone, Debug, Default)]
 pub struct Origin {
+    /// The text of the whole file.
     pub text: Arc<str>,
+    /// The index of the object's YAML document in the file.
     pub document: usize,
-    /// The object's own path in the document, as in a List.
+    /// The object's path within the document, such as `.items[0]` in a List.
     pub prefix: String,
 }
 
@@ -21,40 +24,46 @@ pub struct Origin {
 #[derive(Default)]
 struct Outline(Vec<Child>);
 
+/// One key of a mapping, or one item of a sequence, with its position.
 struct Child {
-    /// The piece of a path that names it, such as `.steps` or `[0]`.
+    /// The path segment that names the child, such as `.steps` or `[0]`.
     name: String,
-    /// Both count from 1.
+    /// The line number. Lines and columns both count from 1.
     line: u64,
     column: u64,
     outline: Outline,
 }
 
 impl Origin {
-    /// The line of the field, or else of the nearest one around it that was written.
+    /// Returns the line of the field at `path`, or else of the nearest enclosing field that is in the file.
     pub fn line_of(&self, path: &str) -> Option<u64> {
         let document = self.outline()?;
         let whole = format!("{}.{path}", self.prefix);
-        let (mut outline, mut rest) = (&document, whole.as_str());
+        let mut outline = &document;
+        let mut rest = whole.as_str();
         let mut line = outline.0.first()?.line;
-        let leads = |name: &str, rest: &str| {
+        let is_path_prefix = |name: &str, rest: &str| {
             rest.strip_prefix(name).is_some_and(|after| after.is_empty() || after.starts_with(['.', '[']))
         };
-        while let Some(child) = outline.0.iter().filter(|it| leads(&it.name, rest)).max_by_key(|it| it.name.len()) {
-            (outline, rest, line) = (&child.outline, &rest[child.name.len()..], child.line);
+        while let Some(child) =
+            outline.0.iter().filter(|child| is_path_prefix(&child.name, rest)).max_by_key(|child| child.name.len())
+        {
+            outline = &child.outline;
+            rest = &rest[child.name.len()..];
+            line = child.line;
         }
-        Some(line).filter(|line| *line > 0)
+        if line > 0 { Some(line) } else { None }
     }
 
-    /// The text of that line.
+    /// Returns the text of the line that [`Self::line_of`] finds.
     pub fn text_of(&self, path: &str) -> Option<&str> {
         self.text.lines().nth(usize::try_from(self.line_of(path)? - 1).ok()?)
     }
 
-    /// The object's keys that stand without quotes, each after its path.
+    /// Returns the path and the name of each of the object's keys that is written without quotes.
     pub fn unquoted_keys(&self) -> Vec<(String, String)> {
         let lines: Vec<_> = self.text.lines().collect();
-        let is_bare = |child: &Child, key: &str| {
+        let is_unquoted = |child: &Child, key: &str| {
             let line = lines.get(usize::try_from(child.line).ok()?.checked_sub(1)?)?;
             let first = line.chars().nth(usize::try_from(child.column).ok()?.checked_sub(1)?)?;
             Some(key.starts_with(first))
@@ -66,7 +75,7 @@ impl Origin {
             unvisited.extend(child.outline.0.iter().rev().map(|inner| (format!("{path}{}", inner.name), inner)));
             if let Some(key) = child.name.strip_prefix('.')
                 && let Some(path) = path.strip_prefix(&self.prefix).and_then(|rest| rest.strip_prefix('.'))
-                && is_bare(child, key) == Some(true)
+                && is_unquoted(child, key) == Some(true)
             {
                 keys.push((path.into(), key.into()));
             }
@@ -74,6 +83,7 @@ impl Origin {
         keys
     }
 
+    /// Parses the file again, and returns the outline of the object's document.
     fn outline(&self) -> Option<Outline> {
         serde_saphyr::from_multiple(&self.text).ok()?.into_iter().nth(self.document)
     }
@@ -85,6 +95,7 @@ impl<'de> Deserialize<'de> for Outline {
     }
 }
 
+/// Defines the visitor methods for scalars, which have no children.
 macro_rules! scalars {
     ($($method:ident($($kind:ty)?)),*) => {
         $(fn $method<E>(self $(, _: $kind)?) -> Result<Self, E> { Ok(self) })*

@@ -1,4 +1,4 @@
-//! Reads manifests, in any form that kubectl takes and some that it does not.
+//! Loads manifests from files. It accepts every form that kubectl accepts, and some that kubectl does not.
 
 pub mod check;
 mod lines;
@@ -21,10 +21,11 @@ use serde_json::{Value, json};
 use self::lines::Origin;
 
 const KINDS: [&str; 6] = ["Emission", "Trigger", "Worker", "WorkerPool", "Workflow", "WorkflowTemplate"];
-/// Reading takes several times a file's size in memory, and Kubernetes stores no object over 1.5 MiB.
+/// The size limit of a file. Parsing takes several times the file's size in memory, and Kubernetes stores no object
+/// over 1.5 MiB.
 const MAX_FILE_BYTES: u64 = 64 << 20;
 
-/// One object, and where it was written.
+/// One Kubernetes object, with the file and position that it was read from.
 #[derive(Clone, Debug)]
 pub struct Manifest {
     pub file: PathBuf,
@@ -42,63 +43,76 @@ impl fmt::Display for Manifest {
 }
 
 impl Manifest {
+    /// Reads the object's type and metadata. For Limpet's own kinds, it also validates the top-level fields.
     fn new(file: &Path, origin: Origin, object: Value) -> anyhow::Result<Self> {
-        let wrong = |FieldError { path, problem }| anyhow!("{}: {path}: {problem}", place(file, &origin, &path));
+        let invalid =
+            |FieldError { path, problem }| anyhow!("{}: {path}: {problem}", file_and_line(file, &origin, &path));
         ensure!(
             object.is_object(),
             "{}: a manifest must be a mapping with apiVersion, kind and metadata",
             file.display()
         );
         let missing = |field: &str| {
-            anyhow!("{}: {field} is missing{}", place(file, &origin, field), text::hint_at_invisible(&origin.text))
+            anyhow!(
+                "{}: {field} is missing{}",
+                file_and_line(file, &origin, field),
+                text::invisible_character_hint(&origin.text)
+            )
         };
         let text = |field: &str| object[field].as_str().map(String::from).ok_or_else(|| missing(field));
         let (kind, api_version) = (text("kind")?, text("apiVersion")?);
         let metadata: ObjectMeta =
-            read("metadata", object.get("metadata").ok_or_else(|| missing("metadata"))?).map_err(wrong)?;
+            read("metadata", object.get("metadata").ok_or_else(|| missing("metadata"))?).map_err(invalid)?;
         if metadata.name.is_none() && metadata.generate_name.is_none() {
             return Err(missing("metadata.name"));
         }
         let manifest = Self { file: file.into(), api_version, kind, metadata, object, origin };
-        if manifest.is_limpets() {
-            manifest.check_envelope().map_err(|error| manifest.blame(error))?;
+        if manifest.is_limpet_kind() {
+            manifest.check_top_level().map_err(|error| manifest.error_at(error))?;
         }
         Ok(manifest)
     }
 
-    /// A Workflow that only names a template.
-    pub fn run_of(template: &str) -> anyhow::Result<Self> {
+    /// Builds the manifest of a Workflow that runs the template, for `--template`.
+    pub fn for_template(template: &str) -> anyhow::Result<Self> {
         crate::cluster::check_name(template)?;
         let stem = template[..template.len().min(57)].trim_end_matches(['.', '-']);
         let metadata = json!({"generateName": format!("{stem}-")});
-        let object = json!({"apiVersion": Workflow::api_version(&()), "kind": "Workflow", "metadata": metadata, "spec": {"template": template}});
+        let object = json!({
+            "apiVersion": Workflow::api_version(&()),
+            "kind": "Workflow",
+            "metadata": metadata,
+            "spec": {"template": template},
+        });
         Self::new(Path::new("--template"), Origin::default(), object)
     }
 
-    /// Places the error on its line, and suggests the field that may have been meant.
-    pub fn blame(&self, FieldError { path, mut problem }: FieldError) -> anyhow::Error {
+    /// Converts a field error to a message with its file and line. For an unknown field, it suggests a similar one.
+    pub fn error_at(&self, FieldError { path, mut problem }: FieldError) -> anyhow::Error {
         if problem.starts_with("unknown field") {
             let (parent, field) = path.rsplit_once('.').unwrap_or(("", &path));
             problem += &did_you_mean(field, limpet_crds::field_names(&self.kind, parent).iter().map(String::as_str));
         }
-        // The field's line can hold one in a value that the message does not quote.
+        // The field's line can have an invisible character in a value that the message does not quote.
         if name_invisible(&format!("{path} {problem}")).is_none()
             && let Some(character) = self.origin.text_of(&path).and_then(name_invisible)
         {
-            problem = format!("{problem}; the line holds {character}");
+            problem = format!("{problem}; the line contains {character}");
         }
         anyhow!(self.locate(&FieldError { path, problem }))
     }
 
+    /// Formats a field error with its file, line and object.
     fn locate(&self, FieldError { path, problem }: &FieldError) -> String {
-        format!("{}: {} {}: {path}: {problem}", place(&self.file, &self.origin, path), self.kind, self.name())
+        format!("{}: {} {}: {path}: {problem}", file_and_line(&self.file, &self.origin, path), self.kind, self.name())
     }
 
     fn name(&self) -> &str {
         self.metadata.name.as_ref().or(self.metadata.generate_name.as_ref()).map_or("", String::as_str)
     }
 
-    fn check_envelope(&self) -> Result<(), FieldError> {
+    /// Validates the names of the top-level fields, and the values of `apiVersion`, `kind` and `metadata.name`.
+    fn check_top_level(&self) -> Result<(), FieldError> {
         let known = ["apiVersion", "kind", "metadata", "spec", "status"];
         let fields = self.object.as_object().into_iter().flat_map(|fields| fields.keys());
         let version = Workflow::api_version(&());
@@ -119,24 +133,29 @@ impl Manifest {
         }
     }
 
-    pub fn is_limpets(&self) -> bool {
+    /// Returns whether the object belongs to Limpet's API group.
+    pub fn is_limpet_kind(&self) -> bool {
         self.api_version.split('/').next() == Some(&Workflow::group(&()))
     }
 
+    /// Returns whether the object is of the Limpet kind `K`.
     pub fn is<K: Resource<DynamicType = ()>>(&self) -> bool {
-        self.is_limpets() && self.kind == K::kind(&())
+        self.is_limpet_kind() && self.kind == K::kind(&())
     }
 
+    /// Deserializes the object's spec.
     pub fn spec<T: DeserializeOwned>(&self) -> anyhow::Result<T> {
-        read("spec", &without_empty_fields(&self.object["spec"])).map_err(|error| self.blame(error))
+        read("spec", &without_empty_fields(&self.object["spec"])).map_err(|error| self.error_at(error))
     }
 }
 
-fn place(file: &Path, origin: &Origin, path: &str) -> String {
+/// Returns FILE:LINE for the field at `path`, or only FILE if the line is unknown.
+fn file_and_line(file: &Path, origin: &Origin, path: &str) -> String {
     format!("{}{}", file.display(), origin.line_of(path).map(|line| format!(":{line}")).unwrap_or_default())
 }
 
-/// The API server drops a field that was left empty, as in `dependsOn:`. Inside a user's data, null is a value.
+/// Removes null fields such as an empty `dependsOn:`, as the API server does. Inside a user's data, null is a value and
+/// is kept.
 fn without_empty_fields(value: &Value) -> Value {
     let is_data = |key: &str| matches!(key, "params" | "input" | "data" | "paramsSchema");
     match value {
@@ -148,31 +167,44 @@ fn without_empty_fields(value: &Value) -> Value {
     }
 }
 
-/// Each source is a file, a folder of them, or `-` for standard input.
+/// Loads the manifests from `sources`, or returns the first error. Each source is a file, a directory of files, or `-`
+/// for standard input.
 pub fn load(sources: &[PathBuf]) -> anyhow::Result<Vec<Manifest>> {
     let (manifests, problems) = load_all(sources);
-    problems.into_iter().next().map_or(Ok(manifests), Err)
+    match problems.into_iter().next() {
+        Some(problem) => Err(problem),
+        None => Ok(manifests),
+    }
 }
 
-/// Goes on past a file that cannot be read.
+/// Like [`load`], but continues past a file that cannot be read, and returns all errors with the manifests.
 pub fn load_all(sources: &[PathBuf]) -> (Vec<Manifest>, Vec<anyhow::Error>) {
-    let (mut manifests, mut problems) = (Vec::new(), Vec::new());
+    let mut manifests = Vec::new();
+    let mut problems = Vec::new();
     let unreadable = |path: &Path| format!("cannot read {}", path.display());
     for source in sources {
-        let files = files_in(source).with_context(|| unreadable(source)).map_err(|problem| problems.push(problem));
-        for file in files.unwrap_or_default() {
-            match contents(&file).with_context(|| unreadable(&file)).and_then(|bytes| parse(&file, &bytes)) {
+        let files = match files_in(source).with_context(|| unreadable(source)) {
+            Ok(files) => files,
+            Err(problem) => {
+                problems.push(problem);
+                continue;
+            }
+        };
+        for file in files {
+            match read_file(&file).with_context(|| unreadable(&file)).and_then(|bytes| parse(&file, &bytes)) {
                 Ok(found) => manifests.extend(found),
                 Err(problem) => problems.push(problem),
             }
         }
     }
     if manifests.is_empty() && problems.is_empty() {
-        problems.push(anyhow!("the files hold no manifest"));
+        problems.push(anyhow!("the files contain no manifests"));
     }
     (manifests, problems)
 }
 
+/// Returns the JSON and YAML files of a directory, sorted and without hidden files. Any other source is returned as it
+/// is.
 fn files_in(source: &Path) -> io::Result<Vec<PathBuf>> {
     if !source.is_dir() {
         return Ok(vec![source.into()]);
@@ -189,31 +221,33 @@ fn files_in(source: &Path) -> io::Result<Vec<PathBuf>> {
     Ok(files)
 }
 
-fn contents(file: &Path) -> anyhow::Result<Vec<u8>> {
-    let too_large = || format!("it is larger than the limit of {} MiB for a file of manifests", MAX_FILE_BYTES >> 20);
+/// Reads a file, or standard input for `-`, and enforces the size limit.
+fn read_file(file: &Path) -> anyhow::Result<Vec<u8>> {
+    let too_large = || format!("the file is larger than the limit of {} MiB for manifests", MAX_FILE_BYTES >> 20);
     let source: Box<dyn Read> = if file == Path::new("-") {
         Box::new(io::stdin())
     } else {
         ensure!(fs::metadata(file)?.len() <= MAX_FILE_BYTES, too_large());
         Box::new(fs::File::open(file)?)
     };
-    // A pipe has no size to ask for.
+    // A pipe has no size, so the limit is also enforced while reading.
     let mut bytes = Vec::new();
     source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, too_large());
     Ok(bytes)
 }
 
+/// Parses the manifests in a file. A List or an array gives one manifest for each item.
 fn parse(file: &Path, bytes: &[u8]) -> anyhow::Result<Vec<Manifest>> {
     let mut manifests = Vec::new();
     let text: std::sync::Arc<str> = text::decode(bytes).with_context(|| file.display().to_string())?.into();
-    for (number, mut document) in
-        text::documents(&text).with_context(|| file.display().to_string())?.into_iter().enumerate()
-    {
+    let documents = text::documents(&text).with_context(|| file.display().to_string())?;
+    for (number, mut document) in documents.into_iter().enumerate() {
         let origin = |prefix| Origin { text: text.clone(), document: number, prefix };
         let is_list =
             document["kind"].as_str().is_some_and(|kind| kind.ends_with("List")) && document.get("items").is_some();
-        match if is_list { document["items"].take() } else { document } {
+        let content = if is_list { document["items"].take() } else { document };
+        match content {
             Value::Null => {}
             Value::Array(items) => {
                 for (index, object) in items.into_iter().enumerate() {
@@ -265,7 +299,9 @@ mod tests {
     fn the_manifests_of_format_1_are_still_valid() {
         let manifests =
             parse(Path::new("f"), include_bytes!("../../../tests/fixtures/format-1/manifests.yaml")).unwrap();
-        manifests.iter().for_each(|manifest| check::alone(manifest, &manifests).unwrap());
+        for manifest in &manifests {
+            check::validate(manifest, &manifests).unwrap();
+        }
         assert!(KINDS.iter().all(|kind| manifests.iter().any(|manifest| manifest.kind == *kind)));
     }
 

@@ -1,20 +1,21 @@
-//! From bytes to documents.
+//! Decodes the bytes of a file, and parses the text into YAML or JSON documents.
 
 use anyhow::{Context, anyhow};
 use limpet_crds::name_invisible;
 use limpet_protocol::MAX_JSON_DEPTH;
 use serde_json::Value;
 
-/// A List, its items and the object lie around a spec.
+/// The levels of nesting allowed around a spec, for a List, its items and the object.
 const ENVELOPE_DEPTH: usize = 4;
 
-/// Tells UTF-16 by its mark, or by the zero byte that the first character has in it.
+/// Decodes UTF-8 or UTF-16, and normalizes line endings. UTF-16 is detected by its byte order mark, or by the zero byte
+/// in its first character.
 pub fn decode(bytes: &[u8]) -> anyhow::Result<String> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks();
         let text = String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>()).ok();
         text.filter(|text| rest.is_empty() && !text.contains('\0'))
-            .context("it is neither UTF-8 nor UTF-16; save it as UTF-8")
+            .context("the file is neither UTF-8 nor UTF-16; save it as UTF-8")
     };
     let text = match bytes {
         [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes)?,
@@ -24,12 +25,13 @@ pub fn decode(bytes: &[u8]) -> anyhow::Result<String> {
             anyhow!("line {line} is not UTF-8; save the file as UTF-8")
         })?,
     };
-    // Files that were joined have a mark at the start of each.
+    // Concatenated files have a byte order mark at the start of each part.
     Ok(text.trim_start_matches('\u{feff}').replace("\n\u{feff}", "\n").replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+/// Parses the text as a stream of JSON values or of YAML documents.
 pub fn documents(text: &str) -> anyhow::Result<Vec<Value>> {
-    // JSON documents follow each other with no `---`. YAML's reader checks the single one more strictly.
+    // JSON documents follow each other with no `---`. A single one goes to the YAML parser, which is stricter.
     if let Ok(several @ [_, _, ..]) =
         serde_json::Deserializer::from_str(text).into_iter().collect::<Result<Vec<Value>, _>>().as_deref()
     {
@@ -41,15 +43,16 @@ pub fn documents(text: &str) -> anyhow::Result<Vec<Value>> {
     serde_saphyr::from_multiple_with_options(text, options).map_err(|error| {
         match error.render_with_formatter(&serde_saphyr::UserMessageFormatter) {
             message if message.contains("Depth {") || message.contains("recursion limit") => {
-                anyhow!("it is nested more than {MAX_JSON_DEPTH} levels deep")
+                anyhow!("the file is nested more than {MAX_JSON_DEPTH} levels deep")
             }
-            message => anyhow!("{message}{}", hint_at_invisible(text)),
+            message => anyhow!("{message}{}", invisible_character_hint(text)),
         }
     })
 }
 
-/// Ends a message about a file whose structure is wrong, since an invisible character is a likely cause.
-pub fn hint_at_invisible(text: &str) -> String {
+/// Returns a suffix for an error message that names the first invisible character in the text, or an empty string. Such
+/// a character is a likely cause of a malformed file.
+pub fn invisible_character_hint(text: &str) -> String {
     let found = text.lines().zip(1..).find_map(|(line, number)| Some((number, name_invisible(line)?)));
-    found.map(|(number, character)| format!("; line {number} holds {character}")).unwrap_or_default()
+    found.map(|(number, character)| format!("; line {number} contains {character}")).unwrap_or_default()
 }

@@ -1,4 +1,4 @@
-//! What people see. Colour and fitting to the width apply only to a terminal.
+//! Formats output for people. Colour and truncation to the screen width apply only when the output is a terminal.
 
 mod progress;
 pub mod run;
@@ -24,6 +24,7 @@ pub use self::{
     worker_output::{WorkerOutput, read_worker_output},
 };
 
+/// A value of the `--output` flag.
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
     Json,
@@ -32,7 +33,7 @@ pub enum Format {
 }
 
 impl Format {
-    /// Absent for a format that is meant for people.
+    /// Serializes the value as JSON or YAML. Returns `None` for `wide`, which each command renders itself.
     pub fn encode(self, value: &impl Serialize) -> Option<anyhow::Result<String>> {
         match self {
             Self::Json => Some(serde_json::to_string_pretty(value).map_err(Into::into)),
@@ -41,35 +42,38 @@ impl Format {
         }
     }
 
+    /// Like [`Self::encode`], but wraps the items in a Kubernetes List.
     pub fn encode_list(self, items: &[impl Serialize]) -> Option<anyhow::Result<String>> {
         self.encode(&json!({"apiVersion": "v1", "kind": "List", "items": items}))
     }
 }
 
-/// Unlike `println!`, this does not panic on a closed pipe.
+/// Prints a line to standard output. Unlike `println!`, this does not panic on a closed pipe.
 pub fn print(text: impl Display) -> anyhow::Result<()> {
     Ok(writeln!(stdout(), "{text}")?)
 }
 
+/// Returns the width of the terminal, or `None` if standard output is not a terminal.
 pub fn width() -> Option<usize> {
     Term::stdout().size_checked().map(|(_, columns)| columns.into())
 }
 
-/// Breaks a sentence between its words, if it is too long for a terminal.
+/// Wraps text at word boundaries to the width of the terminal.
 pub fn wrap(text: &str) -> Vec<String> {
     let columns = width();
     let options = textwrap::Options::new(columns.unwrap_or(usize::MAX)).subsequent_indent("    ");
-    textwrap::wrap(&plain(text), options.word_splitter(textwrap::WordSplitter::NoHyphenation))
+    textwrap::wrap(&sanitize(text), options.word_splitter(textwrap::WordSplitter::NoHyphenation))
         .into_iter()
         .map(Into::into)
         .collect()
 }
 
-/// Text from a step must not move the cursor or break a row.
-pub fn plain(text: &str) -> String {
+/// Replaces control characters with spaces, so that text from a step cannot move the cursor or break a row.
+pub fn sanitize(text: &str) -> String {
     text.replace(char::is_control, " ")
 }
 
+/// Returns the colour for the phase of a run, a step or a worker.
 fn style_of(word: &str) -> Style {
     match word.split(':').next().unwrap_or_default() {
         "Succeeded" | "Ready" => Style::new().green(),
@@ -80,11 +84,13 @@ fn style_of(word: &str) -> Style {
     }
 }
 
+/// Returns the object's age, for an AGE column.
 pub fn age(object: &impl ResourceExt) -> Option<String> {
-    object.creation_timestamp().map(|time| since(time.0.into()))
+    object.creation_timestamp().map(|time| format_age(time.0.into()))
 }
 
-pub fn since(moment: Timestamp) -> String {
+/// Formats the time since `moment` in a single unit, such as `90s` or `3d`.
+pub fn format_age(moment: Timestamp) -> String {
     match limpet_operator::now().since(moment).as_secs() {
         seconds @ ..120 => format!("{seconds}s"),
         seconds @ 120..7200 => format!("{}m", seconds / 60),
@@ -93,8 +99,8 @@ pub fn since(moment: Timestamp) -> String {
     }
 }
 
-/// A length of time, to the precision that people read.
-fn length(time: Duration) -> String {
+/// Formats a duration at a readable precision, such as `47ms`, `3.1s` or `2m05s`.
+fn format_duration(time: Duration) -> String {
     match time.as_secs() {
         0 => format!("{}ms", time.as_millis()),
         1..60 => format!("{:.1}s", time.as_secs_f64()),

@@ -1,4 +1,4 @@
-//! One run: its state, and the tree of its steps.
+//! Renders one run: its state and the tree of its steps.
 
 use limpet_crds::{Phase, StepStatus, WorkflowStatus};
 use limpet_engine::{
@@ -6,11 +6,12 @@ use limpet_engine::{
     story::{Branch, Story},
 };
 
-use super::{Table, length, style_of, width, wrap};
+use super::{Table, format_duration, style_of, width, wrap};
 
-/// Of each step's children, unless all are asked for.
+/// How many children of each step are shown without `-o wide`.
 const MAX_CHILDREN: usize = 5;
 
+/// Renders the run's phase, worker and duration, followed by its reason and message if it has a reason.
 pub fn heading(name: &str, status: &WorkflowStatus) -> Vec<String> {
     let phase = status.phase.map_or_else(|| "not started".into(), |phase| phase.to_string());
     let mut line = format!("{name}: {}", style_of(&phase).apply_to(&phase));
@@ -18,35 +19,46 @@ pub fn heading(name: &str, status: &WorkflowStatus) -> Vec<String> {
         line += &format!(" on {worker} (node {node})");
     }
     if let Some((start, end)) = status.started_at.zip(status.finished_at) {
-        line += &format!(" in {}", length(end.since(start)));
+        line += &format!(" in {}", format_duration(end.since(start)));
     }
-    let cause = status
-        .reason
-        .as_ref()
-        .map(|reason| wrap(&format!("{reason}: {}", status.message.as_deref().unwrap_or_default())));
-    [line].into_iter().chain(cause.into_iter().flatten()).collect()
+    let mut lines = vec![line];
+    if let Some(reason) = &status.reason {
+        lines.extend(wrap(&format!("{reason}: {}", status.message.as_deref().unwrap_or_default())));
+    }
+    lines
 }
 
-pub fn steps(status: &WorkflowStatus, story: Option<&Story>, is_wide: bool) -> Vec<String> {
+/// Renders the table of steps after a blank line. With a `history`, each step's children are listed below it.
+pub fn steps(status: &WorkflowStatus, history: Option<&Story>, is_wide: bool) -> Vec<String> {
     if status.steps.is_empty() {
         return Vec::new();
     }
     let mut table = step_table();
     for step in &status.steps {
         add_step(&mut table, &step.name, step);
-        let branch = story.and_then(|story| story.steps.iter().find(|branch| branch.step.name == step.name));
-        branch.into_iter().for_each(|branch| add_children(&mut table, "  ", branch, is_wide));
+        if let Some(history) = history
+            && let Some(branch) = history.steps.iter().find(|branch| branch.step.name == step.name)
+        {
+            add_children(&mut table, "  ", branch, is_wide);
+        }
     }
-    [String::new()].into_iter().chain(table.lines(width().filter(|_| !is_wide))).collect()
+    let max_width = if is_wide { None } else { width() };
+    let mut lines = vec![String::new()];
+    lines.extend(table.render(max_width));
+    lines
 }
 
+/// Returns an empty table with the columns that [`add_step`] fills.
 pub fn step_table() -> Table {
     Table::new(&["STEP", "PHASE", "WORKER", "TIME", "DETAIL"])
 }
 
+/// Adds a row for the step, with `label` in the STEP column.
 pub fn add_step(table: &mut Table, label: &str, step: &StepStatus) {
-    let time = step.started_at.map(|start| length(step.finished_at.unwrap_or_else(limpet_operator::now).since(start)));
-    table.add([
+    let time = step
+        .started_at
+        .map(|start| format_duration(step.finished_at.unwrap_or_else(limpet_operator::now).since(start)));
+    table.add_row([
         Some(label.into()),
         Some(step.phase.to_string()),
         step.worker.clone(),
@@ -55,20 +67,33 @@ pub fn add_step(table: &mut Table, label: &str, step: &StepStatus) {
     ]);
 }
 
+/// Returns the parts of a step's DETAIL column: its progress, attempt, lost state, and message or output.
 pub fn details(step: &StepStatus) -> Vec<String> {
-    let message = step.message.clone().filter(|_| step.phase != Phase::Running);
-    // The row names the step and its phase already.
-    let message =
-        message.map(|text| text.strip_prefix(&format!("step {} failed: ", step.name)).unwrap_or(&text).to_string());
-    let parts = [
-        step.progress.clone().filter(|_| !matches!(step.phase, Phase::Pending | Phase::Succeeded)),
-        (step.attempts > 1 && step.progress.is_none()).then(|| format!("attempt {}", step.attempts)),
-        (!step.lost.is_empty()).then(|| format!("lost {}", step.lost.join(" and "))),
-        message.or_else(|| Some(clip(&step.output.as_ref()?.to_string(), 100))),
-    ];
-    parts.into_iter().flatten().collect()
+    let mut parts = Vec::new();
+    if let Some(progress) = &step.progress
+        && !matches!(step.phase, Phase::Pending | Phase::Succeeded)
+    {
+        parts.push(progress.clone());
+    }
+    if step.attempts > 1 && step.progress.is_none() {
+        parts.push(format!("attempt {}", step.attempts));
+    }
+    if !step.lost.is_empty() {
+        parts.push(format!("lost {}", step.lost.join(" and ")));
+    }
+    if let Some(message) = &step.message
+        && step.phase != Phase::Running
+    {
+        // The row already shows the step's name and phase.
+        let prefix = format!("step {} failed: ", step.name);
+        parts.push(message.strip_prefix(&prefix).unwrap_or(message).to_string());
+    } else if let Some(output) = &step.output {
+        parts.push(clip(&output.to_string(), 100));
+    }
+    parts
 }
 
+/// Adds indented rows for the children of a step, recursively.
 fn add_children(table: &mut Table, indent: &str, parent: &Branch, is_wide: bool) {
     let shown = if is_wide { usize::MAX } else { MAX_CHILDREN };
     for (label, branches) in parent.children.iter().take(shown) {
@@ -78,7 +103,8 @@ fn add_children(table: &mut Table, indent: &str, parent: &Branch, is_wide: bool)
             add_children(table, &format!("{indent}  "), branch, is_wide);
         }
     }
-    if let Some(rest) = parent.children.len().checked_sub(shown).filter(|rest| *rest > 0) {
-        table.add([Some(format!("{indent}and {rest} more")), None, None, None, None]);
+    let rest = parent.children.len().saturating_sub(shown);
+    if rest > 0 {
+        table.add_row([Some(format!("{indent}and {rest} more")), None, None, None, None]);
     }
 }

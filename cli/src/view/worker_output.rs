@@ -5,16 +5,20 @@ use tokio::{
     sync::mpsc,
 };
 
+/// A piece of a local worker's standard output or standard error.
 #[derive(Debug)]
 pub enum WorkerOutput {
+    /// A complete line.
     Line(String),
-    /// The present state of a line that is still being written, such as a progress bar.
+    /// The current state of a line that is still being written, such as a progress bar.
     Unfinished(String),
 }
 
-/// The agent ends a line with a newline, and each state of an unfinished one with a carriage return.
+/// Splits a worker's output into lines and sends them to the live view. The agent ends a complete line with a newline,
+/// and each state of an unfinished line with a carriage return.
 pub async fn read_worker_output(mut source: impl AsyncRead + Unpin, view: mpsc::Sender<WorkerOutput>) {
-    let (mut chunk, mut text) = (vec![0; 16 << 10], Vec::new());
+    let mut chunk = vec![0; 16 << 10];
+    let mut text = Vec::new();
     while let Ok(count @ 1..) = source.read(&mut chunk).await {
         for &byte in &chunk[..count] {
             let kind = match byte {
@@ -25,7 +29,7 @@ pub async fn read_worker_output(mut source: impl AsyncRead + Unpin, view: mpsc::
                     continue;
                 }
             };
-            // Once the view is gone, this only keeps the pipe from filling.
+            // Keep reading after the view has closed, so that the pipe does not fill up.
             let _ = view.send(kind(String::from_utf8_lossy(&text).into())).await;
             text.clear();
         }

@@ -1,4 +1,5 @@
-//! `kubectl limpet run`
+//! Implements `kubectl limpet run`, which validates manifests and runs their Workflows on a cluster or in the local
+//! mode.
 
 pub mod on_cluster;
 mod params;
@@ -6,7 +7,7 @@ mod params;
 use std::{path::PathBuf, process::ExitCode};
 
 use anyhow::{Context, ensure};
-use kube::{Client, api::ObjectMeta};
+use kube::{Client, ResourceExt, api::ObjectMeta};
 use limpet_crds::{Phase, Trigger, Workflow, WorkflowSpec, labels};
 use limpet_engine::Templates;
 use tokio::signal::unix::{SignalKind, signal};
@@ -18,42 +19,49 @@ use crate::{
     view::{Format, print},
 };
 
+/// The exit code of a process that was interrupted by Ctrl-C.
+const EXIT_INTERRUPTED: u8 = 130;
+
+/// The arguments of `run`.
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// A file, a folder, or - for standard input
+    /// The files or directories that contain the manifests, or - for standard input
     #[arg(short, long = "filename", value_name = "FILE", required_unless_present = "template", num_args = 1..)]
     files: Vec<PathBuf>,
-    /// Run this WorkflowTemplate, of the files or of the cluster, instead of the files' Workflows
+    /// Run this WorkflowTemplate, from the files or the cluster, instead of the Workflows in the files
     #[arg(short, long, value_name = "NAME")]
     template: Option<String>,
-    /// Set a param of each Workflow. It is text, unless the param's default or schema gives it another JSON type
-    #[arg(short, long = "param", value_name = "NAME=VALUE", value_parser = params::assignment)]
+    /// Set a param on each Workflow. The value is a string, unless the param's default or schema has another JSON type
+    #[arg(short, long = "param", value_name = "NAME=VALUE", value_parser = params::parse_assignment)]
     params: Vec<(String, String)>,
-    /// Run on this machine, with child processes as workers. Needs nats-server, and no cluster
+    /// Run on this machine instead of a cluster, with child processes as workers. Requires nats-server
     #[arg(long, conflicts_with = "detach")]
     local: bool,
     #[command(flatten)]
-    following: Following,
+    follow: FollowOptions,
 }
 
+/// The flags of `run` and `retry` that control whether to wait for the new Workflows, and how to print them.
 #[derive(clap::Args)]
-pub struct Following {
-    /// Print the names of the new Workflows, and do not wait for them
+pub struct FollowOptions {
+    /// Print the names of the created Workflows and exit without waiting for them
     #[arg(short, long)]
     pub detach: bool,
-    /// Print the Workflows as a List
+    /// Output format. The Workflows are printed as a List
     #[arg(short, long, value_name = "FORMAT")]
     output: Option<Format>,
 }
 
-impl Following {
-    /// There are no `workflows` after an interruption.
-    pub fn conclude(&self, workflows: Option<Vec<Workflow>>) -> anyhow::Result<ExitCode> {
-        let Some(workflows) = workflows else { return Ok(ExitCode::from(130)) };
-        match self.output.and_then(|format| format.encode_list(&workflows)) {
-            Some(text) => print(text?)?,
-            None if self.detach => workflows.iter().map(kube::ResourceExt::name_any).try_for_each(print)?,
-            None => {}
+impl FollowOptions {
+    /// Prints the Workflows as the flags ask, and returns the exit code. `workflows` is `None` after an interrupt.
+    pub fn print_result(&self, workflows: Option<Vec<Workflow>>) -> anyhow::Result<ExitCode> {
+        let Some(workflows) = workflows else { return Ok(ExitCode::from(EXIT_INTERRUPTED)) };
+        if let Some(text) = self.output.and_then(|format| format.encode_list(&workflows)) {
+            print(text?)?;
+        } else if self.detach {
+            for workflow in &workflows {
+                print(workflow.name_any())?;
+            }
         }
         let succeeded =
             |workflow: &Workflow| workflow.status.as_ref().is_some_and(|status| status.phase == Some(Phase::Succeeded));
@@ -61,73 +69,82 @@ impl Following {
     }
 }
 
+/// Loads and validates the manifests, and then runs their Workflows.
 pub async fn execute(target: &Target, arguments: Arguments) -> anyhow::Result<ExitCode> {
     let all = if arguments.files.is_empty() { Vec::new() } else { manifests::load(&arguments.files)? };
     let (mut runs, others): (Vec<_>, Vec<_>) = all.into_iter().partition(Manifest::is::<Workflow>);
     if let Some(template) = &arguments.template {
-        runs = vec![Manifest::run_of(template)?];
+        runs = vec![Manifest::for_template(template)?];
     }
-    let only_listens = arguments.local && others.iter().any(Manifest::is::<Trigger>);
-    ensure!(!runs.is_empty() || only_listens, "the files hold no Workflow; to run a template, name it with --template");
+    let has_local_triggers = arguments.local && others.iter().any(Manifest::is::<Trigger>);
+    ensure!(
+        !runs.is_empty() || has_local_triggers,
+        "the files contain no Workflow; to run a template, name it with --template"
+    );
 
     // Everything is checked before anything is started.
     for manifest in runs.iter().chain(&others) {
-        let conflict =
-            manifest.metadata.namespace.as_ref().zip(target.namespace.as_ref()).filter(|(own, given)| own != given);
-        ensure!(conflict.is_none(), "{manifest}: its namespace is not the one given with --namespace");
+        if let (Some(own), Some(given)) = (&manifest.metadata.namespace, &target.namespace) {
+            ensure!(own == given, "{manifest}: its namespace does not match the --namespace flag");
+        }
     }
-    for warning in runs.iter().chain(&others).flat_map(warnings::of) {
+    for warning in runs.iter().chain(&others).flat_map(warnings::for_manifest) {
         eprintln!("{warning}");
     }
-    others.iter().try_for_each(|manifest| check::alone(manifest, &others))?;
+    for manifest in &others {
+        check::validate(manifest, &others)?;
+    }
     let mut workflows: Vec<Workflow> = Vec::new();
     let mut client = None;
-    let mut reads = params::Reads::default();
+    let mut used_params = params::UsedParams::default();
     for manifest in &runs {
         let spec: WorkflowSpec = manifest.spec()?;
         let mut templates = check::templates(manifest, &others);
         if !arguments.local && limpet_engine::Plan::missing_template(&spec, &templates).is_some() {
-            on_cluster::add_templates(connected(&mut client, target).await?, manifest, &spec, &mut templates).await?;
+            let client = connect_once(&mut client, target).await?;
+            on_cluster::fetch_missing_templates(client, manifest, &spec, &mut templates).await?;
         }
-        reads.add(&spec, &templates)?;
-        let new = workflow(manifest, spec, &arguments.params, &templates)?;
-        let is_namesake = |other: &Workflow| {
-            (&other.metadata.name, &other.metadata.namespace) == (&new.metadata.name, &new.metadata.namespace)
+        used_params.add(&spec, &templates)?;
+        let new = build_workflow(manifest, spec, &arguments.params, &templates)?;
+        let has_same_name = |other: &Workflow| {
+            other.metadata.name == new.metadata.name && other.metadata.namespace == new.metadata.namespace
         };
         ensure!(
-            new.metadata.name.is_none() || !workflows.iter().any(is_namesake),
+            new.metadata.name.is_none() || !workflows.iter().any(has_same_name),
             "{manifest}: two Workflows have this name"
         );
         workflows.push(new);
     }
 
     for (name, _) in &arguments.params {
-        if let Some(warning) = reads.warning_about(name) {
+        if let Some(warning) = used_params.warning_about(name) {
             eprintln!("{warning}");
         }
     }
 
     let finished = if arguments.local {
-        local::run(target.namespace.as_deref().unwrap_or("default"), &others, workflows, interruption()?).await?
+        local::run(target.namespace.as_deref().unwrap_or("default"), &others, workflows, interrupt_signal()?).await?
     } else {
-        on_cluster::run(connected(&mut client, target).await?.clone(), &others, workflows, arguments.following.detach)
-            .await?
+        let client = connect_once(&mut client, target).await?.clone();
+        on_cluster::run(client, &others, workflows, arguments.follow.detach).await?
     };
-    arguments.following.conclude(finished)
+    arguments.follow.print_result(finished)
 }
 
-/// As late as can be, so that a mistake in a file is told even where there is no cluster.
-async fn connected<'a>(client: &'a mut Option<Client>, target: &Target) -> anyhow::Result<&'a Client> {
+/// Returns the client, and connects on first use. Connecting late means that an error in a file is reported even where
+/// there is no cluster.
+async fn connect_once<'a>(client: &'a mut Option<Client>, target: &Target) -> anyhow::Result<&'a Client> {
     match client {
         Some(client) => Ok(client),
         none => Ok(none.insert(target.connect().await?)),
     }
 }
 
-fn interruption() -> std::io::Result<impl Future<Output = ()>> {
-    let [interrupt, terminate, hang_up] =
-        [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()].map(signal);
-    let (mut interrupt, mut terminate, mut hang_up) = (interrupt?, terminate?, hang_up?);
+/// Installs signal handlers, and returns a future that completes on SIGINT, SIGTERM or SIGHUP.
+fn interrupt_signal() -> std::io::Result<impl Future<Output = ()>> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut hang_up = signal(SignalKind::hangup())?;
     Ok(async move {
         tokio::select! {
             _ = interrupt.recv() => {}
@@ -137,7 +154,8 @@ fn interruption() -> std::io::Result<impl Future<Output = ()>> {
     })
 }
 
-fn workflow(
+/// Builds and validates the Workflow to create from a manifest and the `-p` flags.
+fn build_workflow(
     manifest: &Manifest,
     mut spec: WorkflowSpec,
     given: &[(String, String)],
@@ -148,7 +166,7 @@ fn workflow(
         manifest.metadata.clone();
     let is_finished = labels.as_ref().is_some_and(|labels| labels.contains_key(labels::FINISHED));
     ensure!(!is_finished, "{manifest}: it has the label {}, so it would never run", labels::FINISHED);
-    check::run(manifest, spec.clone(), templates)?;
+    check::validate_workflow(manifest, spec.clone(), templates)?;
     let metadata =
         ObjectMeta { name, generate_name, namespace, labels, annotations, owner_references, ..Default::default() };
     Ok(Workflow { metadata, spec, status: None })
