@@ -1,4 +1,8 @@
-//! The least that any durable hand-off over NATS must do: a report, a write to history, a task, and its delivery.
+//! Measures the baseline of a hand-off: the least that any durable hand-off over NATS must do, with bare NATS clients.
+//!
+//! One sample is the time from a worker publishing a report until it receives its next task. In between, the other side
+//! makes one acknowledged write to a file-backed stream, and publishes the task to an in-memory work queue. Every
+//! message has 256 bytes.
 
 use std::time::Instant;
 
@@ -14,23 +18,24 @@ use crate::rig::Server;
 
 const PAYLOAD: &[u8] = &[b'x'; 256];
 
-/// In milliseconds. Each side has a thread and a connection of its own, as an operator and an agent have.
+/// Returns the latencies of `count` hand-offs, in milliseconds. Each side has its own thread and connection, as an
+/// operator and an agent do.
 pub async fn hand_offs(server: &Server, count: usize) -> anyhow::Result<Vec<f64>> {
     let connect = || async_nats::ConnectOptions::with_token(server.token.clone()).connect(server.url.clone());
     let (ready, is_ready) = tokio::sync::oneshot::channel();
-    let (engine_connection, worker_connection) = (connect(), connect());
-    let engine = on_a_thread(async move {
+    let engine_connection = connect();
+    let worker_connection = connect();
+    let engine = run_on_own_thread(async move {
         let client = engine_connection.await?;
-        let (streams, mut reports) =
-            (jetstream::new(client.clone()), client.subscribe("floor.report").await?.take(count));
+        let streams = jetstream::new(client.clone());
+        let mut reports = client.subscribe("floor.report").await?.take(count);
         let history =
             Config { name: "FLOOR_HISTORY".into(), subjects: vec!["floor.history".into()], ..Config::default() };
-        let (retention, storage) = (RetentionPolicy::WorkQueue, StorageType::Memory);
         let tasks = Config {
             name: "FLOOR_TASKS".into(),
             subjects: vec!["floor.task".into()],
-            retention,
-            storage,
+            retention: RetentionPolicy::WorkQueue,
+            storage: StorageType::Memory,
             ..Config::default()
         };
         streams.get_or_create_stream(history).await?;
@@ -43,13 +48,14 @@ pub async fn hand_offs(server: &Server, count: usize) -> anyhow::Result<Vec<f64>
         }
         Ok(client.flush().await?)
     });
-    let worker = on_a_thread(async move {
+    let worker = run_on_own_thread(async move {
         let client = worker_connection.await?;
         is_ready.await?;
         let consumer = jetstream::new(client.clone())
             .get_consumer_from_stream::<pull::Config, _, _>("worker", "FLOOR_TASKS")
             .await?;
-        let (mut tasks, mut times) = (consumer.messages().await?, Vec::new());
+        let mut tasks = consumer.messages().await?;
+        let mut times = Vec::new();
         for _ in 0..count {
             let start = Instant::now();
             client.publish("floor.report", PAYLOAD.into()).await?;
@@ -60,10 +66,12 @@ pub async fn hand_offs(server: &Server, count: usize) -> anyhow::Result<Vec<f64>
         client.flush().await?;
         Ok(times)
     });
-    Ok(tokio::try_join!(engine, worker)?.1)
+    let ((), times) = tokio::try_join!(engine, worker)?;
+    Ok(times)
 }
 
-async fn on_a_thread<T: Send + 'static>(
+/// Runs the future on a separate thread, in a single-threaded runtime of its own.
+async fn run_on_own_thread<T: Send + 'static>(
     work: impl Future<Output = anyhow::Result<T>> + Send + 'static,
 ) -> anyhow::Result<T> {
     tokio::task::spawn_blocking(|| tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work))

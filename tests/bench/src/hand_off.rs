@@ -1,4 +1,11 @@
-//! The time from one step's end to the next one's start, in a hard chain.
+//! Measures hand-off latency along a hard-sticky chain of 100 steps on one worker, with history synced to disk and
+//! without.
+//!
+//! - The median and the 99th percentile are of the time from one task's end to the next one's start, as timed inside
+//!   the handler. Each round has ten chains. The baseline is [`floor`], on the same server.
+//! - The figure for commands is the median time between the timestamps that consecutive `command` steps write, so it
+//!   includes one process's start and exit. Its baseline is the median of [`floor`] plus the median of the same
+//!   interval when this program starts the processes directly.
 
 use std::{fs, path::Path, process::Command};
 
@@ -11,33 +18,40 @@ use crate::{
     rig::{Rig, Server, chain, pool},
 };
 
-const FLOOR: &str = "bare NATS";
+const BASELINE: &str = "bare NATS";
 
-/// Takes the seconds in the file, as milliseconds.
+/// Reads a file of times in seconds, one on each line, and deletes it. Returns the times in milliseconds.
 fn take_times(file: &Path) -> anyhow::Result<Vec<f64>> {
     let times = fs::read_to_string(file)?.lines().map(|line| Ok(line.parse::<f64>()? * 1000.0)).collect();
     fs::remove_file(file)?;
     times
 }
 
+/// Returns the differences between consecutive times.
 fn gaps(times: &[f64]) -> Vec<f64> {
     times.windows(2).map(|pair| pair[1] - pair[0]).collect()
 }
 
+/// Returns the three hand-off figures for a synced server, and then for one that is not synced.
 pub async fn measure(scale: Scale) -> anyhow::Result<Vec<Figure>> {
-    let (mut figures, length, runs) = (Vec::new(), scale.pick(100, 5), scale.pick(10, 1));
+    let length = scale.pick(100, 5);
+    let runs = scale.pick(10, 1);
+    let mut figures = Vec::new();
     for (is_synced, setting) in [(true, "synced"), (false, "not synced")] {
         let server = Server::start(is_synced).await?;
         let mut rig = Rig::start(&server, 1, &pool(json!({}))?).await?;
-        let (file, own) = (server.folder.path().join("times"), std::env::current_exe()?);
-        let tasks = chain(
-            length,
-            |at| json!({"task": "stamp", "input": if at + 1 == length { json!({"save_to": file}) } else { json!({}) }}),
-        );
-        let commands = chain(length, |_| json!({"command": [own, "stamp", file]}));
+        let file = server.directory.path().join("times");
+        let own_program = std::env::current_exe()?;
+        let tasks = chain(length, |index| {
+            let input = if index + 1 == length { json!({"save_to": file}) } else { json!({}) };
+            json!({"task": "stamp", "input": input})
+        });
+        let commands = chain(length, |_| json!({"command": [own_program, "stamp", file]}));
 
-        let mut middle = Figure::new(format!("Hand-off, median, {setting}"), FLOOR, "ms", Target::AtMost(2.0));
-        let mut tail = Figure::new(format!("Hand-off, 99th percentile, {setting}"), FLOOR, "ms", Target::AtMost(3.0));
+        let mut median_latency =
+            Figure::new(format!("Hand-off, median, {setting}"), BASELINE, "ms", Target::AtMost(2.0));
+        let mut tail_latency =
+            Figure::new(format!("Hand-off, 99th percentile, {setting}"), BASELINE, "ms", Target::AtMost(3.0));
         let mut command = Figure::new(
             format!("Hand-off of commands, {setting}"),
             "bare NATS and a process",
@@ -45,22 +59,25 @@ pub async fn measure(scale: Scale) -> anyhow::Result<Vec<Figure>> {
             Target::AtMost(2.0),
         );
         for _ in scale.rounds() {
-            let (mut ours, mut bare) = (Vec::new(), Vec::new());
+            let mut latencies = Vec::new();
+            let mut bare = Vec::new();
             for _ in 0..runs {
                 bare.extend(floor::hand_offs(&server, length).await?.into_iter().skip(1));
                 rig.run([&tasks], 1).await?;
-                ours.extend(take_times(&file)?);
+                latencies.extend(take_times(&file)?);
             }
-            middle.rounds.push((median(&ours), median(&bare)));
-            tail.rounds.push((quantile(&ours, 0.99), quantile(&bare, 0.99)));
+            median_latency.rounds.push((median(&latencies), median(&bare)));
+            tail_latency.rounds.push((quantile(&latencies, 0.99), quantile(&bare, 0.99)));
 
-            (0..length).try_for_each(|_| Command::new(&own).arg("stamp").arg(&file).status().map(drop))?;
-            let process = median(&gaps(&take_times(&file)?));
+            for _ in 0..length {
+                Command::new(&own_program).arg("stamp").arg(&file).status()?;
+            }
+            let process_time = median(&gaps(&take_times(&file)?));
             rig.run([&commands], 1).await?;
-            command.rounds.push((median(&gaps(&take_times(&file)?)), median(&bare) + process));
+            command.rounds.push((median(&gaps(&take_times(&file)?)), median(&bare) + process_time));
         }
         rig.stop().await;
-        figures.extend([middle, tail, command]);
+        figures.extend([median_latency, tail_latency, command]);
     }
     Ok(figures)
 }

@@ -1,4 +1,6 @@
-//! Limpet's benchmarks. `run.sh` starts this once for each row, and then for the report.
+//! Limpet's benchmarks. `run.sh` starts this program once for each group of figures, and then once for the report.
+//!
+//! The same binary also acts as the agent's process supervisor, and as the `stamp` program that `command` steps run.
 
 mod cluster;
 mod figure;
@@ -15,16 +17,19 @@ use std::{io::Write, path::PathBuf, process::ExitCode, time::SystemTime};
 
 use clap::{Parser, ValueEnum};
 
+/// Run one group of Limpet's benchmarks, or write the report
 #[derive(Parser)]
 struct Arguments {
+    /// The benchmark to run
     row: Row,
-    /// Where the figures are gathered
-    folder: PathBuf,
-    /// Tiny sizes, which only show that the benchmark runs
+    /// The directory in which the figures are collected
+    directory: PathBuf,
+    /// Use tiny sizes, which only show that the benchmark runs
     #[arg(long)]
     quick: bool,
 }
 
+/// A group of rows in the report, or the report itself.
 #[derive(Clone, Copy, ValueEnum)]
 enum Row {
     HandOff,
@@ -39,15 +44,18 @@ enum Row {
     Report,
 }
 
-/// Chooses between the real size of a benchmark and the quick one.
+/// Selects the full size of a benchmark, or the size for `--quick`.
 #[derive(Clone, Copy)]
-pub struct Scale(bool);
+pub struct Scale {
+    is_quick: bool,
+}
 
 impl Scale {
-    fn pick(self, real: usize, quick: usize) -> usize {
-        if self.0 { quick } else { real }
+    fn pick(self, full: usize, quick: usize) -> usize {
+        if self.is_quick { quick } else { full }
     }
 
+    /// Returns the indexes of the rounds in which a figure is measured.
     fn rounds(self) -> std::ops::Range<usize> {
         0..self.pick(5, 1)
     }
@@ -57,7 +65,7 @@ fn main() -> anyhow::Result<ExitCode> {
     let words: Vec<_> = std::env::args().collect();
     match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         [limpet_agent::NAME, ..] => return Ok(limpet_agent::main()),
-        // The program of the `command` steps.
+        // The `command` steps run this, which appends the current time to a file.
         [_, "stamp", file] => {
             let line = format!("{}\n", SystemTime::UNIX_EPOCH.elapsed()?.as_secs_f64());
             std::fs::File::options().create(true).append(true).open(file)?.write_all(line.as_bytes())?;
@@ -67,8 +75,8 @@ fn main() -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-async fn measure(Arguments { row, folder, quick }: Arguments) -> anyhow::Result<()> {
-    let scale = Scale(quick);
+async fn measure(Arguments { row, directory, quick }: Arguments) -> anyhow::Result<()> {
+    let scale = Scale { is_quick: quick };
     let figures = match row {
         Row::HandOff => hand_off::measure(scale).await?,
         Row::Throughput => throughput::measure(scale).await?,
@@ -79,7 +87,7 @@ async fn measure(Arguments { row, folder, quick }: Arguments) -> anyhow::Result<
         Row::FanOut => scale::fan_out(scale).await?,
         Row::Recovery => scale::recovery(scale).await?,
         Row::Memory => scale::memory(scale).await?,
-        Row::Report => return report::write(&folder),
+        Row::Report => return report::write(&directory),
     };
-    report::gather(&folder, &figures)
+    report::append(&directory, &figures)
 }

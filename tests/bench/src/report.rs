@@ -1,4 +1,4 @@
-//! The table, the JSON and the chart.
+//! Collects the figures, and writes the report: a Markdown table, `bench.json` and the hand-off chart.
 
 use std::{fmt::Write as _, fs, io::Write, path::Path};
 
@@ -6,10 +6,12 @@ use serde_json::json;
 
 use crate::figure::{Figure, Target, median, quantile};
 
-const GATHERED: &str = "figures.jsonl";
+/// The file in which the benchmarks collect their figures, one JSON object on each line.
+const FIGURES_FILE: &str = "figures.jsonl";
 
-pub fn gather(folder: &Path, figures: &[Figure]) -> anyhow::Result<()> {
-    let mut file = fs::File::options().create(true).append(true).open(folder.join(GATHERED))?;
+/// Appends the figures to the collected ones, and prints their rows to standard error.
+pub fn append(directory: &Path, figures: &[Figure]) -> anyhow::Result<()> {
+    let mut file = fs::File::options().create(true).append(true).open(directory.join(FIGURES_FILE))?;
     for figure in figures {
         eprintln!("{}", row(figure));
         writeln!(file, "{}", json!(figure))?;
@@ -17,32 +19,42 @@ pub fn gather(folder: &Path, figures: &[Figure]) -> anyhow::Result<()> {
     Ok(())
 }
 
-pub fn write(folder: &Path) -> anyhow::Result<()> {
-    let figures: Vec<Figure> =
-        fs::read_to_string(folder.join(GATHERED))?.lines().map(serde_json::from_str).collect::<Result<_, _>>()?;
+/// Prints the table of all collected figures, and writes `bench.json` and `hand-off.svg`.
+pub fn write(directory: &Path) -> anyhow::Result<()> {
+    let figures: Vec<Figure> = fs::read_to_string(directory.join(FIGURES_FILE))?
+        .lines()
+        .map(serde_json::from_str)
+        .collect::<Result<_, _>>()?;
     println!("| Measure | Limpet | Beside | Ratio (least to most) | Target |\n|---|---|---|---|---|");
-    figures.iter().for_each(|figure| println!("{}", row(figure)));
-    let summaries =
-        figures.iter().map(|it| json!({"figure": it, "medianRatio": median(&it.ratios()), "isMet": it.is_met()}));
-    fs::write(folder.join("bench.json"), format!("{:#}\n", json!(summaries.collect::<Vec<_>>())))?;
-    Ok(fs::write(folder.join("hand-off.svg"), chart(&figures)?)?)
+    for figure in &figures {
+        println!("{}", row(figure));
+    }
+    let summaries = figures
+        .iter()
+        .map(|figure| json!({"figure": figure, "medianRatio": median(&figure.ratios()), "isMet": figure.is_met()}));
+    fs::write(directory.join("bench.json"), format!("{:#}\n", json!(summaries.collect::<Vec<_>>())))?;
+    Ok(fs::write(directory.join("hand-off.svg"), chart(&figures)?)?)
 }
 
-/// Three digits are all that these machines can repeat.
-fn number(value: f64) -> String {
+/// Formats a value with three significant digits, since the measurements are not repeatable beyond that. Larger numbers
+/// keep all their whole digits.
+fn format_number(value: f64) -> String {
     let decimals = if value == 0.0 { 0 } else { (2.0 - value.log10().floor()).clamp(0.0, 5.0) as usize };
     format!("{value:.decimals$}")
 }
 
+/// Returns the median of Limpet's values and the median of the baseline's.
 fn medians(figure: &Figure) -> [f64; 2] {
     let (own, other): (Vec<_>, Vec<_>) = figure.rounds.iter().copied().unzip();
     [median(&own), median(&other)]
 }
 
+/// Formats a figure as a row of the Markdown table.
 fn row(figure: &Figure) -> String {
-    let (Figure { measure, beside, unit, .. }, ratios) = (figure, figure.ratios());
-    let ([own, other], [least, middle, most]) =
-        (medians(figure).map(number), [0.0, 0.5, 1.0].map(|at| number(quantile(&ratios, at))));
+    let Figure { measure, baseline, unit, .. } = figure;
+    let ratios = figure.ratios();
+    let [own, other] = medians(figure).map(format_number);
+    let [least, middle, most] = [0.0, 0.5, 1.0].map(|share| format_number(quantile(&ratios, share)));
     let spread = if ratios.len() > 1 { format!(" ({least} to {most})") } else { String::new() };
     let verdict = if figure.is_met() == Some(true) { "met" } else { "**missed**" };
     let target = match figure.target {
@@ -50,9 +62,10 @@ fn row(figure: &Figure) -> String {
         Target::AtLeast(limit) => format!("at least {limit}: {verdict}"),
         Target::Report => String::new(),
     };
-    format!("| {measure} | {own} {unit} | {beside}: {other} | {middle}{spread} | {target} |")
+    format!("| {measure} | {own} {unit} | {baseline}: {other} | {middle}{spread} | {target} |")
 }
 
+/// Draws the hand-off figures as an SVG bar chart.
 fn chart(figures: &[Figure]) -> Result<String, std::fmt::Error> {
     let hand_offs: Vec<_> = figures.iter().filter(|figure| figure.measure.starts_with("Hand-off")).collect();
     let longest = hand_offs.iter().flat_map(|figure| medians(figure)).fold(f64::MIN_POSITIVE, f64::max);
@@ -68,7 +81,13 @@ fn chart(figures: &[Figure]) -> Result<String, std::fmt::Error> {
         {
             let width = 480.0 * value / longest;
             writeln!(svg, r#"<rect x="10" y="{y}" width="{width:.0}" height="15" fill="{colour}"/>"#)?;
-            writeln!(svg, r#"<text x="{:.0}" y="{}">{name}: {} ms</text>"#, width + 16.0, y + 12, number(value))?;
+            writeln!(
+                svg,
+                r#"<text x="{:.0}" y="{}">{name}: {} ms</text>"#,
+                width + 16.0,
+                y + 12,
+                format_number(value)
+            )?;
         }
     }
     Ok(svg + "</svg>\n")

@@ -1,4 +1,4 @@
-//! A NATS server, the operator's runtime and real agents, on loopback.
+//! The benchmarks' test rig: a NATS server, the operator's runtime and real agents, on loopback and without Kubernetes.
 
 use std::{
     collections::BTreeSet,
@@ -23,58 +23,64 @@ use tempfile::TempDir;
 use tokio::{sync::mpsc, task::JoinSet, time::timeout};
 
 pub const NAMESPACE: &str = "bench";
+/// The directory of this crate, which contains the handler.
 pub const SOURCE: &str = env!("CARGO_MANIFEST_DIR");
 
+/// A nats-server child process. Its temporary directory also contains the agents' files.
 pub struct Server {
     tree: Tree,
-    pub folder: TempDir,
+    pub directory: TempDir,
     pub url: String,
     pub token: String,
 }
 
-async fn start(words: &[&str], env: &[(&str, String)], folder: &Path, log: &Path) -> anyhow::Result<Tree> {
-    let program = Program::Command(words.iter().map(ToString::to_string).collect());
+/// Starts a process in `directory`, with its output in the file `log`.
+async fn start_process(command: &[&str], env: &[(&str, String)], directory: &Path, log: &Path) -> anyhow::Result<Tree> {
+    let program = Program::Command(command.iter().map(ToString::to_string).collect());
     let env = env.iter().map(|(name, value)| (name.to_string(), value.clone())).collect();
     let log = fs::File::create(log)?;
-    Ok(Tree::start(&Launch { program, env, hidden: Vec::new(), folder: Some(folder.into()) }, || {
-        log.try_clone().map_or(Stdio::null(), Into::into)
-    })
-    .await?)
+    let launch = Launch { program, env, hidden: Vec::new(), folder: Some(directory.into()) };
+    Ok(Tree::start(&launch, || log.try_clone().map_or(Stdio::null(), Into::into)).await?)
 }
 
-/// One of the programs that were built with this one.
-pub fn sibling(name: &str) -> anyhow::Result<PathBuf> {
+/// Returns the path of a program that was built into the same directory as this one.
+pub fn sibling_program(name: &str) -> anyhow::Result<PathBuf> {
     Ok(std::env::current_exe()?.with_file_name(name))
 }
 
 impl Server {
+    /// Starts a server with an empty store. With `is_synced`, it syncs every write to disk.
     pub async fn start(is_synced: bool) -> anyhow::Result<Self> {
-        // Not in /tmp, which may be memory.
+        // Avoid /tmp, which may be an in-memory file system.
         Self::start_in(tempfile::tempdir_in("/var/tmp")?, is_synced).await
     }
 
+    /// Restarts the server with the same store.
     pub async fn restart(mut self, is_synced: bool) -> anyhow::Result<Self> {
         self.tree.stop().await;
-        Self::start_in(self.folder, is_synced).await
+        Self::start_in(self.directory, is_synced).await
     }
 
-    async fn start_in(folder: TempDir, is_synced: bool) -> anyhow::Result<Self> {
-        let (home, token) = (folder.path(), uuid::Uuid::new_v4().simple().to_string());
+    async fn start_in(directory: TempDir, is_synced: bool) -> anyhow::Result<Self> {
+        let root = directory.path();
+        let token = uuid::Uuid::new_v4().simple().to_string();
         let jetstream = json!({"store_dir": ".", "sync_interval": if is_synced { "always" } else { "2m" }});
         fs::write(
-            home.join("nats.json"),
+            root.join("nats.json"),
             json!({"listen": "127.0.0.1:-1", "jetstream": jetstream, "authorization": {"token": token}}).to_string(),
         )?;
-        fs::write(home.join("token"), &token)?;
-        let tree = start(&["nats-server", "--config", "nats.json"], &[], home, &home.join("nats.log")).await?;
+        fs::write(root.join("token"), &token)?;
+        let tree = start_process(&["nats-server", "--config", "nats.json"], &[], root, &root.join("nats.log")).await?;
         let address = || async {
-            let log = fs::read_to_string(home.join("nats.log"))?;
+            let log = fs::read_to_string(root.join("nats.log"))?;
             let line = log.lines().find_map(|line| line.split_once("client connections on "));
             Ok(format!("nats://{}", line.with_context(|| log.clone())?.1))
         };
-        Ok(Self { tree, url: patiently("start nats-server", address).await?, token, folder })
+        let url = patiently("start nats-server", address).await?;
+        Ok(Self { tree, url, token, directory })
     }
 
+    /// Opens the runtime's storage on a new connection.
     pub async fn storage(&self) -> anyhow::Result<Storage> {
         let login = Login::Token(self.token.clone());
         Storage::open(&NatsOptions {
@@ -88,12 +94,14 @@ impl Server {
     }
 }
 
+/// Describes a new worker of the pool to the engine.
 pub fn facts(name: &str, pool: &WorkerPoolSpec) -> anyhow::Result<WorkerFacts> {
     let id = uuid::Uuid::new_v4().to_string();
     let bare = projection::bare_facts(WorkerKey::new(NAMESPACE, name), id.parse()?, "pool", pool);
     Ok(WorkerFacts { node: Some("node".into()), pod: Some(id), ..bare })
 }
 
+/// Compiles a Workflow spec. Returns the new run's ID and the input that submits it.
 pub fn submission(spec: &Value) -> anyhow::Result<(RunId, Input)> {
     let id: RunId = uuid::Uuid::new_v4().to_string().parse()?;
     let header = RunHeader {
@@ -102,20 +110,23 @@ pub fn submission(spec: &Value) -> anyhow::Result<(RunId, Input)> {
         name: "run".into(),
         created_at: limpet_operator::now(),
     };
-    Ok((id, Input::Submit(Submission::compile(header, limpet_crds::read("spec", spec)?, &Templates::new())?)))
+    let submission = Submission::compile(header, limpet_crds::read("spec", spec)?, &Templates::new())?;
+    Ok((id, Input::Submit(submission)))
 }
 
-/// A hard run whose steps follow each other.
+/// Returns the spec of a hard-sticky run in which each step depends on the previous one. `step` gives the other fields
+/// of the step at each index.
 pub fn chain(length: usize, step: impl Fn(usize) -> Value) -> Value {
-    let link = |at: usize| {
-        let mut step = step(at);
-        (step["name"], step["dependsOn"]) =
-            (format!("s{at}").into(), at.checked_sub(1).map(|it| format!("s{it}")).into_iter().collect());
+    let link = |index: usize| {
+        let mut step = step(index);
+        step["name"] = format!("s{index}").into();
+        step["dependsOn"] = if index == 0 { json!([]) } else { json!([format!("s{}", index - 1)]) };
         step
     };
     json!({"sticky": "hard", "timeout": "1h", "steps": (0..length).map(link).collect::<Vec<_>>()})
 }
 
+/// Returns a pool spec with the given fields. The default handler is the benchmarks' `handler.py`.
 pub fn pool(mut fields: Value) -> anyhow::Result<WorkerPoolSpec> {
     fields["template"] = json!({"spec": {"containers": [{"name": "main", "image": "none"}]}});
     if fields["handler"].is_null() {
@@ -124,6 +135,7 @@ pub fn pool(mut fields: Value) -> anyhow::Result<WorkerPoolSpec> {
     Ok(limpet_crds::read("spec", &fields)?)
 }
 
+/// The operator's runtime, running in this process, and the agents of its workers.
 pub struct Rig {
     pub storage: Storage,
     pub handle: Handle,
@@ -133,27 +145,30 @@ pub struct Rig {
 }
 
 impl Rig {
-    /// Returns once the workers are ready.
+    /// Starts the runtime and the workers, and waits until the workers are ready.
     pub async fn start(server: &Server, workers: usize, pool: &WorkerPoolSpec) -> anyhow::Result<Self> {
-        let (storage, (sender, news)) = (server.storage().await?, mpsc::unbounded_channel());
+        let storage = server.storage().await?;
+        let (sender, news) = mpsc::unbounded_channel();
         let runtime = Runtime::open(storage.clone(), Settings::default(), Arc::default()).await?;
-        let (handle, mut tasks) = (runtime.handle(), JoinSet::new());
+        let handle = runtime.handle();
+        let mut tasks = JoinSet::new();
         tasks.spawn(runtime.run(sender));
         let mut rig = Self { storage, handle, news, agents: Vec::new(), _runtime: tasks };
-        let home = server.folder.path();
+        let root = server.directory.path();
         for number in 0..workers {
             let facts = facts(&format!("w-{number}"), pool)?;
             let nats = NatsAccess {
                 servers: vec![server.url.clone()],
                 ca: None,
-                token_file: home.join("token"),
+                token_file: root.join("token"),
                 api_prefix: "$JS.API".into(),
             };
-            let folders = ["workspaces", "run"].map(|name| home.join(facts.id.to_string()).join(name));
-            let config = json!(projection::agent_config(&facts, &pool.settings()?, nats, folders)).to_string();
+            let directories = ["workspaces", "run"].map(|name| root.join(facts.id.to_string()).join(name));
+            let config = json!(projection::agent_config(&facts, &pool.settings()?, nats, directories)).to_string();
             let variables = [(env::CONFIG, config), (env::POD_UID, facts.id.to_string()), (env::NODE, "node".into())];
-            let agent = sibling(limpet_agent::NAME)?.display().to_string();
-            rig.agents.push(start(&[&agent, "run"], &variables, home, &home.join(format!("w-{number}.log"))).await?);
+            let agent = sibling_program(limpet_agent::NAME)?.display().to_string();
+            let log = root.join(format!("w-{number}.log"));
+            rig.agents.push(start_process(&[&agent, "run"], &variables, root, &log).await?);
             rig.handle.send(Input::Worker(Box::new(facts)));
         }
         let mut ready = BTreeSet::new();
@@ -164,22 +179,24 @@ impl Rig {
         Ok(rig)
     }
 
+    /// Waits for the runtime's next batch of changes.
     pub async fn changes(&mut self) -> anyhow::Result<Changes> {
-        match timeout(Duration::from_secs(120), self.news.recv())
-            .await
-            .context("nothing has happened for two minutes")?
-        {
+        let news = timeout(Duration::from_secs(120), self.news.recv()).await;
+        match news.context("the runtime has reported no change for two minutes")? {
             Some(News::Changes(changes)) => Ok(changes),
-            _ => anyhow::bail!("the runtime has ended"),
+            _ => anyhow::bail!("the runtime has stopped"),
         }
     }
 
-    /// Keeps `at_once` runs going until all have succeeded. Returns the seconds that took.
-    pub async fn run(&mut self, specs: impl IntoIterator<Item = &Value>, at_once: usize) -> anyhow::Result<f64> {
-        let (mut specs, mut live, start) = (specs.into_iter(), 0, Instant::now());
+    /// Runs the specs, up to `concurrency` at a time, until all have succeeded. Returns the elapsed seconds.
+    pub async fn run(&mut self, specs: impl IntoIterator<Item = &Value>, concurrency: usize) -> anyhow::Result<f64> {
+        let mut specs = specs.into_iter();
+        let mut live = 0;
+        let start = Instant::now();
         loop {
-            for spec in specs.by_ref().take(at_once - live) {
-                self.handle.send(submission(spec)?.1);
+            for spec in specs.by_ref().take(concurrency - live) {
+                let (_, input) = submission(spec)?;
+                self.handle.send(input);
                 live += 1;
             }
             if live == 0 {
@@ -200,17 +217,21 @@ impl Rig {
     }
 }
 
-/// The resident MiB of each process whose environment holds `mark`, with its command line.
-pub fn residents(mark: &str) -> Vec<(String, f64)> {
-    let process = |folder: PathBuf| {
+/// Returns the command line and resident memory, in MiB, of each process whose environment contains `marker`.
+pub fn processes_with_env(marker: &str) -> Vec<(String, f64)> {
+    let process = |directory: PathBuf| {
         let text =
-            |name| fs::read(folder.join(name)).ok().map(|bytes| String::from_utf8_lossy(&bytes).replace('\0', " "));
-        text("environ")?.contains(mark).then(|| Some((text("cmdline")?, resident(&folder)?)))?
+            |name| fs::read(directory.join(name)).ok().map(|bytes| String::from_utf8_lossy(&bytes).replace('\0', " "));
+        if !text("environ")?.contains(marker) {
+            return None;
+        }
+        Some((text("cmdline")?, resident_mib(&directory)?))
     };
     fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(|entry| process(entry.path())).collect()
 }
 
-pub fn resident(process: &Path) -> Option<f64> {
+/// Returns the resident memory (VmRSS), in MiB, of the process with this directory under `/proc`.
+pub fn resident_mib(process: &Path) -> Option<f64> {
     let status = fs::read_to_string(process.join("status")).ok()?;
     let kib: f64 =
         status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?.split_whitespace().next()?.parse().ok()?;
