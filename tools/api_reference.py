@@ -165,7 +165,7 @@ class Reference:
             inner = field.get("items") or field.get("additionalProperties") or field
             notes = ["**Required.**"] if name in schema.get("required", []) else []
             notes.append(to_markdown(field.get("description", "")))
-            if "default" in field and "properties" not in field:
+            if "default" in field and "properties" not in field and "Defaults to" not in notes[-1]:
                 notes.append(f"Default: `{json.dumps(field['default'])}`.")
             is_first_listing = False
             if "properties" in inner:

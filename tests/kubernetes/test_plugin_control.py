@@ -26,7 +26,7 @@ def test_run_applies_a_pool_and_a_workflow_and_never_passes_an_old_run_off_as_ne
     assert (run["status"]["worker"], run["status"]["steps"][0]["output"]) == ("own-0", "hello you")
     assert "hello/greet" in result.stderr and "\x1b" not in result.stderr
 
-    assert "exists already" in user.refusal("run", "-f", file)
+    assert "already exists" in user.refusal("run", "-f", file)
     user.kubectl("delete", "workerpool/own", "--cascade=foreground")
 
 
@@ -64,7 +64,7 @@ def test_cancel_stops_runs_by_name_or_label(user: User, shared: Namespace) -> No
     wait_for("their steps to be stopped", lambda: list(map(shared.witness.is_alive, starts)) == [False, False, True])
     shared.witness.open_gate("spared", "work")
     assert [shared.wait_for_all_runs()[name]["phase"] for name in runs] == ["Cancelled", "Cancelled", "Succeeded"]
-    assert "has finished already" in user.refusal("cancel", "spared")
+    assert "has already finished" in user.refusal("cancel", "spared")
 
 
 def test_approve_lets_a_step_pass_and_reject_fails_it(user: User, shared: Namespace) -> None:
@@ -87,7 +87,7 @@ def test_signal_and_emit_give_waiting_steps_their_data(user: User, shared: Names
     shared.wait_for_step("listener", "event", "Waiting")
 
     user.limpet("signal", "listener", "go", '{"rate": 0.1, "cap": null}')
-    assert "sent already" in user.refusal("signal", "listener", "go")
+    assert "already been sent" in user.refusal("signal", "listener", "go")
     for batch in (1, 2):
         user.limpet("emit", "labels.ready", json.dumps({"batch": batch}))
     shared.wait_for_success("listener")

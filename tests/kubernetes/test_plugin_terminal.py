@@ -56,6 +56,6 @@ def test_an_interruption_leaves_the_run_going(user: User, shared: Namespace) -> 
     terminal.process.terminate()
 
     assert terminal.finish() == 130
-    assert "The runs go on in the cluster" in terminal.rows()[-1]
+    assert "The runs continue in the cluster" in terminal.rows()[-1]
     shared.witness.open_gate("left", "work")
     shared.wait_for_success("left")

@@ -37,7 +37,7 @@ def test_a_full_log_does_not_crowd_out_streamed_values(shared: Namespace, user: 
     shared.apply(workflow("flood", "none", task("talk", "flood_and_stream")))
     shared.wait_for_success("flood")
     assert user.lines("logs", "flood", "talk", "--stream") == ['"after the flood"']
-    assert "the rest is left out" in user.limpet("logs", "flood", "talk").stdout
+    assert "output truncated" in user.limpet("logs", "flood", "talk").stdout
 
 
 def test_a_handlers_event_reaches_a_waiting_run(shared: Namespace) -> None:

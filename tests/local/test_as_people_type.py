@@ -72,11 +72,11 @@ def test_text_and_an_expression_mix_in_no_other_form(local, word):
     [
         ("task: a\ninput: {x: 1, y: 2}", "-:9: Workflow run: spec.steps[0].input.y: kubectl reads the key y as true"),
         ("task: a\ninput:\n  - é: {Off: 1}", "kubectl reads the key Off as false"),
-        ("task: a\npool: gpu\u2060", "pool: it holds an invisible character, U+2060 (a word joiner)"),
+        ("task: a\npool: gpu\u2060", "pool: the value contains an invisible character, U+2060 (a word joiner)"),
         ("task: a\ninput: 10\u00a0km", None),
         ("script: echo ${params.rate}", "${params.rate} is not expanded in a script; pass it through env"),
         ("forEach: [a]\nscript: echo ${item}", "${item} is not expanded in a script"),
-        ("command: [echo, '{{ inputs.parameters.a }}']", "is Argo's syntax, and stays as text here; write ${params"),
+        ("command: [echo, '{{ inputs.parameters.a }}']", "is Argo Workflows syntax and is not expanded; use ${params"),
         ("task: a\ninput: {'y': 1, \"no\": 2, prompt: '{{ user }} {{ items }}'}", None),
         ("forEach: [a]\nscript: for item in a; do echo ${item} ${HOME} ${params_file}; done", None),
     ],
@@ -92,7 +92,7 @@ def test_lint_warns_of_what_is_valid_but_seldom_meant(local, fields, warning):
         ("task: a\nretry: {limit: three}", 'retry.limit: must be a whole number, not the string "three"'),
         ("task\u200b: a", "an invisible character, U+200B (a zero-width space)"),
         ("task: a\ntimeout: 5s\u00a0", "an invisible character, U+00A0 (a no-break space)"),
-        ("task:\u00a0a\ninput: 1", "line 8 holds an invisible character, U+00A0"),
+        ("task:\u00a0a\ninput: 1", "line 8 contains an invisible character, U+00A0"),
     ],
 )
 def test_a_mistake_is_told_in_plain_words(local, fields, problem):

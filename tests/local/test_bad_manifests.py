@@ -23,7 +23,7 @@ MISTAKES = {
     ),
     "must be the whole element": workflow({"name": "a", "command": ["sh", "-c", "echo ${params.x}"]}, params={"x": 1}),
     "spec.slots: must be from 1 to 1024": pool("bad", slots=0),
-    "wipes its state after every step has one slot": pool("bad", state="reset", slots=2),
+    "spec.slots: must be 1 when state is reset or restart": pool("bad", state="reset", slots=2),
 }
 
 
@@ -39,7 +39,7 @@ def test_a_bad_spec_is_refused(local, problem):
 @pytest.mark.parametrize(
     ("manifests", "problem"),
     [
-        ([pool()], "the files hold no Workflow"),
+        ([pool()], "the files contain no Workflow"),
         ([workflow(A)], "the local mode needs a WorkerPool"),
         ([pool(), workflow(A), workflow(A)], "two Workflows have this name"),
         ([pool(), pool(), workflow(A)], "two pools have this name"),

@@ -43,7 +43,7 @@ def test_only_408_429_and_5xx_are_retried(local):
     steps = [request(f"s{code}", f"/{code}", {"status": code}, retry=RETRIES, continueOnError=True) for code in tries]
     result = local.run(server_pool(), workflow(*steps))
     assert {code: len(local.notes("request", path=f"/{code}")) for code in tries} == tries
-    assert "the server answered 404 Not Found: the server's own words" in result.step("s404")["message"]
+    assert "the server returned 404 Not Found: the server's own words" in result.step("s404")["message"]
     assert len(local.notes("setup")) == 1
 
 
@@ -82,7 +82,7 @@ def test_a_server_that_stops_being_ready_is_unhealthy_and_is_restarted(local):
     steps = chain(request("before"), step("wait", waitFor={"signal": "go"}), request("after"))
     local.start(server_pool(), workflow(*steps))
     local.mark(f"sick-{local.wait_for_note('request').pid}")
-    local.wait_for_text("/health answered 503")
+    local.wait_for_text("/health returned 503")
     local.tell("signal", "run", "go")
     local.finish()
     before, after = local.notes("request")
@@ -102,7 +102,7 @@ def test_an_answer_past_the_limit_fails_for_good(local):
         request("below", "/text", {"size": 16_000_000}), request("above", "/text", {"size": 200_000_000}, retry=RETRIES)
     )
     result = local.run(server_pool(), workflow(*steps), code=1)
-    assert result.message() == f"step above failed: the answer is over the limit of {16 << 20} bytes"
+    assert result.message() == f"step above failed: the response is over the limit of {16 << 20} bytes"
     assert len(local.notes("request")) == 2
 
 

@@ -66,7 +66,7 @@ def test_events_show_as_they_come_and_are_the_output(local):
 def test_an_error_in_the_middle_of_a_stream_fails_the_step(local, content_type, form):
     parts = [form.format(json.dumps(value)) for value in ({"text": "a"}, {"error": "out of memory"})]
     result = local.run(server_pool(), workflow(streamed("ask", content_type, *parts)), code=1)
-    assert result.message().endswith('the server failed in the middle of its answer: {"error": "out of memory"}')
+    assert result.message().endswith('the server failed in the middle of its response: {"error": "out of memory"}')
 
 
 def test_a_stream_that_a_crash_cuts_short_is_not_taken_for_whole(local):
@@ -111,4 +111,4 @@ def test_a_server_that_says_it_is_loading_is_asked_again_although_it_is_ready(lo
 
 def test_a_stream_that_ends_in_half_a_value_fails(local):
     result = local.run(server_pool(), workflow(streamed("ask", LINES, '{"n": 1}\n{"n"')), code=1)
-    assert result.message().endswith("the answer ends in the middle of a value")
+    assert result.message().endswith("the response ends in the middle of a value")

@@ -93,7 +93,7 @@ def test_a_neighbour_that_a_gpu_error_fails_is_retried_free_and_told_why(local):
     local.mark("go")
     result = local.finish(code=1)
     assert result.ending("other") == ("Succeeded", None)
-    assert "step innocent: the handler was restarted, because step bad met a GPU error" in result.stderr
+    assert "step innocent: the handler was restarted, because step bad hit a GPU error" in result.stderr
     assert len(local.notes(step="bad")) == 1
 
 

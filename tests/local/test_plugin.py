@@ -41,7 +41,7 @@ def test_a_param_takes_the_type_of_the_value_that_it_replaces(local):
 
 @pytest.mark.parametrize(
     ("arguments", "code", "problem"),
-    [(["-p", "count=many"], 1, "is not JSON of the same type"), (["-p", "count"], 2, "write NAME=VALUE")],
+    [(["-p", "count=many"], 1, "is not JSON of the same type"), (["-p", "count"], 2, "expected NAME=VALUE")],
 )
 def test_a_bad_param_is_refused(local, arguments, code, problem):
     result = local.run(pool(), workflow(script("only"), params={"count": 1}), arguments=arguments, code=code)

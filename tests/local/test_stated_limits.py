@@ -88,7 +88,7 @@ OF_A_RUN = {
         500_000,
         "limit is 10000",
     ),
-    "expression-cost": (all_true, 290, 100_000, "100,000 loop turns"),
+    "expression-cost": (all_true, 290, 100_000, "100,000 loop iterations"),
 }
 
 

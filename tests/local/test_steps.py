@@ -81,7 +81,7 @@ def test_a_command_may_be_a_script_in_the_workspace_that_names_no_interpreter(lo
         (script("bad", 'head -c 17000000 /dev/zero > "$LIMPET_OUTPUT"'), "larger than the limit"),
         ({"name": "bad", "command": ["no-such-program"]}, "could not start: no-such-program"),
         (task("bad", "fail"), "ValueError: bad batch 1"),
-        (task("bad", "return_a_set"), "a value of type set has no JSON form"),
+        (task("bad", "return_a_set"), "a value of type set is not JSON serializable"),
         (task("bad", "echo", {"valeu": 1}), "unexpected keyword argument 'valeu'"),
         (task("bad", "echo", "${steps.good.output.missing}"), "spec.steps[1].input"),
     ],

@@ -30,10 +30,10 @@ def test_results_become_json(local):
 
 def test_a_result_with_no_json_form_fails_once_and_names_its_path(local):
     expected = {
-        "bytes": 'a value of type bytes has no JSON form, at output.pages[0]["scan image"]',
-        "generator": "a value of type generator has no JSON form, at output[0].start",
-        "circle": "a value that contains itself has no JSON form, at output[0].next",
-        "tuple-key": "a key of type tuple has no JSON form, at output.pairs",
+        "bytes": 'a value of type bytes is not JSON serializable, at output.pages[0]["scan image"]',
+        "generator": "a value of type generator is not JSON serializable, at output[0].start",
+        "circle": "a value that contains itself is not JSON serializable, at output[0].next",
+        "tuple-key": "a key of type tuple is not JSON serializable, at output.pairs",
     }
     result = local.run(
         POOL, workflow(*(failing_task(kind, "give", {"kind": kind}, retry=RETRIES) for kind in expected))

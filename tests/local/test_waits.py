@@ -141,7 +141,7 @@ def test_items_and_rounds_are_answered_by_their_index(local):
     local.start(pool(), workflow(*steps))
     local.wait_for_text("WaitingForApproval")
     local.tell("approve", "run", "review.1")
-    assert "answered already" in local.tell("reject", "run", "review.1", code=1).stderr
+    assert "already been answered" in local.tell("reject", "run", "review.1", code=1).stderr
     local.tell("reject", "run", "review.0")
     local.tell("signal", "run", "say.0", "hello")
     local.wait_for_text("waits for the signal say.1")
