@@ -29,16 +29,25 @@ pub const RETIRING: &str = "limpet.dev/retiring";
 /// The annotation on a pod that may run on only one node.
 pub const PINNED_NODE: &str = "limpet.dev/pinned-node";
 
+/// A label that the API server would reject.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum InvalidLabel {
+    #[error("{0:?} is not a label key")]
+    Key(String),
+    #[error("{0:?} is not a label value: use up to 63 letters, digits, '-', '_' and '.'")]
+    Value(String),
+}
+
 /// Validates a label as the API server would, so that an invalid one is reported at the field where it was written.
-pub fn check(key: &str, value: &str) -> Result<(), String> {
+pub fn check(key: &str, value: &str) -> Result<(), InvalidLabel> {
     let (prefix, name) = match key.rsplit_once('/') {
         Some((prefix, name)) => (Some(prefix), name),
         None => (None, key),
     };
     if !is_label_segment(name) || prefix.is_some_and(|prefix| !is_object_name(prefix)) {
-        Err(format!("{key:?} is not a label key"))
+        Err(InvalidLabel::Key(key.into()))
     } else if !value.is_empty() && !is_label_segment(value) {
-        Err(format!("{value:?} is not a label value: use up to 63 letters, digits, '-', '_' and '.'"))
+        Err(InvalidLabel::Value(value.into()))
     } else {
         Ok(())
     }

@@ -17,31 +17,40 @@ const DECIMAL_SUFFIXES: [(char, i32); 9] =
 #[serde(transparent)]
 pub struct Quantity(pub resource::Quantity);
 
+/// Text that cannot be used as a quantity.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum InvalidQuantity {
+    #[error("{0:?} is not a quantity such as 2, 500m or 8Gi")]
+    Malformed(String),
+    #[error("{0} is too large")]
+    TooLarge(String),
+}
+
 impl Quantity {
     pub fn new(text: impl Into<String>) -> Self {
         Self(resource::Quantity(text.into()))
     }
 
     /// Returns the quantity in whole units, such as bytes.
-    pub fn units(&self) -> Result<u64, String> {
+    pub fn units(&self) -> Result<u64, InvalidQuantity> {
         self.scaled(1.0)
     }
 
     /// Returns the quantity in thousandths of a unit, such as millicores.
-    pub fn thousandths(&self) -> Result<u64, String> {
+    pub fn thousandths(&self) -> Result<u64, InvalidQuantity> {
         self.scaled(1000.0)
     }
 
     /// Parses the quantity, multiplies it by `scale` and rounds the result.
-    fn scaled(&self, scale: f64) -> Result<u64, String> {
+    fn scaled(&self, scale: f64) -> Result<u64, InvalidQuantity> {
         let text = self.0.0.as_str();
         let (number, factor) = split_suffix(text);
         match number.parse::<f64>() {
             Ok(number) if number.is_finite() && number * factor * scale >= u64::MAX as f64 => {
-                Err(format!("{text} is too large"))
+                Err(InvalidQuantity::TooLarge(text.into()))
             }
             Ok(number) if number.is_finite() && number >= 0.0 => Ok((number * factor * scale).round() as u64),
-            _ => Err(format!("{text:?} is not a quantity such as 2, 500m or 8Gi")),
+            _ => Err(InvalidQuantity::Malformed(text.into())),
         }
     }
 }

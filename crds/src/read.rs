@@ -29,8 +29,8 @@ impl FieldError {
     }
 
     /// Returns a function for `map_err` that turns a problem into an error at `path`.
-    pub fn at(path: impl Into<String>) -> impl FnOnce(String) -> Self {
-        |problem| Self::new(path, problem)
+    pub fn at<E: ToString>(path: impl Into<String>) -> impl FnOnce(E) -> Self {
+        |problem| Self::new(path, problem.to_string())
     }
 }
 

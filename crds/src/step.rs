@@ -1,24 +1,18 @@
 //! The steps of a Workflow or WorkflowTemplate.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, fmt};
 
 use kube::KubeSchema;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use strum::EnumCount;
 
 use crate::{Duration, Resources, Sticky, schema};
 
-/// The message that both the schema and `Step::validate` give for a step with no action or with several.
-pub(crate) const ONE_ACTION: &str =
-    "a step needs exactly one of command, script, task, http, sleep, waitFor, approval and workflow";
-
 /// One step of a run. Exactly one of command, script, task, http, sleep, waitFor, approval and workflow must be set.
 #[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[x_kube(validation = Rule::new(
-    "[has(self.command), has(self.script), has(self.task), has(self.http), has(self.sleep), has(self.waitFor), \
-     has(self.approval), has(self.workflow)].exists_one(given, given)"
-).message(ONE_ACTION))]
+#[x_kube(validation = Rule::new(one_kind_rule()).message(NotOneKind.to_string().as_str()))]
 #[serde(rename_all = "camelCase")]
 pub struct Step {
     /// The name of the step, which must be unique in the run. At most 63 letters, digits, '_' and '-'. Expressions read
@@ -120,10 +114,91 @@ pub struct Step {
     pub resources: Option<Resources>,
 }
 
+/// What a step does: the one of its kind fields that is set.
+///
+/// Match this without a wildcard, so that the compiler finds every place that must handle a new kind.
+#[derive(Clone, Copy, Debug, EnumCount)]
+pub enum StepKind<'a> {
+    Command(&'a [String]),
+    Script(&'a str),
+    Task(&'a str),
+    Http(&'a HttpRequest),
+    Sleep(&'a Duration),
+    WaitFor(&'a WaitFor),
+    Approval(&'a Approval),
+    Workflow(&'a Child),
+}
+
+/// The names of the fields that give a step its kind. The schema's validation rule is built from this list.
+const KIND_FIELDS: [&str; StepKind::COUNT] =
+    ["command", "script", "task", "http", "sleep", "waitFor", "approval", "workflow"];
+
+/// The error for a step that sets none of its kind fields, or several.
+#[derive(Debug, PartialEq, Eq)]
+pub struct NotOneKind;
+
+impl fmt::Display for NotOneKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [others @ .., last] = KIND_FIELDS;
+        write!(f, "a step needs exactly one of {} and {last}", others.join(", "))
+    }
+}
+
+impl std::error::Error for NotOneKind {}
+
+/// Returns the CEL rule by which the API server requires exactly one kind field.
+fn one_kind_rule() -> String {
+    format!("[{}].exists_one(given, given)", KIND_FIELDS.map(|field| format!("has(self.{field})")).join(", "))
+}
+
 impl Step {
-    /// Returns whether the step's action runs on a worker, rather than in the operator.
-    pub fn needs_worker(&self) -> bool {
-        self.command.is_some() || self.script.is_some() || self.task.is_some() || self.http.is_some()
+    /// Returns the step's kind.
+    pub fn kind(&self) -> Result<StepKind<'_>, NotOneKind> {
+        // Every field is named, so a new one does not compile until it is classed as a kind or as an option.
+        let Self {
+            command,
+            script,
+            task,
+            http,
+            sleep,
+            wait_for,
+            approval,
+            workflow,
+            name: _,
+            depends_on: _,
+            input: _,
+            env: _,
+            output_format: _,
+            when: _,
+            for_each: _,
+            parallelism: _,
+            repeat: _,
+            timeout: _,
+            retry: _,
+            continue_on_error: _,
+            rate_limit: _,
+            concurrency: _,
+            replay: _,
+            sticky: _,
+            pool: _,
+            affinity: _,
+            resources: _,
+        } = self;
+        let kinds: [Option<StepKind<'_>>; StepKind::COUNT] = [
+            command.as_deref().map(StepKind::Command),
+            script.as_deref().map(StepKind::Script),
+            task.as_deref().map(StepKind::Task),
+            http.as_ref().map(StepKind::Http),
+            sleep.as_ref().map(StepKind::Sleep),
+            wait_for.as_ref().map(StepKind::WaitFor),
+            approval.as_ref().map(StepKind::Approval),
+            workflow.as_ref().map(StepKind::Workflow),
+        ];
+        let mut given = kinds.into_iter().flatten();
+        match (given.next(), given.next()) {
+            (Some(kind), None) => Ok(kind),
+            _ => Err(NotOneKind),
+        }
     }
 }
 

@@ -31,11 +31,16 @@ impl<'de> Deserialize<'de> for Duration {
     }
 }
 
+/// Text that cannot be used as a duration.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0:?} is not a duration such as 500ms, 30s, 10m, 1h30m or 7d")]
+pub struct InvalidDuration(String);
+
 impl Duration {
-    pub fn parse(&self) -> Result<time::Duration, String> {
+    pub fn parse(&self) -> Result<time::Duration, InvalidDuration> {
         match parse_with_days(&self.0) {
             Some(length) if !self.0.is_empty() => Ok(length),
-            _ => Err(format!("{:?} is not a duration such as 500ms, 30s, 10m, 1h30m or 7d", self.0)),
+            _ => Err(InvalidDuration(self.0.clone())),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The identifiers of runs, workers, attempts, bindings and incarnations.
+//! The identifiers of runs, workers, Triggers, attempts, bindings and incarnations.
 
 use std::{fmt, str::FromStr, sync::Arc};
 
@@ -51,6 +51,11 @@ id! {
     WorkerId
 }
 
+id! {
+    /// The UID of a Trigger.
+    TriggerId
+}
+
 /// The fencing token that names one attempt. Every report carries it, so that a stale report can be dropped.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Token {
@@ -63,18 +68,18 @@ pub struct Token {
 ///
 /// A run that returns to a worker gets a new number, so it never finds partial state from an earlier binding.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Tenancy {
+pub struct BindingId {
     pub run: RunId,
     pub number: u32,
 }
 
-impl fmt::Display for Tenancy {
+impl fmt::Display for BindingId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}.{}", self.run, self.number)
     }
 }
 
-impl FromStr for Tenancy {
+impl FromStr for BindingId {
     type Err = InvalidId;
 
     fn from_str(text: &str) -> Result<Self, InvalidId> {
@@ -107,8 +112,8 @@ mod tests {
 
     #[test]
     fn a_binding_is_read_back_from_its_directory_name() {
-        let tenancy = Tenancy { run: "0b7e-41".parse().unwrap(), number: 3 };
-        assert_eq!(tenancy.to_string().parse::<Tenancy>().unwrap(), tenancy);
-        assert!("lost+found".parse::<Tenancy>().is_err());
+        let binding = BindingId { run: "0b7e-41".parse().unwrap(), number: 3 };
+        assert_eq!(binding.to_string().parse::<BindingId>().unwrap(), binding);
+        assert!("lost+found".parse::<BindingId>().is_err());
     }
 }

@@ -6,7 +6,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{Incarnation, Tenancy, Token};
+use crate::{Incarnation, BindingId, Token};
 
 /// A message from the operator to an agent.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -17,7 +17,7 @@ pub enum Order {
     /// Stops an attempt, or prevents it from starting. The agent sends a report once nothing of the attempt is running.
     Stop(Token),
     /// Deletes a binding's workspace and memory.
-    Release(Tenancy),
+    Release(BindingId),
 }
 
 /// One attempt of one step, with every expression already evaluated.
@@ -27,7 +27,8 @@ pub struct Task {
     /// The incarnation whose memory the engine relies on. No other incarnation may run the task.
     pub incarnation: Incarnation,
     /// The binding that the attempt runs in. Absent for a step that is not sticky, whose state ends with the step.
-    pub tenancy: Option<Tenancy>,
+    #[serde(rename = "tenancy")]
+    pub binding: Option<BindingId>,
     pub run_name: String,
     pub step: String,
     /// The step's full path, including its item, round and parents, as in `publish.3.upload`.

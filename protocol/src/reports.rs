@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{Checkpoint, Incarnation, Telemetry, Tenancy, Token};
+use crate::{Checkpoint, Incarnation, Telemetry, BindingId, Token};
 
 /// A snapshot of a worker's whole state. The agent sends one every second, and immediately when its health changes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -23,7 +23,8 @@ pub struct Heartbeat {
     /// The attempts that have finished, but whose reports are not yet recorded.
     pub finished: Vec<Token>,
     /// The bindings that the worker has state for.
-    pub tenancies: Vec<Tenancy>,
+    #[serde(rename = "tenancies")]
+    pub bindings: Vec<BindingId>,
     pub warm: WarmKeys,
     /// The progress that running attempts have reported with `ctx.progress`.
     pub progress: Vec<(Token, Progress)>,
@@ -86,7 +87,7 @@ pub struct HeartbeatReply {
     /// The attempts that the agent must stop.
     pub stop: Vec<Token>,
     /// The bindings whose state the agent must delete.
-    pub release: Vec<Tenancy>,
+    pub release: Vec<BindingId>,
     /// Whether a handler restart that is due may happen now, because no step is running on the worker and no run is
     /// pinned to it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]

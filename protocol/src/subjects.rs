@@ -78,7 +78,7 @@ pub fn order(worker: &WorkerId, order: &Order) -> String {
     let (kind, run) = match order {
         Order::Run(task) => (task.action.kind(), &task.token.run),
         Order::Stop(token) => ("stop", &token.run),
-        Order::Release(tenancy) => ("release", &tenancy.run),
+        Order::Release(binding) => ("release", &binding.run),
     };
     format!("sticky.{kind}.{worker}.{run}")
 }

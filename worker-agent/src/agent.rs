@@ -64,10 +64,10 @@ pub async fn serve() -> anyhow::Result<()> {
     delete_in_background(config.scratch.clone()).await?;
     fs::create_dir_all(config.scratch.join("tmp"))
         .with_context(|| format!("cannot create {}", config.scratch.display()))?;
-    let (workspaces, tenancies) = Workspaces::open(&config.workspaces, config.workspace_limit_bytes)
+    let (workspaces, bindings) = Workspaces::open(&config.workspaces, config.workspace_limit_bytes)
         .map_err(|error| workspaces::describe_open_error(&config.workspaces, error))?;
     let mut registry = AttemptRegistry::default();
-    registry.tenancies.extend(tenancies);
+    registry.bindings.extend(bindings);
 
     let agent = Arc::new(Agent {
         node: required_env(NODE)?,
@@ -143,8 +143,8 @@ impl Agent {
                     self.task_tracker.spawn(async move { agent.send_report(report).await });
                 }
             }
-            Order::Release(tenancy) => {
-                self.registry().release(tenancy);
+            Order::Release(binding) => {
+                self.registry().release(binding);
                 self.clean_up_released_bindings();
                 self.request_restart_if_due();
             }
@@ -187,11 +187,11 @@ impl Agent {
 
     /// Deletes the workspace and the `ctx.state` of each released binding that has no running attempt left.
     fn clean_up_released_bindings(&self) {
-        let tenancies = self.registry().take_idle_released();
-        for tenancy in tenancies {
-            self.workspaces.release(&tenancy);
+        let bindings = self.registry().take_idle_released();
+        for binding in bindings {
+            self.workspaces.release(&binding);
             if let Some(connection) = &self.handler.borrow().connection {
-                connection.release(&tenancy);
+                connection.release(&binding);
             }
         }
     }
@@ -218,7 +218,7 @@ impl Agent {
             tasks: handler.tasks.clone(),
             running: registry.running.keys().cloned().collect(),
             finished: registry.finished.iter().cloned().collect(),
-            tenancies: registry.tenancies.iter().cloned().collect(),
+            bindings: registry.bindings.iter().cloned().collect(),
             warm: lock(&self.warm_keys).expire_and_snapshot(),
             progress: registry
                 .running

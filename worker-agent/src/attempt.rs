@@ -145,7 +145,7 @@ async fn execute(
     }
 
     let mut deletions = Vec::new();
-    if task.tenancy.is_none() {
+    if task.binding.is_none() {
         let was_empty = remove_if_empty(&workspace);
         if !was_empty {
             deletions.push(delete_in_background(workspace.clone()));

@@ -189,8 +189,8 @@ impl OperatorClient {
             for token in reply.stop {
                 agent.handle_order(Order::Stop(token));
             }
-            for tenancy in reply.release {
-                agent.handle_order(Order::Release(tenancy));
+            for binding in reply.release {
+                agent.handle_order(Order::Release(binding));
             }
             if reply.restart_handler {
                 agent.restart_handler(heartbeat.incarnation);

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use limpet_protocol::{Progress, Task, Tenancy, Token};
+use limpet_protocol::{Progress, Task, BindingId, Token};
 use tokio_util::sync::CancellationToken;
 
 /// How many tokens of recorded attempts are kept to detect duplicate run orders.
@@ -18,9 +18,9 @@ pub struct AttemptRegistry {
     /// Attempts that have ended, and whose reports the engine has not yet recorded.
     pub finished: BTreeSet<Token>,
     /// The bindings that have a workspace or state on this worker.
-    pub tenancies: BTreeSet<Tenancy>,
+    pub bindings: BTreeSet<BindingId>,
     /// Bindings that the operator has released, and that are not yet cleaned up.
-    released: BTreeSet<Tenancy>,
+    released: BTreeSet<BindingId>,
     /// The latest attempts whose reports the engine has recorded.
     recorded: BTreeSet<Token>,
     /// The tokens in `recorded`, oldest first.
@@ -31,7 +31,7 @@ pub struct AttemptRegistry {
 pub struct RunningAttempt {
     pub progress: Option<Progress>,
     stop: CancellationToken,
-    tenancy: Option<Tenancy>,
+    binding: Option<BindingId>,
 }
 
 impl AttemptRegistry {
@@ -42,10 +42,10 @@ impl AttemptRegistry {
             return None;
         }
         let stop = CancellationToken::new();
-        let attempt = RunningAttempt { progress: None, stop: stop.clone(), tenancy: task.tenancy.clone() };
+        let attempt = RunningAttempt { progress: None, stop: stop.clone(), binding: task.binding.clone() };
         self.running.insert(token.clone(), attempt);
-        if let Some(tenancy) = &task.tenancy {
-            self.tenancies.insert(tenancy.clone());
+        if let Some(binding) = &task.binding {
+            self.bindings.insert(binding.clone());
         }
         Some(stop)
     }
@@ -85,16 +85,16 @@ impl AttemptRegistry {
     }
 
     /// Marks a binding as released. [`Self::take_idle_released`] returns it once its attempts have ended.
-    pub fn release(&mut self, tenancy: Tenancy) {
-        self.released.insert(tenancy);
+    pub fn release(&mut self, binding: BindingId) {
+        self.released.insert(binding);
     }
 
     /// Removes and returns the released bindings that have no running attempt.
-    pub fn take_idle_released(&mut self) -> Vec<Tenancy> {
+    pub fn take_idle_released(&mut self) -> Vec<BindingId> {
         let is_idle =
-            |tenancy: &Tenancy| self.running.values().all(|running| running.tenancy.as_ref() != Some(tenancy));
+            |binding: &BindingId| self.running.values().all(|running| running.binding.as_ref() != Some(binding));
         let idle: Vec<_> = self.released.extract_if(.., is_idle).collect();
-        self.tenancies.retain(|tenancy| !idle.contains(tenancy));
+        self.bindings.retain(|binding| !idle.contains(binding));
         idle
     }
 }
@@ -109,7 +109,7 @@ mod tests {
         let run: limpet_protocol::RunId = "run".parse().unwrap();
         Task {
             token: Token { run: run.clone(), number: 1 },
-            tenancy: Some(Tenancy { run, number: 1 }),
+            binding: Some(BindingId { run, number: 1 }),
             incarnation: Default::default(),
             run_name: "run".into(),
             step: "step".into(),
@@ -156,9 +156,9 @@ mod tests {
         let mut registry = AttemptRegistry::default();
         let task = task();
         registry.admit(&task);
-        registry.release(task.tenancy.clone().unwrap());
+        registry.release(task.binding.clone().unwrap());
         assert_eq!(registry.take_idle_released(), []);
         registry.mark_finished(&task.token);
-        assert_eq!(registry.take_idle_released(), [task.tenancy.unwrap()]);
+        assert_eq!(registry.take_idle_released(), [task.binding.unwrap()]);
     }
 }

@@ -10,7 +10,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use limpet_protocol::{Task, Tenancy};
+use limpet_protocol::{Task, BindingId};
 use rustix::{
     fs::{Access, access},
     process::{getegid, geteuid},
@@ -36,17 +36,17 @@ pub struct Workspaces {
 
 impl Workspaces {
     /// Opens the volume. Also returns the bindings whose workspaces an earlier agent left on it.
-    pub fn open(root: &Path, limit_bytes: Option<u64>) -> io::Result<(Self, Vec<Tenancy>)> {
+    pub fn open(root: &Path, limit_bytes: Option<u64>) -> io::Result<(Self, Vec<BindingId>)> {
         fs::create_dir_all(root)?;
         // The id file may exist already, so writing it cannot be relied on to show that steps can write here.
         access(root, Access::WRITE_OK)?;
-        let mut tenancies = Vec::new();
+        let mut bindings = Vec::new();
         for entry in fs::read_dir(root)? {
             let name = entry?.file_name().to_string_lossy().into_owned();
             if name.starts_with(TEMPORARY_PREFIX) {
                 delete_in_background(root.join(name));
-            } else if let Ok(tenancy) = name.parse::<Tenancy>() {
-                tenancies.push(tenancy);
+            } else if let Ok(binding) = name.parse::<BindingId>() {
+                bindings.push(binding);
             }
         }
         let mut disk_id = fs::read_to_string(root.join(DISK_ID_FILE)).unwrap_or_default();
@@ -56,13 +56,13 @@ impl Workspaces {
             file.write_all(disk_id.as_bytes())?;
             file.sync_all()?;
         }
-        Ok((Self { root: root.into(), limit_bytes, disk_id }, tenancies))
+        Ok((Self { root: root.into(), limit_bytes, disk_id }, bindings))
     }
 
     /// Returns the path of an attempt's workspace, and creates the directory if it does not exist.
     pub fn prepare(&self, task: &Task) -> io::Result<PathBuf> {
-        let path = match &task.tenancy {
-            Some(tenancy) => self.root.join(tenancy.to_string()),
+        let path = match &task.binding {
+            Some(binding) => self.root.join(binding.to_string()),
             None => self.new_temporary_path(),
         };
         fs::create_dir_all(&path)?;
@@ -70,8 +70,8 @@ impl Workspaces {
     }
 
     /// Deletes a binding's workspace.
-    pub fn release(&self, tenancy: &Tenancy) {
-        let workspace = self.root.join(tenancy.to_string());
+    pub fn release(&self, binding: &BindingId) {
+        let workspace = self.root.join(binding.to_string());
         let was_empty = remove_if_empty(&workspace);
         if was_empty {
             return;

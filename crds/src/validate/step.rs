@@ -1,7 +1,7 @@
 //! Validation of a single step.
 
 use super::{check_labels, require, require_in_range};
-use crate::{FieldError, Step, Sticky, labels, step::ONE_ACTION};
+use crate::{FieldError, Step, StepKind, Sticky, labels};
 
 const METHODS: [&str; 5] = ["GET", "POST", "PUT", "PATCH", "DELETE"];
 
@@ -15,8 +15,9 @@ impl Step {
             field("name"),
             "use up to 63 letters, digits, '_' and '-'",
         )?;
-        self.validate_action(path)?;
-        self.reject_ineffective_fields(path)?;
+        let kind = self.kind().map_err(FieldError::at(path))?;
+        validate_kind(kind, path)?;
+        self.reject_ineffective_fields(kind, path)?;
 
         for name in self.env.keys() {
             let is_valid = !name.is_empty() && !name.contains(['=', '\0']) && !name.contains("${");
@@ -52,45 +53,17 @@ impl Step {
         check_labels(&self.affinity, &field("affinity"))
     }
 
-    /// Checks that the step has exactly one action, and that the action is well formed.
-    fn validate_action(&self, path: &str) -> Result<(), FieldError> {
-        let field = |name| format!("{path}.{name}");
-        let worker_actions = [self.command.is_some(), self.script.is_some(), self.task.is_some(), self.http.is_some()];
-        let other_actions =
-            [self.sleep.is_some(), self.wait_for.is_some(), self.approval.is_some(), self.workflow.is_some()];
-        let action_count = worker_actions.iter().chain(&other_actions).filter(|is_set| **is_set).count();
-        require(action_count == 1, path, ONE_ACTION)?;
-        require(self.command.as_ref().is_none_or(|words| !words.is_empty()), field("command"), "is empty")?;
-        require(self.task.as_ref().is_none_or(|task| !task.is_empty()), field("task"), "is empty")?;
-        if let Some(http) = &self.http {
-            super::check_http_path(&http.path, &field("http.path"))?;
-            let is_known = http.method.as_ref().is_none_or(|method| METHODS.contains(&method.to_uppercase().as_str()));
-            require(is_known, field("http.method"), format!("must be one of {}", METHODS.join(", ")))?;
-        }
-        if let Some(wait) = &self.wait_for {
-            require(wait.event.is_some() != wait.signal.is_some(), field("waitFor"), "give one of event and signal")?;
-            require(wait.condition.is_none() || wait.event.is_some(), field("waitFor.match"), "needs event")?;
-            let is_valid_name = wait.signal.as_deref().is_none_or(is_name);
-            require(is_valid_name, field("waitFor.signal"), "use up to 63 letters, digits, '_', '-' and '.'")?;
-        }
-        let is_valid_name = self.workflow.as_ref().is_none_or(|child| labels::is_object_name(&child.template));
-        require(is_valid_name, field("workflow.template"), "is not the name of a WorkflowTemplate")
-    }
-
     /// Rejects fields that have no effect on this kind of step. Such a field shows a misunderstanding, which is better
     /// reported than ignored.
-    fn reject_ineffective_fields(&self, path: &str) -> Result<(), FieldError> {
+    fn reject_ineffective_fields(&self, kind: StepKind<'_>, path: &str) -> Result<(), FieldError> {
         let field = |name| format!("{path}.{name}");
-        let runs_in_handler = self.task.is_some() || self.http.is_some();
+        let runner = Runner::of(kind);
         let advice = "a task runs in the pool's handler; pass values through input";
-        require(self.env.is_empty() || !runs_in_handler, field("env"), advice)?;
-        let runs_a_process = self.command.is_some() || self.script.is_some();
-        let is_format_ignored = self.output_format.is_some() && !runs_a_process;
-        require(!is_format_ignored, field("outputFormat"), "has an effect only on a command or script")?;
-        if self.needs_worker() {
-            return Ok(());
-        }
-        let mut inapplicable = vec![
+        require(self.env.is_empty() || runner != Runner::Handler, field("env"), advice)?;
+        let has_effect = self.output_format.is_none() || runner == Runner::Process;
+        require(has_effect, field("outputFormat"), "has an effect only on a command or script")?;
+
+        let for_workers = [
             ("input", self.input.is_some()),
             ("env", !self.env.is_empty()),
             ("replay", self.replay.is_some()),
@@ -98,22 +71,69 @@ impl Step {
             ("affinity", !self.affinity.is_empty()),
             ("resources", self.resources.is_some()),
         ];
-        if self.workflow.is_none() {
-            inapplicable.extend([
-                ("retry", self.retry.is_some()),
-                ("rateLimit", self.rate_limit.is_some()),
-                ("concurrency", self.concurrency.is_some()),
-            ]);
-        }
-        if self.sleep.is_some() {
-            inapplicable.push(("timeout", self.timeout.is_some()));
-        }
-        for (name, is_set) in inapplicable {
-            if is_set {
-                return Err(FieldError::new(field(name), "has no effect on this kind of step"));
-            }
+        let for_attempts = [
+            ("retry", self.retry.is_some()),
+            ("rateLimit", self.rate_limit.is_some()),
+            ("concurrency", self.concurrency.is_some()),
+        ];
+        let timeout = [("timeout", self.timeout.is_some())];
+        let ineffective = match runner {
+            Runner::Process | Runner::Handler => Vec::new(),
+            Runner::Child => for_workers.to_vec(),
+            Runner::Wait => [&for_workers[..], &for_attempts].concat(),
+            Runner::Timer => [&for_workers[..], &for_attempts, &timeout].concat(),
+        };
+        for (name, is_set) in ineffective {
+            require(!is_set, field(name), "has no effect on this kind of step")?;
         }
         Ok(())
+    }
+}
+
+/// What carries out a kind of step, which decides the optional fields that apply to it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Runner {
+    Process,
+    Handler,
+    Child,
+    Wait,
+    Timer,
+}
+
+impl Runner {
+    fn of(kind: StepKind<'_>) -> Self {
+        match kind {
+            StepKind::Command(_) | StepKind::Script(_) => Self::Process,
+            StepKind::Task(_) | StepKind::Http(_) => Self::Handler,
+            StepKind::Workflow(_) => Self::Child,
+            StepKind::WaitFor(_) | StepKind::Approval(_) => Self::Wait,
+            StepKind::Sleep(_) => Self::Timer,
+        }
+    }
+}
+
+/// Validates the field that gives the step at `path` its kind.
+fn validate_kind(kind: StepKind<'_>, path: &str) -> Result<(), FieldError> {
+    let field = |name| format!("{path}.{name}");
+    match kind {
+        StepKind::Command(words) => require(!words.is_empty(), field("command"), "is empty"),
+        StepKind::Task(name) => require(!name.is_empty(), field("task"), "is empty"),
+        StepKind::Http(http) => {
+            super::check_http_path(&http.path, &field("http.path"))?;
+            let is_known = http.method.as_ref().is_none_or(|method| METHODS.contains(&method.to_uppercase().as_str()));
+            require(is_known, field("http.method"), format!("must be one of {}", METHODS.join(", ")))
+        }
+        StepKind::WaitFor(wait) => {
+            require(wait.event.is_some() != wait.signal.is_some(), field("waitFor"), "give one of event and signal")?;
+            require(wait.condition.is_none() || wait.event.is_some(), field("waitFor.match"), "needs event")?;
+            let is_valid_name = wait.signal.as_deref().is_none_or(is_name);
+            require(is_valid_name, field("waitFor.signal"), "use up to 63 letters, digits, '_', '-' and '.'")
+        }
+        StepKind::Workflow(child) => {
+            let is_valid_name = labels::is_object_name(&child.template);
+            require(is_valid_name, field("workflow.template"), "is not the name of a WorkflowTemplate")
+        }
+        StepKind::Script(_) | StepKind::Sleep(_) | StepKind::Approval(_) => Ok(()),
     }
 }
 

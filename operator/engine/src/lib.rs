@@ -1,36 +1,62 @@
-//! Decides what runs where. It does no I/O and reads no clock.
+//! Limpet's workflow engine: a state machine that decides what runs where. It does no I/O and reads no clock.
 //!
 //! ```text
 //! Input, Heartbeat, Report ──▶ Engine::decide(now) ──▶ history entries, to commit first
 //!                                                      orders, to send afterwards
 //! ```
 //!
-//! A run's state is a fold of its history and nothing else. What workers and limits hold is derived from the runs, and
-//! what workers are is told again after every restart.
+//! [`Engine`] only connects these parts. Each imports only those that are listed after it.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `reporting` | Statuses, Kubernetes Events and measurements |
+//! | `agents` | What a heartbeat or a report from an agent means |
+//! | `rules` | What one run does next: retries, timeouts, waits, loops, cleanup and state loss |
+//! | `scheduler` | Which waiting step gets which worker. Its header describes the algorithm |
+//! | `triggers`, `event_router` | Schedules and external events |
+//! | `fleet`, `limits` | Workers and their capacity; concurrency limits, rate limits and idempotency keys |
+//! | `run` | The state of one run, which is built from its history and nothing else |
+//! | `plan`, `expression` | A spec, validated and compiled |
+//! | `history` | Every type that is stored |
+//!
+//! `docs/architecture.md` has a glossary.
 
+mod agents;
+mod deprecated;
 mod engine;
+mod event_router;
 mod expression;
 mod fleet;
 mod history;
-mod legacy;
+mod index;
+mod invariant;
 mod limits;
 mod plan;
-mod queue;
+mod purpose;
+mod reporting;
+mod resume;
+mod rules;
 mod run;
-mod status;
-pub mod story;
+mod scheduler;
 #[cfg(test)]
 mod tests;
+mod text;
 mod timers;
 mod triggers;
 
-pub use engine::{
-    Backlog, Candidate, Census, Changes, Controls, Decisions, Engine, Input, Notice, Observation, Settings, Submission,
-    WorkerCensus,
+pub use deprecated::*;
+pub use engine::{Changes, Decisions, Engine, Input, Submission};
+pub use fleet::{
+    ContainerExit, ExitCause, GpuSeconds, HEARTBEAT_TIMEOUT_PULSES, WorkerFacts, WorkerKey, WorkerView,
 };
-pub use fleet::{ContainerExit, ExitCause, GpuSeconds, SILENT_AFTER_PULSES, WorkerFacts, WorkerKey, WorkerView};
-pub use history::{Delivery, Departure, Entry, Event, Note};
-pub use legacy::Legacy;
-pub use plan::{Amounts, Needs, Plan, Refusal, RunHeader, Templates};
-pub use status::{clip, refusal};
-pub use triggers::{Firing, TriggerPlan, TriggerView};
+pub use history::{
+    Entry, Event, ExternalEvent, Firing, ObjectHeader, RunHeader, SharedEntry, Templates, TriggerHeader, UnbindReason,
+};
+pub use plan::{AdmissionError, Amounts, Needs, Plan};
+pub use reporting::{Backlog, Measurement, Notice, Stats, WorkerStats, details, failed_status};
+pub use resume::{ResumeError, ResumeState};
+pub use rules::Controls;
+pub use run::HistoryError;
+pub use scheduler::{Candidate, Settings};
+pub use text::clip;
+pub use triggers::{TriggerPlan, TriggerView};

@@ -1,4 +1,4 @@
-//! One wake-up time for each key.
+//! A set of timers, with at most one for each key.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -17,6 +17,7 @@ impl<K> Default for Timers<K> {
 }
 
 impl<K: Ord + Clone> Timers<K> {
+    /// Replaces the key's timer. `None` cancels it.
     pub fn set(&mut self, key: &K, at: Option<Timestamp>) {
         if self.times.get(key) == at.as_ref() {
             return;
@@ -30,16 +31,22 @@ impl<K: Ord + Clone> Timers<K> {
         }
     }
 
+    /// Sets the key's timer, unless it already fires earlier.
     pub fn set_no_later(&mut self, key: &K, at: Timestamp) {
-        self.set(key, Some(self.times.get(key).map_or(at, |old| at.min(*old))));
+        let earliest = self.times.get(key).map_or(at, |old| at.min(*old));
+        self.set(key, Some(earliest));
     }
 
+    /// Returns the time of the earliest timer.
     pub fn next(&self) -> Option<Timestamp> {
         self.sorted.first().map(|(at, _)| *at)
     }
 
+    /// Removes the earliest timer if it is due, and returns its key.
     pub fn pop_due(&mut self, now: Timestamp) -> Option<K> {
-        self.next().filter(|at| *at <= now)?;
+        if self.next()? > now {
+            return None;
+        }
         let (_, key) = self.sorted.pop_first()?;
         self.times.remove(&key);
         Some(key)

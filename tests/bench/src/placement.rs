@@ -52,7 +52,7 @@ fn microseconds_per_step(workers: usize, steps: usize) -> anyhow::Result<f64> {
             tasks: Default::default(),
             running: Default::default(),
             finished: Default::default(),
-            tenancies: Default::default(),
+            bindings: Default::default(),
             warm,
             progress: Default::default(),
             probe: Default::default(),

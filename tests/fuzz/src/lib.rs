@@ -48,7 +48,7 @@ fn add_busy_worker(engine: &mut Engine, name: &str) -> anyhow::Result<()> {
         Input::Worker(Box::new(WorkerFacts { node: Some("node".into()), pod: Some(pod.clone()), ..bare })),
         now,
     );
-    let (disk, tasks, running, finished, tenancies, warm, progress, probe) = Default::default();
+    let (disk, tasks, running, finished, bindings, warm, progress, probe) = Default::default();
     let (incarnation, health) = (limpet_protocol::Incarnation { session: 1, restarts: 0 }, Health::Ready);
     let heartbeat = Heartbeat {
         pod,
@@ -59,7 +59,7 @@ fn add_busy_worker(engine: &mut Engine, name: &str) -> anyhow::Result<()> {
         tasks,
         running,
         finished,
-        tenancies,
+        bindings,
         warm,
         progress,
         probe,

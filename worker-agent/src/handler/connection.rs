@@ -9,7 +9,7 @@ use std::{
     time::Instant,
 };
 
-use limpet_protocol::{Outcome, Tenancy, encode};
+use limpet_protocol::{Outcome, BindingId, encode};
 use tokio::{
     io::AsyncWriteExt,
     net::unix::OwnedWriteHalf,
@@ -198,8 +198,8 @@ impl Connection {
     }
 
     /// Tells the handler to drop a binding's `ctx.state`.
-    pub fn release(&self, tenancy: &Tenancy) {
-        self.send(&ToHandler::Release { state_id: tenancy.to_string() });
+    pub fn release(&self, binding: &BindingId) {
+        self.send(&ToHandler::Release { state_id: binding.to_string() });
     }
 
     /// Opens a call, and sends the request that `request` builds from the call's id.

@@ -46,7 +46,7 @@ pub async fn run_task_step(attempt: &Attempt<'_>, name: &str) -> Outcome {
         worker: &agent.config.worker_name,
         node: &agent.node,
         workspace,
-        state_id: task.tenancy.as_ref().map(ToString::to_string),
+        state_id: task.binding.as_ref().map(ToString::to_string),
         replay_mode: task.replay_mode.as_str(),
         lost: task.lost.names(),
         checkpoint: task.checkpoint.as_ref().and_then(|saved| serde_json::from_slice(&saved.0).ok()),

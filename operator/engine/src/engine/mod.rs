@@ -1,298 +1,344 @@
-//! The state machine. Inputs only mark what they affect; [`Engine::decide`] then works through the marks.
+//! The engine's interface. It passes each input to the part that it concerns, and makes no decision of its own.
+//!
+//! An input only marks what it affects. [`Engine::decide`] then reviews the marked runs and runs the scheduler.
 
-mod admission;
-mod agents;
-mod census;
-mod choice;
-mod events;
-mod explain;
 mod interface;
-mod loss;
-mod observations;
-mod placement;
 mod record;
-mod review;
-mod steps;
-mod suspects;
-mod warmth;
-mod wishes;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    mem::take,
-};
+use std::mem::take;
 
 use limpet_crds::{Reason, Timestamp};
-use limpet_protocol::RunId;
+use limpet_protocol::{Heartbeat, HeartbeatReply, Report, RunId, Token, WorkerId};
 
-pub use self::{
-    census::{Backlog, Census, WorkerCensus},
-    explain::{Candidate, Hold},
-    interface::{Changes, Controls, Decisions, Input, Settings, Submission},
-    observations::{Notice, Observation},
-};
-use self::{events::Mail, explain::Surveys};
+pub use self::interface::{Changes, Decisions, Input, Submission};
 use crate::{
-    RunHeader, WorkerKey,
-    fleet::{Claim, Fleet, Worker},
-    history::{Ending, Entry, Event, Note},
-    limits::{Counted, Counter, Gate, Limits, Permit},
+    agents,
+    event_router::EventRouter,
+    fleet::WorkerKey,
+    history::{Ending, Entry, Event, ExternalEvent, SharedEntry},
+    limits::{Counted, Counter, IdempotencyKeys, KeyClaim},
     plan::Source,
-    queue::{Queue, Ticket},
-    run::Run,
-    status,
-    timers::Timers,
+    reporting::{Backlog, Reporter, Stats, WorkerStats},
+    rules::{Controls, Reviewer, inbox},
+    run::{HistoryError, Run, Runs},
+    scheduler::{Candidate, Scheduler, Settings, Snapshot, explain},
     triggers::Triggers,
 };
 
-/// What the engine notes about a run, and works out again after a restart.
-#[derive(Debug, Default)]
-struct Memo {
-    controls: Controls,
-    /// By worker and home.
-    claims: BTreeMap<(WorkerKey, usize), Claim>,
-    permits: BTreeSet<Permit>,
-    tickets: Vec<Ticket>,
-    /// When it was last reviewed, and the newest event that it had then.
-    reviewed: (Timestamp, u64),
-}
-
 #[derive(Debug, Default)]
 pub struct Engine {
-    settings: Settings,
+    /// The latest time that the engine was told. It never goes back, whatever the clock does.
     now: Timestamp,
-    runs: BTreeMap<RunId, Box<Run>>,
-    memos: BTreeMap<RunId, Box<Memo>>,
+    runs: Runs,
     next_sequence: u64,
-    fleet: Fleet,
-    queue: Queue,
-    limits: Limits,
-    mail: Mail,
+    reviewer: Reviewer,
+    scheduler: Scheduler,
+    reporter: Reporter,
+    event_router: EventRouter,
     triggers: Triggers,
-    run_timers: Timers<RunId>,
-    /// For workers that have room, and have left a step waiting for the time being.
-    worker_timers: Timers<WorkerKey>,
-
-    /// By sequence, so that runs which came together are admitted in order.
-    to_review: BTreeMap<u64, RunId>,
-    workers_to_fill: BTreeSet<WorkerKey>,
-    opened_gates: BTreeSet<Gate>,
-
+    idempotency_keys: IdempotencyKeys,
+    /// What has been decided since the last call of [`Self::decide`].
     decisions: Decisions,
-    surveys: Surveys,
-    changed_runs: BTreeSet<RunId>,
-    changed_workers: BTreeSet<WorkerKey>,
-    notices: Vec<(RunHeader, Notice)>,
-    observations: Vec<Observation>,
 }
 
+/// Starting. Restore the shared entries, and then the runs. Then give every worker, Workflow and Trigger as an
+/// [`Input`], all before the first decision.
 impl Engine {
     pub fn new(settings: Settings) -> Self {
-        Self { settings, ..Self::default() }
+        Self { scheduler: Scheduler::new(settings), ..Self::default() }
     }
 
-    /// Restore the notes first, then the runs. Then tell every worker, control and Trigger, before the first decision.
-    pub fn restore_note(&mut self, note: Note) {
-        match note {
-            Note::RateUse { namespace, key, until } => {
-                self.limits.starts.add(Counter { key, counted: Counted::Starts, namespace }, until);
+    pub fn restore_shared(&mut self, entry: SharedEntry) {
+        match entry {
+            SharedEntry::RateUse { namespace, key, until } => {
+                self.scheduler.count_start(Counter { key, counted: Counted::Starts, namespace }, until);
             }
-            Note::IdempotencyKey { namespace, key, run, name, until } => {
-                self.limits.idempotency.insert((namespace, key), (run, name), until);
+            SharedEntry::IdempotencyKey { namespace, key, run, name, until } => {
+                self.idempotency_keys.insert((namespace, key), (run, name), until);
             }
-            Note::EventCursor(sequence) => self.mail.cursor = sequence,
-            Note::Trigger { id, state } => self.triggers.restore(id, state),
-            Note::Firing { id, firing } => self.triggers.restore_firing(id, firing),
+            SharedEntry::EventCursor(sequence) => self.event_router.restore_cursor(sequence),
+            SharedEntry::Trigger { id, state } => self.triggers.restore(id, state),
+            SharedEntry::Firing { id, firing } => self.triggers.restore_firing(id, firing),
         }
     }
 
-    pub fn restore(&mut self, history: &[Entry]) -> Result<(), String> {
+    /// Restores one run from its history.
+    pub fn restore(&mut self, history: &[Entry]) -> Result<(), HistoryError> {
         let run = Run::from_history(history)?;
-        let (id, is_fresh) = (run.plan.header.id.clone(), run.entries == 1);
-        self.now = self.now.max(history.last().map(|entry| entry.at).unwrap_or_default());
-        self.adopt(run);
-        if is_fresh {
-            self.refuse_duplicate(&id);
+        let id = run.id().clone();
+        // The commit may have been cut short before the check for a duplicate.
+        let is_only_submitted = run.entry_count == 1;
+        self.advance(history.last().map(|entry| entry.at).unwrap_or_default());
+        self.add_run(run);
+        if is_only_submitted {
+            self.claim_idempotency_key(&id);
         }
         Ok(())
     }
 
+    /// Returns the sequence after which external events must be given to a restored engine.
+    pub fn event_cursor(&self) -> u64 {
+        self.event_router.cursor()
+    }
+}
+
+/// Inputs.
+impl Engine {
     pub fn handle(&mut self, input: Input, now: Timestamp) {
         self.advance(now);
         match input {
             Input::Submit(submission) => self.submit(*submission),
-            Input::Control(id, controls) => self.control(&id, controls),
+            Input::Control(id, controls) => self.set_controls(&id, controls),
             Input::Forget(id) => self.forget(&id),
             Input::Worker(facts) => {
                 let key = facts.key.clone();
-                if self.fleet.get(&key).is_some_and(|known| known.facts.id != facts.id) {
-                    self.remove_worker(&key);
-                }
-                if self.fleet.update(*facts) {
-                    self.reconsider(&key);
+                let has_changed = self.scheduler.update_worker(*facts, self.now);
+                if has_changed {
+                    self.on_worker_changed(&key);
                 }
             }
-            Input::WorkerRemoved(key) => self.remove_worker(&key),
-            Input::Event(delivery) => self.receive(delivery),
+            Input::WorkerRemoved(key) => {
+                self.scheduler.remove_worker(&key, self.now);
+                self.on_worker_changed(&key);
+            }
+            Input::Event(event) => self.on_external_event(event),
             Input::Trigger(plan) => self.triggers.set(*plan, self.now),
             Input::TriggerRemoved(id) => self.triggers.remove(&id),
             Input::Fired(id) => self.triggers.acknowledge(&id),
         }
     }
 
-    /// Acts on all that has happened since the last call.
-    pub fn decide(&mut self, now: Timestamp) -> Decisions {
-        self.settle(now);
-        self.triggers.decide(self.now, &mut self.decisions);
-        self.decisions.notes.extend(self.mail.take_note());
-        take(&mut self.decisions)
-    }
-
-    /// Does the runs' part of [`Self::decide`] early, and keeps the decisions for it.
-    pub fn settle(&mut self, now: Timestamp) {
+    pub fn heartbeat(&mut self, worker: &WorkerId, heartbeat: Heartbeat, now: Timestamp) -> HeartbeatReply {
         self.advance(now);
-        while let Some(id) = self.run_timers.pop_due(self.now) {
-            self.mark(&id);
+        let effects = agents::on_heartbeat(&self.runs, &mut self.scheduler, worker, heartbeat, self.now);
+        self.decisions.orders.extend(effects.orders);
+        for id in effects.progressed_runs {
+            self.reporter.run_changed(id);
         }
-        self.workers_to_fill.extend(std::iter::from_fn(|| self.worker_timers.pop_due(self.now)));
-        while let Some((counter, before)) = self.limits.starts.expire(self.now) {
-            self.note_fall(&counter, before);
+        if let Some(key) = effects.changed_worker {
+            self.on_worker_changed(&key);
         }
-        loop {
-            // Reviews come first, so that nothing is placed for a run that is about to end.
-            while let Some((_, id)) = self.to_review.pop_first() {
-                self.review(&id);
-            }
-            if !self.place_next() {
-                break;
-            }
+        effects.reply
+    }
+
+    pub fn report(&mut self, worker: &WorkerId, report: Report, now: Timestamp) {
+        self.advance(now);
+        let token = report.token.clone();
+        if let Some(event) = agents::on_report(&self.runs, &mut self.scheduler, worker, report, self.now) {
+            self.record(&token.run, event);
         }
+        // Any report, even a stale one, means that nothing of the attempt is alive.
+        self.scheduler.confirm_stopped(worker, &token, self.now);
     }
 
-    /// When [`Self::decide`] must be called even if nothing happens.
-    pub fn next_wake(&self) -> Option<Timestamp> {
-        let timers = [self.run_timers.next(), self.worker_timers.next(), self.limits.starts.next_expiry()];
-        timers.into_iter().chain([self.triggers.next_wake()]).flatten().min()
-    }
-
-    pub fn has_changes(&self) -> bool {
-        let is_quiet = self.changed_runs.is_empty() && self.changed_workers.is_empty() && self.observations.is_empty();
-        !is_quiet || self.triggers.has_changes()
-    }
-
-    /// Whether runs have changed and all of those have ended, so that waiting would coalesce nothing.
-    pub fn has_only_endings(&self) -> bool {
-        let has_ended = |id| self.runs.get(id).is_some_and(|run| run.ending.is_some());
-        !self.changed_runs.is_empty() && self.changed_runs.iter().all(has_ended)
-    }
-
-    /// Call this only while all decisions are committed. Calling it less often coalesces more.
-    pub fn take_changes(&mut self) -> Changes {
-        self.update_surveys();
-        let status = |id: RunId| {
-            let (run, memo) = (self.runs.get(&id)?, self.memos.get(&id)?);
-            let progress = |attempt| self.progress_of(run, attempt);
-            Some((id, status::of_run(run, self.hold(run).as_ref(), memo.controls.generation, &progress)))
-        };
-        let runs = self.changed_runs.iter().cloned().filter_map(status).collect();
-        self.changed_runs.clear();
-        let view = |key: WorkerKey| self.fleet.get(&key).map(|worker| (key, worker.view()));
-        Changes {
-            runs,
-            workers: take(&mut self.changed_workers).into_iter().filter_map(view).collect(),
-            triggers: self.triggers.take_views(),
-            notices: take(&mut self.notices),
-            observations: take(&mut self.observations),
+    /// Counts a pulse: the operator has received its own message over the path that heartbeats take.
+    /// Call this about once a second.
+    pub fn pulse(&mut self) {
+        for key in self.scheduler.count_pulse(self.now) {
+            self.on_worker_changed(&key);
         }
     }
 
-    /// Time never goes back for the engine, whatever the clock does.
+    /// Starts every heartbeat timeout again. Call this after an outage, while agents may still be reconnecting.
+    pub fn reset_heartbeat_timeouts(&mut self) {
+        self.scheduler.reset_heartbeat_timeouts();
+    }
+
     fn advance(&mut self, now: Timestamp) {
         self.now = self.now.max(now);
     }
 
-    fn adopt(&mut self, run: Run) {
-        let id = run.plan.header.id.clone();
-        self.next_sequence = self.next_sequence.max(run.sequence + 1);
-        self.mail.listen(&run.plan, true);
-        self.runs.insert(id.clone(), Box::new(run));
-        self.memos.insert(id.clone(), Box::default());
-        self.derive_holdings(&id);
-    }
-
-    fn submit(&mut self, Submission { plan, source, controls, legacy }: Submission) {
+    fn submit(&mut self, Submission { plan, source, controls, resume }: Submission) {
         let id = plan.header.id.clone();
         if !self.runs.contains_key(&id) {
-            let (header, sequence) = (plan.header.clone(), self.next_sequence);
             let Source { spec, templates } = source;
-            let inherited = legacy.map(|legacy| legacy.bequeath(&plan)).unwrap_or_default();
-            self.adopt(Run::new(plan, sequence));
-            self.record(&id, Event::Submitted { header, sequence, spec, templates });
-            if !self.refuse_duplicate(&id) {
-                inherited.into_iter().for_each(|event| self.record(&id, event));
-                self.catch_up(&id);
+            let submitted = Event::Submitted { header: plan.header.clone(), sequence: self.next_sequence, spec, templates };
+            let inherited = resume.map(|resume| resume.into_events(&plan)).unwrap_or_default();
+            let missed_events = self.event_router.recent_for(&plan);
+            self.add_run(Run::new(plan, self.next_sequence));
+            self.record(&id, submitted);
+            let may_run = self.claim_idempotency_key(&id);
+            if may_run {
+                for event in inherited {
+                    self.record(&id, event);
+                }
+                for event in &missed_events {
+                    self.deliver(&id, event);
+                }
             }
         }
-        self.control(&id, controls);
+        self.set_controls(&id, controls);
     }
 
-    fn control(&mut self, id: &RunId, controls: Controls) {
-        let Some(memo) = self.memos.get_mut(id) else { return };
-        memo.controls = controls;
-        self.mark(id);
+    fn add_run(&mut self, run: Run) {
+        let id = run.id().clone();
+        self.next_sequence = self.next_sequence.max(run.sequence + 1);
+        self.event_router.subscribe(&run.plan);
+        self.reviewer.add(id.clone());
+        self.scheduler.sync_run(&run, self.now);
+        self.runs.insert(id.clone(), Box::new(run));
+        self.mark_changed(&id);
+    }
+
+    /// Gives a new run its `idempotencyKey`, or ends it as a duplicate. Returns whether it may run.
+    fn claim_idempotency_key(&mut self, id: &RunId) -> bool {
+        let Some(run) = record::known_run(&self.runs, id) else { return false };
+        match self.idempotency_keys.claim(&run.plan, self.now) {
+            KeyClaim::NotNeeded => {}
+            KeyClaim::Granted(entry) => self.record_shared(entry),
+            KeyClaim::HeldBy(first) => {
+                let message = format!("Workflow {first} has the same idempotencyKey");
+                self.record(id, Event::Finished(Ending::cancelled(Reason::Duplicate, message)));
+                return false;
+            }
+        }
+        true
+    }
+
+    fn set_controls(&mut self, id: &RunId, controls: Controls) {
+        self.reviewer.set_controls(id, controls);
+        self.mark_changed(id);
     }
 
     fn forget(&mut self, id: &RunId) {
-        if self.runs.get(id).is_some_and(|run| run.ending.is_none()) {
+        let Some(run) = self.runs.get(id) else { return };
+        self.event_router.unsubscribe(&run.plan);
+        if run.ending.is_none() {
             self.record(id, Event::Finished(Ending::cancelled(Reason::Cancelled, "its Workflow is gone")));
         }
+        // The review of a finished run removes its requests and its timer.
         self.review(id);
-        if let Some(run) = self.runs.remove(id) {
-            self.mail.listen(&run.plan, false);
+        self.runs.remove(id);
+        self.reviewer.remove(id);
+        self.reporter.forget(id);
+    }
+
+    fn on_worker_changed(&mut self, key: &WorkerKey) {
+        for id in self.scheduler.runs_on(key) {
+            self.mark_changed(&id);
         }
-        self.memos.remove(id);
-        self.notices.retain(|(header, _)| header.id != *id);
+        self.reporter.workers_changed(&key.namespace);
     }
 
-    /// Has the run reviewed, and its status published.
-    fn mark(&mut self, id: &RunId) {
-        if let Some(run) = self.runs.get(id) {
-            self.to_review.insert(run.sequence, id.clone());
-            self.changed_runs.insert(id.clone());
+    fn on_external_event(&mut self, event: ExternalEvent) {
+        if self.event_router.is_duplicate(&event) {
+            return;
+        }
+        for id in self.event_router.subscribers_of(&event) {
+            self.deliver(&id, &event);
+        }
+        self.triggers.receive(&event);
+        self.event_router.remember(event, self.now, self.decisions.entries.is_empty());
+    }
+
+    fn deliver(&mut self, id: &RunId, external: &ExternalEvent) {
+        // Steps that are already waiting may consume events, and so make room.
+        if self.runs.get(id).is_some_and(|run| inbox::is_full(run)) {
+            self.review(id);
+        }
+        let Some(run) = record::known_run(&self.runs, id) else { return };
+        for event in inbox::receive(run, external) {
+            self.record(id, event);
+        }
+    }
+}
+
+/// Outputs.
+impl Engine {
+    /// Acts on all that has happened since the last call.
+    pub fn decide(&mut self, now: Timestamp) -> Decisions {
+        self.schedule(now);
+        let (shared_entries, firings) = self.triggers.decide(self.now);
+        self.decisions.shared_entries.extend(shared_entries);
+        self.decisions.shared_entries.extend(self.event_router.take_cursor_entry());
+        self.decisions.firings = firings;
+        take(&mut self.decisions)
+    }
+
+    /// Reviews the runs that are due and places what is ready. The next [`Self::decide`] returns the decisions.
+    pub fn schedule(&mut self, now: Timestamp) {
+        self.advance(now);
+        while let Some(id) = self.reviewer.pop_timer(self.now) {
+            self.mark_changed(&id);
+        }
+        self.scheduler.fire_timers(self.now);
+        loop {
+            // Reviews come first, so that nothing is placed for a run that is about to end.
+            while let Some(id) = self.reviewer.pop_due() {
+                self.review(&id);
+            }
+            let Some(placement) = self.scheduler.next_placement(&self.runs, self.now) else { return };
+            self.commit_placement(placement);
         }
     }
 
-    fn remove_worker(&mut self, key: &WorkerKey) {
-        self.fleet.get_mut(key).into_iter().for_each(|worker| worker.stopping.clear());
-        self.refresh_worker(key);
-        self.fleet.remove(key);
-        self.reconsider(key);
+    /// Returns when [`Self::decide`] must be called even if nothing happens.
+    pub fn next_wake(&self) -> Option<Timestamp> {
+        [self.reviewer.next_wake(), self.scheduler.next_wake(), self.triggers.next_wake()].into_iter().flatten().min()
     }
 
-    /// A worker has changed in a way that can affect its runs and those that wait.
-    fn reconsider(&mut self, key: &WorkerKey) {
-        let holders = self.fleet.claims(key).map(|((id, _), _)| id.clone());
-        let suspects = self.queue.suspects_of(key).map(|(_, wish)| wish.run.clone());
-        for id in holders.chain(suspects).collect::<Vec<_>>() {
-            self.mark(&id);
+    pub fn has_changes(&self) -> bool {
+        self.reporter.has_changes() || self.scheduler.has_changed_workers() || self.triggers.has_changes()
+    }
+
+    /// Returns whether runs have changed and all of those have finished, so that waiting would coalesce nothing.
+    pub fn has_only_endings(&self) -> bool {
+        self.reporter.has_only_endings(&self.runs)
+    }
+
+    /// Returns what has changed for users. Call it only while all decisions are committed. Fewer calls coalesce more.
+    pub fn take_changes(&mut self) -> Changes {
+        let changed_workers = self.scheduler.take_changed_workers();
+        let snapshot = self.scheduler.snapshot(&self.runs, self.now);
+        let with_view = |key: WorkerKey| snapshot.fleet.get(&key).map(|worker| (key, worker.view()));
+        Changes {
+            runs: self.reporter.take_statuses(snapshot, &self.reviewer),
+            workers: changed_workers.into_iter().filter_map(with_view).collect(),
+            triggers: self.triggers.take_views(),
+            notices: self.reporter.take_notices(),
+            measurements: self.reporter.take_measurements(),
         }
-        self.refresh_worker(key);
-        self.surveys.expire(&key.namespace);
-        // Steps that were waiting for this one's warmth may now be better off elsewhere.
-        self.workers_to_fill.extend(self.fleet.open_in(&key.namespace).take(choice::MAX_CANDIDATES).cloned());
+    }
+}
+
+/// Queries.
+impl Engine {
+    /// Returns why each worker does not take a run's waiting steps, or `None` if the run is not known.
+    pub fn why(&self, id: &RunId) -> Option<Vec<Candidate>> {
+        Some(explain::candidates(self.snapshot(), self.runs.get(id)?))
     }
 
-    fn worker_named(&self, run: &Run, name: &str) -> Option<&Worker> {
-        self.fleet.get(&WorkerKey::new(&run.plan.header.namespace, name))
+    pub fn stats(&self, now: Timestamp) -> Stats {
+        Stats::collect(self.scheduler.snapshot(&self.runs, now))
     }
 
-    /// The worker that a home is bound to, if that exists.
-    fn owner(&self, run: &Run, home: usize) -> Option<&Worker> {
-        self.worker_named(run, &run.bindings.get(&home)?.place.worker)
+    /// Returns the workers of a namespace, and the work that waits for more of them.
+    pub fn demand(&self, namespace: &str, now: Timestamp) -> (Vec<WorkerStats>, Vec<Backlog>) {
+        let workers = self.scheduler.fleet().in_namespace(namespace).map(|worker| WorkerStats::of(worker, now));
+        (workers.collect(), Backlog::of_namespace(self.snapshot(), namespace))
+    }
+
+    /// Returns the names of the workers that hard runs are pinned to, whether or not they exist.
+    pub fn pinned_workers(&self, namespace: &str) -> Vec<String> {
+        self.scheduler.fleet().pinned_in(namespace).map(|key| key.name.clone()).collect()
+    }
+
+    /// Returns the key under which the checkpoint of an attempt's unit is stored, unless the attempt is stale.
+    pub fn checkpoint_key(&self, worker: &WorkerId, token: &Token) -> Option<String> {
+        agents::checkpoint_key(&self.runs, worker, token)
+    }
+
+    /// Returns the namespace of an attempt that this worker was given and has not yet reported.
+    pub fn namespace_of(&self, worker: &WorkerId, token: &Token) -> Option<&str> {
+        agents::namespace_of(&self.runs, self.scheduler.fleet(), worker, token)
     }
 
     #[cfg(test)]
     pub(crate) fn run(&self, id: &RunId) -> Option<&Run> {
         self.runs.get(id).map(|run| &**run)
+    }
+
+    fn snapshot(&self) -> Snapshot<'_> {
+        self.scheduler.snapshot(&self.runs, self.now)
     }
 }

@@ -1,127 +1,179 @@
-//! The only way in which a run changes, and all that follows from a change for workers and limits.
+//! Records what the rules and the scheduler decide. [`Engine::record`] is the only way in which a run changes.
 
-use std::{collections::BTreeSet, mem::take, sync::Arc};
+use limpet_protocol::{Gpus, RunId};
+use tracing::{Span, debug, info_span};
 
-use limpet_protocol::{Order, RunId, Tenancy};
-
-use super::{Engine, Notice};
+use super::Engine;
 use crate::{
-    WorkerKey,
-    fleet::{Claim, Stopping},
-    history::{Attempt, Entry, Event, Note},
-    limits::{Counter, Permit},
-    run::Run,
+    agents,
+    fleet::{Claimant, WorkerKey},
+    history::{Entry, Event, FrameId, GroupId, SharedEntry, UnbindReason, Unit},
+    invariant::broken_invariant,
+    rules::{self, Review, admission::Replacement},
+    run::{Run, Runs},
+    scheduler::{Action, Placement, Teardown, reason_to_move},
 };
 
 impl Engine {
+    /// Appends an event to a run's history, applies it, and updates all that is derived from the run.
     pub(super) fn record(&mut self, id: &RunId, event: Event) {
-        let Some(run) = self.runs.get(id) else { return };
-        let (index, observation) = (run.entries, self.observe(run, &event));
-        self.observations.extend(observation);
-        self.notices.extend(Notice::of(run, &event).map(|notice| (run.plan.header.clone(), notice)));
-        let (abandoned, tenancies) = (self.may_abandon(run, &event), may_release(run, &event));
+        let Some(run) = self.runs.get_mut(id) else { return broken_invariant!("an event is for the unknown run {id}") };
+        let index = run.entry_count;
+        let kind: &str = (&event).into();
+        debug!(run = %id, index, event = kind, "recorded an event");
 
-        let Some(run) = self.runs.get_mut(id) else { return };
-        run.apply(self.now, &event);
-        for (attempt, stopping) in abandoned.into_iter().filter(|(it, _)| !run.flights.contains_key(&it.number)) {
-            // The attempt keeps its slot and its permits until the worker says that it is dead.
-            let Some(worker) = self.fleet.by_id(&attempt.worker_id).filter(|worker| worker.may_hold(&attempt)) else {
-                continue;
-            };
-            worker.stopping.insert(run.token(attempt.number), stopping);
-            self.decisions.orders.push((attempt.worker_id.clone(), Order::Stop(run.token(attempt.number))));
+        self.reporter.observe(run, &event, self.scheduler.fleet(), self.now);
+        let teardown = Teardown::before(&event, run, self.scheduler.limits());
+        if let Err(error) = run.apply(self.now, &event) {
+            broken_invariant!("entry {index} of run {id}, {kind}, does not fit: {error}");
         }
-        for (key, tenancy) in tenancies.into_iter().filter(|(_, tenancy)| !run.has_tenancy(tenancy.number)) {
-            let order = self.fleet.get(&key).map(|worker| (worker.facts.id.clone(), Order::Release(tenancy)));
-            self.decisions.orders.extend(order);
-        }
+        self.decisions.orders.extend(self.scheduler.tear_down(run, teardown));
         self.decisions.entries.push((id.clone(), Entry { index, at: self.now, event }));
-        self.derive_holdings(id);
+        self.scheduler.sync_run(run, self.now);
+        self.reviewer.request(run);
+        self.reporter.run_changed(id.clone());
     }
 
-    pub(super) fn note(&mut self, note: Note) {
-        self.restore_note(note.clone());
-        self.decisions.notes.push(note);
+    pub(super) fn record_shared(&mut self, entry: SharedEntry) {
+        self.restore_shared(entry.clone());
+        self.decisions.shared_entries.push(entry);
     }
 
-    /// The attempts that the event may give up while they are still alive.
-    fn may_abandon(&self, run: &Run, event: &Event) -> Vec<(Arc<Attempt>, Stopping)> {
-        let only = match event {
-            Event::AttemptLost { attempt, .. } => Some(*attempt),
-            Event::Concluded { .. } | Event::ChildEnded { .. } | Event::Restarted { .. } | Event::Finished(_) => None,
-            _ => return Vec::new(),
+    /// Makes a run due for a review and for a status update, if it is known.
+    pub(super) fn mark_changed(&mut self, id: &RunId) {
+        if let Some(run) = self.runs.get(id) {
+            self.reviewer.request(run);
+            self.reporter.run_changed(id.clone());
+        }
+    }
+
+    /// Applies the rules to a run until none has an event, and then queues what is ready.
+    pub(super) fn review(&mut self, id: &RunId) {
+        let _span = known_run(&self.runs, id).map(|run| span(run).entered());
+        while let Some(run) = self.runs.get(id).filter(|run| run.ending.is_none()) {
+            let entries_before = run.entry_count;
+            for frame in run.live_frames.clone() {
+                self.apply_rule(id, |review| rules::frame::next_event(review, frame));
+                self.replace_older_frames(id, frame);
+            }
+            self.apply_rule(id, |review| {
+                rules::attempt_loss::next_event(review).or_else(|| rules::state_loss::expire_binding(review))
+            });
+            if self.runs.get(id).is_none_or(|run| run.entry_count == entries_before) {
+                break;
+            }
+        }
+
+        let Some(run) = self.runs.get(id) else { return };
+        let rules_wake = self.review_of(id).and_then(rules::wake::next);
+        let queue_wake = self.scheduler.queue_run(&self.runs, run, self.now);
+        self.reviewer.finish(run, self.now, rules_wake.into_iter().chain(queue_wake).min());
+    }
+
+    fn review_of(&self, id: &RunId) -> Option<Review<'_>> {
+        self.reviewer.review(self.snapshot(), id)
+    }
+
+    /// Records the events of a rule until it has no more.
+    fn apply_rule(&mut self, id: &RunId, rule: impl Fn(Review<'_>) -> Option<Event>) {
+        while let Some(event) = self.review_of(id).and_then(&rule) {
+            self.record(id, event);
+        }
+    }
+
+    /// Applies `onLimit: replace`, which is the one rule that changes other runs.
+    fn replace_older_frames(&mut self, id: &RunId, frame: FrameId) {
+        let Some(replacement) = self.review_of(id).and_then(|review| Replacement::for_frame(review, frame)) else { return };
+        for (older, frame) in &replacement.frames {
+            if let Some(run) = known_run(&self.runs, older) {
+                self.record(older, replacement.cancel(run, *frame));
+            }
+        }
+    }
+
+    /// Step 6 of the scheduling cycle: records a placement as events.
+    pub(super) fn commit_placement(&mut self, placement: Placement) {
+        self.scheduler.count_overtake(&placement);
+        let id = &placement.run;
+        let Some(run) = known_run(&self.runs, id) else { return };
+        let _span = span(run).entered();
+        let rate_use = self.scheduler.rate_use(run, &placement, self.now);
+        match placement.action {
+            Action::Admit(frame) => self.record(id, Event::Admitted { frame }),
+            Action::Spawn(unit) => self.record(id, rules::child::spawn(run, unit)),
+            Action::Start { unit, worker, gpus } => self.start_attempt(id, unit, &worker, gpus),
+            Action::HandleStateLoss { group, lost } => {
+                self.record(id, rules::state_loss::apply_policy(self.snapshot(), run, group, lost));
+                self.use_binding(id, group);
+            }
+            Action::Bind { group, unit, worker, gpus, evicts } => {
+                if run.bindings.contains_key(&group)
+                    && let Some((reason, cause)) = reason_to_move(self.snapshot(), run, group, unit)
+                {
+                    self.record(id, Event::Unbound { group, reason, cause });
+                }
+                self.bind(id, group, &worker, gpus, evicts);
+                self.use_binding(id, group);
+            }
+        }
+        if let Some(entry) = rate_use {
+            self.record_shared(entry);
+        }
+    }
+
+    fn bind(&mut self, id: &RunId, group: GroupId, key: &WorkerKey, gpus: Option<Gpus>, evicts: Option<Claimant>) {
+        let Some(worker) = self.scheduler.worker_by_key_mut(key) else {
+            return broken_invariant!("run {id} was placed on the unknown worker {}", key.name);
         };
-        let permits = self.memos.get(&run.plan.header.id).into_iter().flat_map(|memo| &memo.permits);
-        let flights = run.flights.iter().filter(|(number, _)| only.is_none_or(|only| only == **number));
-        let abandon = flights.map(|(number, flight)| {
-            let covers =
-                |permit: &&Permit| permit.holder.attempt == Some(*number) || permit.is_above(run, flight.frame);
-            let (session, share) = (flight.attempt.incarnation.session, run.share_of(&flight.attempt));
-            (
-                Arc::clone(&flight.attempt),
-                Stopping { session, share, permits: permits.clone().filter(covers).cloned().collect() },
-            )
-        });
-        abandon.collect()
-    }
-
-    /// Brings what the run holds of workers and limits into line with its state.
-    pub(super) fn derive_holdings(&mut self, id: &RunId) {
-        let (Some(run), Some(memo)) = (self.runs.get(id), self.memos.get_mut(id)) else { return };
-        let (old, new) = (take(&mut memo.claims), Claim::of(run));
-        let mut workers = BTreeSet::new();
-        for at @ (key, home) in old.keys().chain(new.keys()).filter(|at| old.get(at) != new.get(at)) {
-            self.fleet.set_claim(key, (id.clone(), *home), new.get(at).cloned());
-            workers.insert(key.clone());
+        let location = worker.location();
+        if let Some(Claimant { run, group: Some(group) }) = evicts {
+            worker.warmth.evictions += 1;
+            let limit = worker.facts.cached_runs;
+            let cause = format!("it keeps only {limit} soft runs (cache.runs), and this was the least recently used");
+            self.record(&run, Event::Unbound { group, reason: UnbindReason::Evicted, cause });
         }
-        memo.claims = new;
-        let permits = Permit::all_of(run);
-        let old_permits = std::mem::replace(&mut memo.permits, permits.clone());
-        workers.iter().for_each(|key| self.refresh_worker(key));
-        self.exchange_permits(&old_permits, &permits);
-        self.mark(id);
+        self.record(id, Event::Bound { group, location, gpus });
     }
 
-    /// Brings all that is derived from a worker into line with it.
-    pub(super) fn refresh_worker(&mut self, key: &WorkerKey) {
-        let Some(worker) = self.fleet.get_mut(key) else { return };
-        worker.accrue(self.now);
-        // A worker that is cut off must not hold a limit for ever.
-        let alive = worker.stopping.values().filter(|_| !worker.is_silent());
-        let lingering: BTreeSet<Permit> = alive.flat_map(|attempt| attempt.permits.clone()).collect();
-        let before = std::mem::replace(&mut worker.lingering, lingering.clone());
-        self.exchange_permits(&before, &lingering);
-        if self.fleet.refresh(key) {
-            self.workers_to_fill
-                .extend(self.fleet.open_in(&key.namespace).take(super::choice::MAX_CANDIDATES).cloned());
-        }
-        self.workers_to_fill.insert(key.clone());
-        self.changed_workers.insert(key.clone());
-    }
-
-    fn exchange_permits(&mut self, old: &BTreeSet<Permit>, new: &BTreeSet<Permit>) {
-        new.difference(old).for_each(|permit| self.limits.permits.take(permit));
-        for permit in old.difference(new) {
-            let before = self.limits.count(&permit.counter);
-            self.limits.permits.give_back(permit);
-            self.note_fall(&permit.counter, before);
+    /// Places a group's next step at once, before another run can pick its worker.
+    fn use_binding(&mut self, id: &RunId, group: GroupId) {
+        self.review(id);
+        if let Some(placement) = self.scheduler.follow_up(&self.runs, id, group, self.now) {
+            self.commit_placement(placement);
         }
     }
 
-    /// A gate that was open already kept nobody waiting.
-    pub(super) fn note_fall(&mut self, counter: &Counter, before: usize) {
-        self.opened_gates.extend(self.queue.gates_of(counter).filter(|gate| gate.limit as usize <= before).cloned());
+    fn start_attempt(&mut self, id: &RunId, unit: Unit, key: &WorkerKey, gpus: Option<Gpus>) {
+        let Some(run) = known_run(&self.runs, id) else { return };
+        let worker = self.scheduler.fleet().get(key);
+        let attempt = worker.and_then(|worker| rules::attempt::next(self.snapshot(), run, unit, worker, gpus));
+        let (Some(attempt), Some(worker)) = (attempt, self.scheduler.worker_by_key_mut(key)) else {
+            return broken_invariant!("run {id} was placed on worker {}, which has no agent", key.name);
+        };
+        worker.active_at = self.now;
+        let work = match run.render_work(unit) {
+            Ok(work) => work,
+            Err(error) => return self.record(id, rules::attempt::fail_to_start(run, unit, error)),
+        };
+        worker.container.record_start(id, run.is_replay(unit));
+        self.record(id, Event::AttemptStarted(Box::new(attempt.clone())));
+        // The task is built from the run as it is after the event.
+        if let (Some(run), Some(worker)) = (self.runs.get(id), self.scheduler.worker_by_key_mut(key)) {
+            self.decisions.orders.push(agents::send_task(worker, run, &attempt, work, self.now));
+        }
     }
 }
 
-/// The stays on workers that the event may end.
-fn may_release(run: &Run, event: &Event) -> Vec<(WorkerKey, Tenancy)> {
-    if !matches!(event, Event::Unbound { .. } | Event::Restarted { .. } | Event::ChildEnded { .. } | Event::Finished(_))
-    {
-        return Vec::new();
+/// Returns a run that must exist.
+pub(super) fn known_run<'a>(runs: &'a Runs, id: &RunId) -> Option<&'a Run> {
+    let run = runs.get(id);
+    if run.is_none() {
+        broken_invariant!("run {id} is not known");
     }
-    let stay = |(home, binding): (&usize, &crate::run::Binding)| {
-        Some((WorkerKey::new(&run.plan.header.namespace, &binding.place.worker), run.tenancy(*home)?))
-    };
-    run.bindings.iter().filter_map(stay).collect()
+    run.map(|run| &**run)
+}
+
+/// Returns the span that names a run in all that is logged while the engine works on it.
+fn span(run: &Run) -> Span {
+    info_span!("run", namespace = run.namespace(), name = run.plan.header.name)
 }

@@ -7,7 +7,7 @@ use limpet_crds::did_you_mean;
 use serde_json::Value;
 
 use super::{MAX_DEPTH, Scope, named_field, operands};
-use crate::plan::Purpose;
+use crate::purpose::Purpose;
 
 /// The names that parse as variables but are CEL's own types and namespaces.
 const BUILT_IN: [&str; 13] = [
@@ -28,7 +28,7 @@ const BUILT_IN: [&str; 13] = [
 
 /// The compile-time environment of one field: the variables and steps that its expressions may refer to.
 #[derive(Clone, Default)]
-pub struct Sight<'a> {
+pub struct CompileEnv<'a> {
     pub variables: Vec<&'static str>,
     /// The values of `params` and `workflow`, if they are already known and the expression is certain to be evaluated.
     pub known: Option<Scope<'a>>,
@@ -38,7 +38,7 @@ pub struct Sight<'a> {
     pub purpose: Purpose,
 }
 
-impl Sight<'_> {
+impl CompileEnv<'_> {
     /// Returns a copy in which the variables in `more` are also defined.
     pub fn with(&self, more: impl IntoIterator<Item = &'static str>) -> Self {
         Self { variables: self.variables.iter().copied().chain(more).collect(), ..self.clone() }
@@ -65,22 +65,22 @@ impl Reads {
 
 /// A visitor that checks the names in an expression and collects its [`Reads`].
 pub struct Checker<'a> {
-    sight: &'a Sight<'a>,
+    env: &'a CompileEnv<'a>,
     /// The variables that the enclosing comprehensions define.
     locals: Vec<&'a str>,
     reads: Reads,
 }
 
 impl<'a> Checker<'a> {
-    /// Checks `tree` against `sight`, and returns what the expression reads.
-    pub fn check(tree: &'a IdedExpr, sight: &'a Sight<'a>) -> Result<Reads, String> {
-        let mut checker = Self { sight, locals: Vec::new(), reads: Reads::default() };
+    /// Checks `tree` against `env`, and returns what the expression reads.
+    pub fn check(tree: &'a IdedExpr, env: &'a CompileEnv<'a>) -> Result<Reads, String> {
+        let mut checker = Self { env, locals: Vec::new(), reads: Reads::default() };
         checker.visit(tree, 0)?;
         Ok(checker.reads)
     }
 
     fn visit(&mut self, node: &'a IdedExpr, depth: u16) -> Result<(), String> {
-        let purpose = self.sight.purpose;
+        let purpose = self.env.purpose;
         if depth > 2 * MAX_DEPTH {
             purpose.check(|| Err("the expression is nested too deeply"))?;
         }
@@ -122,7 +122,7 @@ impl<'a> Checker<'a> {
         let (operand, field) = named_field(node)?;
         let Expr::Ident(root) = &operand.expr else { return None };
         let root = root.as_str();
-        let is_global = self.sight.variables.contains(&root) && !self.locals.contains(&root);
+        let is_global = self.env.variables.contains(&root) && !self.locals.contains(&root);
         if is_global { Some((root, field)) } else { None }
     }
 
@@ -131,11 +131,11 @@ impl<'a> Checker<'a> {
         if self.locals.contains(&name) || BUILT_IN.contains(&name) {
             return Ok(());
         }
-        if self.sight.variables.contains(&name) {
+        if self.env.variables.contains(&name) {
             // The variable is used as a whole, so the expression may read any of its fields.
             match name {
                 "params" => self.reads.all_params = true,
-                "steps" => self.reads.steps.extend(self.sight.ancestors.iter().map(|step| step.to_string())),
+                "steps" => self.reads.steps.extend(self.env.ancestors.iter().map(|step| step.to_string())),
                 _ => {}
             }
             self.reads.variables.insert(name.into());
@@ -147,21 +147,21 @@ impl<'a> Checker<'a> {
     /// Returns the error message for an unknown variable, with a hint at the most likely cause.
     fn unknown_variable_message(&self, name: &str) -> String {
         // `params.batch-size` parses as `params.batch - size`, so the unknown variable is part of a param's name.
-        if let Some(params) = self.sight.known.and_then(|known| known.params)
+        if let Some(params) = self.env.known.and_then(|known| known.params)
             && let Some(param) = params.keys().find(|param| param.split('-').skip(1).any(|part| part == name))
         {
             return format!("a hyphen means minus; write params['{param}']");
         }
-        if name == "item" && self.sight.variables.contains(&"steps") {
+        if name == "item" && self.env.variables.contains(&"steps") {
             return "item is defined only in a step with forEach".into();
         }
-        let variables = self.sight.variables.join(", ");
+        let variables = self.env.variables.join(", ");
         format!("{name} is not defined here: use {variables}, or write $${{ for a literal ${{")
     }
 
     /// Checks that a step is a dependency, and records that the expression reads it.
     fn check_step(&mut self, name: &str) -> Result<(), String> {
-        let Sight { ancestors, all_steps, .. } = self.sight;
+        let CompileEnv { ancestors, all_steps, .. } = self.env;
         let has_name_as_prefix =
             |step: &&&str| step.strip_prefix(name).is_some_and(|rest| rest.starts_with(['-', '.']));
         if ancestors.contains(&name) {

@@ -52,18 +52,18 @@ impl Size {
 
 /// The remaining budget for evaluation cost and result size. All the expressions of one field, or of one step's input,
 /// arguments and env, share one budget.
-pub struct Allowance {
+pub struct Budget {
     work: f64,
     bytes: usize,
 }
 
-impl Default for Allowance {
+impl Default for Budget {
     fn default() -> Self {
         Self { work: BUDGET, bytes: MAX_TASK_BYTES }
     }
 }
 
-impl Allowance {
+impl Budget {
     /// Deducts the estimated cost of evaluating `tree`, and fails if that exceeds the budget.
     pub(super) fn charge_evaluation(
         &mut self,

@@ -1,8 +1,8 @@
 //! The `${…}` expressions in a spec. They are written in CEL, checked when a run is submitted, and evaluated over JSON.
 //!
 //! [`Text`], [`Condition`] and [`Template`] are the compiled forms of fields that contain expressions. A field is
-//! compiled against a [`Sight`], which lists the names that it may use. It is evaluated against a [`Scope`], which has
-//! their values, and within an [`Allowance`], which limits the cost.
+//! compiled against a [`CompileEnv`], which lists the names that it may use. It is evaluated against a [`Scope`], which has
+//! their values, and within an [`Budget`], which limits the cost.
 
 mod arithmetic;
 mod checker;
@@ -24,8 +24,8 @@ use limpet_crds::{Phase, did_you_mean};
 use serde_json::{Map, Value};
 
 pub use self::{
-    checker::Sight,
-    cost::Allowance,
+    checker::CompileEnv,
+    cost::Budget,
     template::{Condition, Template, Text},
 };
 use self::{
@@ -123,22 +123,22 @@ pub struct Expression {
 }
 
 impl Expression {
-    /// Parses `source` and checks that it uses only the names in `sight`.
-    fn compile(source: &str, sight: &Sight<'_>) -> Result<Self, String> {
+    /// Parses `source` and checks that it uses only the names in `env`.
+    fn compile(source: &str, env: &CompileEnv<'_>) -> Result<Self, String> {
         if source.len() > MAX_LENGTH {
-            sight.purpose.check(|| Err(format!("an expression may be at most {MAX_LENGTH} characters long")))?;
+            env.purpose.check(|| Err(format!("an expression may be at most {MAX_LENGTH} characters long")))?;
         }
         let add_source = |problem| with_source(source, problem);
         let tree = catch_panic(|| parse(source)).map_err(add_source)?;
-        let reads = Checker::check(&tree, sight).map_err(add_source)?;
+        let reads = Checker::check(&tree, env).map_err(add_source)?;
         let expression = Self { source: source.into(), selection: Selection::of(&tree), tree, reads };
 
-        if let Some(known) = &sight.known
+        if let Some(known) = &env.known
             && expression.can_evaluate_in(known)
             && known.resolve_path(&expression.tree).is_none()
         {
             // Evaluate the expression now, so that a missing param is found before any step has used a GPU.
-            sight.purpose.check(|| expression.evaluate(known, &mut Allowance::default()).map(drop))?;
+            env.purpose.check(|| expression.evaluate(known, &mut Budget::default()).map(drop))?;
         }
         Ok(expression)
     }
@@ -148,20 +148,20 @@ impl Expression {
         self.reads.variables.iter().all(|name| name == "params" || scope.variable(name).is_some())
     }
 
-    /// Evaluates the expression, and charges its cost and the size of its result to `allowance`.
-    fn evaluate(&self, scope: &Scope<'_>, allowance: &mut Allowance) -> Result<Value, String> {
+    /// Evaluates the expression, and charges its cost and the size of its result to `budget`.
+    fn evaluate(&self, scope: &Scope<'_>, budget: &mut Budget) -> Result<Value, String> {
         let evaluate = || {
             if let Some(value) = scope.resolve_path(&self.tree) {
-                allowance.charge_result(value)?;
+                budget.charge_result(value)?;
                 return Ok(value.clone());
             }
-            allowance.charge_evaluation(&self.tree, scope, &self.reads)?;
+            budget.charge_evaluation(&self.tree, scope, &self.reads)?;
             let value = match arithmetic::resolve(self.context(scope), &self.tree) {
                 Ok(value) => to_json(&value)?,
                 Err(ExecutionError::NoSuchKey(key)) => return Err(self.missing_field_message(&key, scope)),
-                Err(error) => return Err(crate::clip(&error.to_string(), 300)),
+                Err(error) => return Err(crate::text::clip(&error.to_string(), 300)),
             };
-            allowance.charge_result(&value)?;
+            budget.charge_result(&value)?;
             Ok(value)
         };
         catch_panic(evaluate).map_err(|problem| with_source(&self.source, problem))
@@ -213,7 +213,7 @@ fn parse(source: &str) -> Result<IdedExpr, String> {
 
 /// Prefixes an error message with the expression that caused it.
 fn with_source(source: &str, problem: String) -> String {
-    format!("${{{}}}: {problem}", crate::clip(source, 200))
+    format!("${{{}}}: {problem}", crate::text::clip(source, 200))
 }
 
 /// Runs `work` and turns a panic into an error, so that user input cannot crash the operator through a bug in the CEL

@@ -4,7 +4,7 @@ use limpet_crds::FieldError;
 use limpet_protocol::MAX_KEY_BYTES;
 use serde_json::Value;
 
-use super::{Allowance, Expression, Scope, Sight};
+use super::{Budget, Expression, Scope, CompileEnv};
 
 /// The maximum size of one argument or environment value. Linux allows 128 KiB, including a variable's name.
 const MAX_ARGUMENT_BYTES: usize = 127 << 10;
@@ -28,13 +28,13 @@ enum Part {
 
 impl Text {
     /// Compiles the string in the field at `path`.
-    pub fn compile(path: String, text: &str, sight: &Sight<'_>) -> Result<Self, FieldError> {
+    pub fn compile(path: String, text: &str, env: &CompileEnv<'_>) -> Result<Self, FieldError> {
         let compile = |piece| match piece {
             Piece::Literal(text) => Ok(Part::Literal(text.into())),
-            Piece::Expression(source) => Expression::compile(source, sight).map(Part::Expression),
+            Piece::Expression(source) => Expression::compile(source, env).map(Part::Expression),
             Piece::Unclosed(_) => Err("a ${ is never closed; write $${ for a literal ${".into()),
         };
-        let parts = split(text).into_iter().map(|piece| sight.purpose.or_else(compile(piece), Part::Broken));
+        let parts = split(text).into_iter().map(|piece| env.purpose.or_else(compile(piece), Part::Broken));
         let parts = parts.collect::<Result<_, String>>().map_err(FieldError::at(&path))?;
         Ok(Self { path, parts })
     }
@@ -43,23 +43,23 @@ impl Text {
     ///
     /// The element must be one expression, `--flag=` followed by one expression, or plain text, so that a value cannot
     /// become part of a shell command line. In plain text, a shell's own `${NAME}` is left unchanged.
-    pub fn compile_argument(path: String, text: &str, sight: &Sight<'_>) -> Result<Self, FieldError> {
+    pub fn compile_argument(path: String, text: &str, env: &CompileEnv<'_>) -> Result<Self, FieldError> {
         let pieces = split(text);
         let is_expanded = match pieces.as_slice() {
             [Piece::Expression(_)] => true,
-            [Piece::Literal(flag), Piece::Expression(source)] => is_flag(flag) && is_cel(source, sight),
+            [Piece::Literal(flag), Piece::Expression(source)] => is_flag(flag) && is_cel(source, env),
             _ => false,
         };
         if is_expanded {
-            return Self::compile(path, text, sight);
+            return Self::compile(path, text, env);
         }
         let mut literal = String::new();
         for piece in pieces {
             match piece {
-                Piece::Expression(source) if reads_a_variable(source, sight) => {
+                Piece::Expression(source) if reads_a_variable(source, env) => {
                     let problem =
                         format!("${{{source}}} must be the whole element, or follow --flag=; or pass it through env");
-                    sight.purpose.check(|| Err(FieldError::new(&path, problem)))?;
+                    env.purpose.check(|| Err(FieldError::new(&path, problem)))?;
                     // Only recovery gets here. The release that admitted this run treated the expression as plain text.
                     literal.extend(["${", source, "}"]);
                 }
@@ -71,8 +71,8 @@ impl Text {
     }
 
     /// Renders the text as an argument or environment value for a process.
-    pub fn render_word(&self, scope: &Scope<'_>, allowance: &mut Allowance) -> Result<String, FieldError> {
-        let word = as_text(self.render(scope, allowance)?);
+    pub fn render_argument(&self, scope: &Scope<'_>, budget: &mut Budget) -> Result<String, FieldError> {
+        let word = as_text(self.render(scope, budget)?);
         if word.len() > MAX_ARGUMENT_BYTES {
             let problem = format!(
                 "is {} bytes long, but the limit for an argument or variable is {MAX_ARGUMENT_BYTES}; use input",
@@ -103,15 +103,15 @@ impl Text {
 
     /// Renders the text as a string, with a budget of its own.
     pub fn render_text(&self, scope: &Scope<'_>) -> Result<String, FieldError> {
-        self.render(scope, &mut Allowance::default()).map(as_text)
+        self.render(scope, &mut Budget::default()).map(as_text)
     }
 
     /// Renders the text as a JSON value. A string that is one whole expression keeps the type of that expression's
     /// result.
-    fn render(&self, scope: &Scope<'_>, allowance: &mut Allowance) -> Result<Value, FieldError> {
+    fn render(&self, scope: &Scope<'_>, budget: &mut Budget) -> Result<Value, FieldError> {
         let mut render_part = |part: &Part| match part {
             Part::Literal(text) => Ok(Value::from(text.as_str())),
-            Part::Expression(expression) => expression.evaluate(scope, allowance).map_err(FieldError::at(&self.path)),
+            Part::Expression(expression) => expression.evaluate(scope, budget).map_err(FieldError::at(&self.path)),
             Part::Broken(problem) => Err(FieldError::new(&self.path, problem)),
         };
         match self.parts.as_slice() {
@@ -140,18 +140,18 @@ fn is_flag(text: &str) -> bool {
 
 /// Returns whether `source` is a CEL expression, rather than a shell's `${HOME}` or `${1}`, which a program may expand
 /// itself.
-fn is_cel(source: &str, sight: &Sight<'_>) -> bool {
+fn is_cel(source: &str, env: &CompileEnv<'_>) -> bool {
     let is_positional_parameter = source.bytes().all(|byte| byte.is_ascii_digit());
-    reads_a_variable(source, sight) || (!is_positional_parameter && Expression::compile(source, sight).is_ok())
+    reads_a_variable(source, env) || (!is_positional_parameter && Expression::compile(source, env).is_ok())
 }
 
-/// Returns whether `source` appears to use one of the variables in `sight`. It only searches the text, because `source`
+/// Returns whether `source` appears to use one of the variables in `env`. It only searches the text, because `source`
 /// may not be CEL.
-fn reads_a_variable(source: &str, sight: &Sight<'_>) -> bool {
+fn reads_a_variable(source: &str, env: &CompileEnv<'_>) -> bool {
     let is_read = |name: &&str| {
         source.trim() == *name || source.contains(&format!("{name}.")) || source.contains(&format!("{name}["))
     };
-    sight.variables.iter().any(is_read)
+    env.variables.iter().any(is_read)
 }
 
 /// A compiled condition, which is one whole expression that evaluates to true or false.
@@ -160,22 +160,22 @@ pub struct Condition(Text);
 
 impl Condition {
     /// Compiles the condition in the field at `path`. A plain `true` or `false` is also accepted.
-    pub fn compile(path: String, text: &str, sight: &Sight<'_>) -> Result<Self, FieldError> {
+    pub fn compile(path: String, text: &str, env: &CompileEnv<'_>) -> Result<Self, FieldError> {
         let whole = match text.trim() {
             constant @ ("true" | "false") => format!("${{{constant}}}"),
             other => other.into(),
         };
-        let compiled = Text::compile(path, &whole, sight)?;
+        let compiled = Text::compile(path, &whole, env)?;
         if !matches!(compiled.parts.as_slice(), [Part::Expression(_)]) {
             let problem = "must be one whole expression, such as ${params.count > 0}";
-            sight.purpose.check(|| Err(FieldError::new(&compiled.path, problem)))?;
+            env.purpose.check(|| Err(FieldError::new(&compiled.path, problem)))?;
         }
         Ok(Self(compiled))
     }
 
     /// Evaluates the condition. A result that is not a boolean is an error.
-    pub fn holds(&self, scope: &Scope<'_>) -> Result<bool, FieldError> {
-        let value = self.0.render(scope, &mut Allowance::default())?;
+    pub fn evaluate(&self, scope: &Scope<'_>) -> Result<bool, FieldError> {
+        let value = self.0.render(scope, &mut Budget::default())?;
         match value {
             Value::Bool(is_true) => Ok(is_true),
             other => Err(FieldError::new(&self.0.path, format!("must be true or false, but is {}", describe(&other)))),
@@ -201,7 +201,7 @@ fn describe(value: &Value) -> String {
         Value::Array(_) => "the list",
         Value::Object(_) => "the object",
     };
-    format!("{kind} {}", crate::clip(&value.to_string(), 60))
+    format!("{kind} {}", crate::text::clip(&value.to_string(), 60))
 }
 
 /// A compiled JSON value whose strings may contain expressions. Its keys are plain text.
@@ -215,17 +215,17 @@ pub enum Template {
 
 impl Template {
     /// Compiles the value of the field at `path`.
-    pub fn compile(path: String, value: &Value, sight: &Sight<'_>) -> Result<Self, FieldError> {
+    pub fn compile(path: String, value: &Value, env: &CompileEnv<'_>) -> Result<Self, FieldError> {
         Ok(match value {
-            Value::String(text) => Self::Text(Text::compile(path, text, sight)?),
+            Value::String(text) => Self::Text(Text::compile(path, text, env)?),
             Value::Array(items) => Self::List(
                 (items.iter().enumerate())
-                    .map(|(index, item)| Self::compile(format!("{path}[{index}]"), item, sight))
+                    .map(|(index, item)| Self::compile(format!("{path}[{index}]"), item, env))
                     .collect::<Result<_, _>>()?,
             ),
             Value::Object(fields) => Self::Object(
                 (fields.iter())
-                    .map(|(key, field)| Ok((key.clone(), Self::compile(format!("{path}.{key}"), field, sight)?)))
+                    .map(|(key, field)| Ok((key.clone(), Self::compile(format!("{path}.{key}"), field, env)?)))
                     .collect::<Result<_, FieldError>>()?,
             ),
             constant => Self::Constant(constant.clone()),
@@ -242,17 +242,17 @@ impl Template {
 
     /// Renders the value, with a budget of its own.
     pub fn render(&self, scope: &Scope<'_>) -> Result<Value, FieldError> {
-        self.render_within(scope, &mut Allowance::default())
+        self.render_within(scope, &mut Budget::default())
     }
 
-    /// Renders the value, and charges the cost to a shared `allowance`.
-    pub fn render_within(&self, scope: &Scope<'_>, allowance: &mut Allowance) -> Result<Value, FieldError> {
+    /// Renders the value, and charges the cost to a shared `budget`.
+    pub fn render_within(&self, scope: &Scope<'_>, budget: &mut Budget) -> Result<Value, FieldError> {
         match self {
             Self::Constant(value) => Ok(value.clone()),
-            Self::Text(text) => text.render(scope, allowance),
-            Self::List(items) => items.iter().map(|item| item.render_within(scope, allowance)).collect(),
+            Self::Text(text) => text.render(scope, budget),
+            Self::List(items) => items.iter().map(|item| item.render_within(scope, budget)).collect(),
             Self::Object(fields) => {
-                fields.iter().map(|(key, field)| Ok((key.clone(), field.render_within(scope, allowance)?))).collect()
+                fields.iter().map(|(key, field)| Ok((key.clone(), field.render_within(scope, budget)?))).collect()
             }
         }
     }

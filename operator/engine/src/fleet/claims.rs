@@ -1,4 +1,4 @@
-//! Accounting. A claim is derived from a run's state, so it needs no history of its own and cannot leak.
+//! Accounts for the capacity that runs hold. A claim is derived from a run's state, so it is not stored and cannot leak.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -6,40 +6,61 @@ use std::{
 };
 
 use limpet_crds::Timestamp;
-use limpet_protocol::{Gpus, RunId};
+use limpet_protocol::{Gpus, RunId, WHOLE_GPU};
 
-use super::{Stopping, WorkerKey};
-use crate::{Amounts, run::Run};
+use super::facts::{WorkerFacts, WorkerKey};
+use crate::{
+    history::{Attempt, FrameId, GroupId},
+    limits::Permit,
+    plan::Amounts,
+    run::Run,
+};
 
-/// A run, and one of its homes.
-pub type Claimant = (RunId, usize);
+/// The holder of a claim: a sticky group, or those of a run's frames that are in none.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Claimant {
+    pub run: RunId,
+    pub group: Option<GroupId>,
+}
 
-/// An amount of each kind of capacity.
+impl Claimant {
+    /// Returns the claimant that a frame's steps are accounted to.
+    pub fn of_frame(run: &Run, frame: FrameId) -> Self {
+        Self { run: run.id().clone(), group: run.frame(frame).group }
+    }
+}
+
+/// An amount of CPU, memory and GPUs.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Share {
     pub amounts: Amounts,
-    /// By device, in parts of [`limpet_protocol::WHOLE_GPU`].
+    /// By device, in parts of [`WHOLE_GPU`].
     gpus: BTreeMap<u32, u32>,
 }
 
 impl Share {
-    pub fn new(amounts: Amounts, gpus: Option<&Gpus>) -> Self {
+    fn new(amounts: Amounts, gpus: Option<&Gpus>) -> Self {
         let gpus = gpus.iter().flat_map(|gpus| gpus.devices.iter().map(|device| (*device, gpus.share))).collect();
         Self { amounts, gpus }
     }
 
-    pub fn all_of(facts: &super::WorkerFacts) -> Self {
-        let devices = 0..facts.gpu.as_ref().map_or(0, |gpu| gpu.count);
-        Self { amounts: facts.capacity, gpus: devices.map(|device| (device, limpet_protocol::WHOLE_GPU)).collect() }
+    pub fn of_attempt(run: &Run, attempt: &Attempt) -> Self {
+        let amounts = run.step_plan(attempt.unit).work().map(|work| work.needs.amounts).unwrap_or_default();
+        Self::new(amounts, attempt.gpus.as_ref())
     }
 
+    pub fn whole_worker(facts: &WorkerFacts) -> Self {
+        Self { amounts: facts.capacity, gpus: (0..facts.gpu_count()).map(|device| (device, WHOLE_GPU)).collect() }
+    }
+
+    /// Returns its part of one device.
     pub fn gpu(&self, device: u32) -> u32 {
         self.gpus.get(&device).copied().unwrap_or(0)
     }
 
-    /// In devices.
+    /// Returns the sum of its parts of devices, as a number of devices.
     pub fn gpu_total(&self) -> f64 {
-        self.gpus.values().map(|share| (f64::from(*share) / f64::from(limpet_protocol::WHOLE_GPU)).min(1.0)).sum()
+        self.gpus.values().map(|share| (f64::from(*share) / f64::from(WHOLE_GPU)).min(1.0)).sum()
     }
 
     fn add(&mut self, other: &Self) {
@@ -55,45 +76,50 @@ impl Share {
     }
 }
 
-/// What one claimant holds of one worker.
+/// What one claimant holds on one worker.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Claim {
+    /// The number of its running attempts.
     pub slots: u32,
-    /// Its running step is a suspect, which has the worker to itself.
+    /// Whether its running attempt is a suspect, which has the worker to itself.
     is_isolated: bool,
-    /// The sum of its running steps.
+    /// The sum of its running attempts.
     in_use: Share,
-    /// What a hard run holds between steps too. Its running steps count against this first.
+    /// What a hard group holds between steps too. Its running attempts count against this first.
     reserved: Share,
+    /// Set for a hard group that is bound here.
     pub pinned_node: Option<String>,
-    /// For a soft run bound here, when it last used the worker.
+    /// Set for a soft group that is bound here, to when it last used the worker.
     pub cached_since: Option<Timestamp>,
-    /// The sticky keys of its running steps.
-    keys: BTreeSet<Arc<str>>,
+    /// The sticky keys of its running attempts.
+    sticky_keys: BTreeSet<Arc<str>>,
 }
 
+/// The claims of one run, by worker and group.
+pub type RunClaims = BTreeMap<(WorkerKey, Option<GroupId>), Claim>;
+
 impl Claim {
-    /// By worker and home.
-    pub fn of(run: &Run) -> BTreeMap<(WorkerKey, usize), Self> {
-        let key = |name| WorkerKey::new(&run.plan.header.namespace, name);
-        let mut claims = BTreeMap::<_, Self>::new();
-        for (&home, binding) in &run.bindings {
-            let (graph, claim) = (run.graph(home), claims.entry((key(&binding.place.worker), home)).or_default());
+    pub(super) fn all_of(run: &Run) -> RunClaims {
+        let key = |name| WorkerKey::new(run.namespace(), name);
+        let mut claims = RunClaims::new();
+        for (&group, binding) in &run.bindings {
+            let graph = run.graph(group.leader());
+            let claim = claims.entry((key(&binding.location.worker), Some(group))).or_default();
             if graph.is_hard() {
-                let amounts = graph.binding.as_ref().map(|needs| needs.amounts).unwrap_or_default();
+                let amounts = graph.binding_needs.as_ref().map(|needs| needs.amounts).unwrap_or_default();
                 claim.reserved = Share::new(amounts, binding.gpus.as_ref());
-                claim.pinned_node = Some(binding.place.node.clone());
+                claim.pinned_node = Some(binding.location.node.clone());
             } else {
                 claim.cached_since = Some(binding.last_used);
             }
         }
-        for attempt in run.flights.values().map(|flight| &flight.attempt) {
-            let home = run.frames[attempt.unit.frame].home.unwrap_or(0);
-            let claim = claims.entry((key(&attempt.place.worker), home)).or_default();
+        for attempt in run.running.values().map(|running| &running.attempt) {
+            let group = run.frame(attempt.unit.frame).group;
+            let claim = claims.entry((key(&attempt.location.worker), group)).or_default();
             claim.slots += 1;
             claim.is_isolated |= attempt.isolation.is_some();
-            claim.in_use.add(&run.share_of(attempt));
-            claim.keys.extend(run.sticky_key(attempt.unit).cloned());
+            claim.in_use.add(&Share::of_attempt(run, attempt));
+            claim.sticky_keys.extend(run.sticky_key(attempt.unit).cloned());
         }
         claims
     }
@@ -102,42 +128,49 @@ impl Claim {
         self.pinned_node.is_some() || self.cached_since.is_some()
     }
 
-    /// The part of the reservation that no step is using.
+    /// Returns the part of the reservation that no attempt is using.
     pub fn spare(&self) -> Share {
         self.reserved.less(&self.in_use)
     }
 }
 
-impl Run {
-    pub fn share_of(&self, attempt: &crate::history::Attempt) -> Share {
-        let amounts = self.step_plan(attempt.unit).work().map(|work| work.needs.amounts).unwrap_or_default();
-        Share::new(amounts, attempt.gpus.as_ref())
-    }
+/// An attempt that the engine has abandoned. It keeps its capacity and permits until the agent says that it is dead.
+#[derive(Debug)]
+pub struct StoppingAttempt {
+    /// The session of the agent that runs it.
+    pub session: u64,
+    pub share: Share,
+    pub permits: Vec<Permit>,
 }
 
-/// All that is held of one worker.
+/// The sum of all that is held on one worker.
 #[derive(Debug, Default)]
 pub struct Load {
+    /// The number of claimants.
     pub runs: u32,
+    /// The number of slots in use.
     pub slots: u32,
-    /// A suspect step is running, and no other may.
+    /// Whether a suspect attempt is running, so that no other may.
     pub is_isolating: bool,
+    /// What is in use or reserved.
     pub held: Share,
-    /// The part of that which steps are using.
+    /// The part of `held` that attempts are using.
     pub in_use: Share,
-    pub pins: u32,
+    /// The number of hard groups that are bound here.
+    pub pinned_runs: u32,
     pub pinned_node: Option<String>,
+    /// The number of soft groups that are bound here.
     pub cached_runs: u32,
-    /// Soft runs bound here that have no step running.
+    /// How many of those have no running attempt.
     pub evictable_runs: u32,
-    /// The keys that it is warm for, or will be once its running steps have loaded them.
-    pub keys: BTreeSet<Arc<str>>,
+    /// The sticky keys of the running attempts.
+    pub sticky_keys: BTreeSet<Arc<str>>,
 }
 
 impl Load {
-    pub(super) fn of<'a>(
+    pub(super) fn sum<'a>(
         claims: impl Iterator<Item = &'a Claim>,
-        stopping: impl Iterator<Item = &'a Stopping>,
+        stopping: impl Iterator<Item = &'a StoppingAttempt>,
     ) -> Self {
         let mut load = Self::default();
         for claim in claims {
@@ -146,11 +179,11 @@ impl Load {
             load.is_isolating |= claim.is_isolated;
             load.in_use.add(&claim.in_use);
             load.held.add(&claim.spare());
-            load.pins += u32::from(claim.pinned_node.is_some());
+            load.pinned_runs += u32::from(claim.pinned_node.is_some());
             load.pinned_node = load.pinned_node.or_else(|| claim.pinned_node.clone());
             load.cached_runs += u32::from(claim.cached_since.is_some());
             load.evictable_runs += u32::from(claim.cached_since.is_some() && claim.slots == 0);
-            load.keys.extend(claim.keys.iter().cloned());
+            load.sticky_keys.extend(claim.sticky_keys.iter().cloned());
         }
         for attempt in stopping {
             load.slots += 1;

@@ -1,9 +1,17 @@
-//! The workers, and what the runs hold of them.
+//! The workers, and the capacity that runs hold on them.
+//!
+//! ```text
+//! WorkerFacts (from Kubernetes) ─┐
+//! Heartbeat (from the agent) ────┼─▶ Worker ─▶ Availability, Load, Warmth
+//! Claims (from the runs) ────────┘
+//! ```
 
+mod availability;
 mod claims;
 mod container;
-mod matching;
-mod room;
+mod facts;
+mod gpu_time;
+mod obstacle;
 mod warmth;
 mod worker;
 
@@ -12,40 +20,32 @@ use std::{
     sync::Arc,
 };
 
-use limpet_protocol::WorkerId;
+use limpet_protocol::{RunId, WorkerId};
 
 pub use self::{
-    claims::{Claim, Claimant, Load, Share},
-    container::{Container, ContainerExit, ExitCause},
-    matching::Obstacle,
-    room::{Scarce, Seat},
-    warmth::Warmth,
-    worker::{GpuSeconds, Presence, SILENT_AFTER_PULSES, Stopping, Worker, WorkerFacts, WorkerView},
+    availability::Availability,
+    claims::{Claim, Claimant, Share, StoppingAttempt},
+    container::{ContainerExit, ExitCause},
+    facts::{WorkerFacts, WorkerKey},
+    gpu_time::GpuSeconds,
+    obstacle::Obstacle,
+    worker::{HEARTBEAT_TIMEOUT_PULSES, Requester, Worker, WorkerView},
 };
-
-/// A worker's stable name. A run is bound to this, so it outlasts the Worker object and its pods.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct WorkerKey {
-    pub namespace: String,
-    pub name: String,
-}
-
-impl WorkerKey {
-    pub fn new(namespace: &str, name: &str) -> Self {
-        Self { namespace: namespace.into(), name: name.into() }
-    }
-}
+use self::claims::{Load, RunClaims};
+use crate::{history::GroupId, index::Index, run::Run};
 
 #[derive(Debug, Default)]
 pub struct Fleet {
     workers: BTreeMap<WorkerKey, Worker>,
-    keys: BTreeMap<WorkerId, WorkerKey>,
-    /// Kept apart from the workers, since a pin stands while its worker is gone.
+    keys_by_id: BTreeMap<WorkerId, WorkerKey>,
+    /// These are kept apart from the workers, because a hard run's claim remains while its worker is gone.
     claims: BTreeMap<WorkerKey, BTreeMap<Claimant, Claim>>,
-    /// Those that are ready and have a free slot.
-    open: BTreeSet<WorkerKey>,
-    /// By namespace and sticky key.
-    warm: BTreeMap<(String, Arc<str>), BTreeSet<WorkerKey>>,
+    /// The same claims, for the runs that have any.
+    claims_by_run: BTreeMap<RunId, RunClaims>,
+    /// The workers that are ready and have a free slot.
+    free: BTreeSet<WorkerKey>,
+    /// The workers that are warm for each namespace and sticky key.
+    warm: Index<(String, Arc<str>), WorkerKey>,
 }
 
 impl Fleet {
@@ -53,17 +53,27 @@ impl Fleet {
         self.workers.get(key)
     }
 
-    /// Call [`Self::refresh`] after changing it.
+    /// Returns a worker to change. Call [`Self::refresh`] after a change to its availability, load or warmth.
     pub fn get_mut(&mut self, key: &WorkerKey) -> Option<&mut Worker> {
         self.workers.get_mut(key)
     }
 
-    pub fn by_id(&mut self, id: &WorkerId) -> Option<&mut Worker> {
-        self.workers.get_mut(self.keys.get(id)?)
+    pub fn by_id(&self, id: &WorkerId) -> Option<&Worker> {
+        self.workers.get(self.keys_by_id.get(id)?)
     }
 
-    pub fn key_of(&self, id: &WorkerId) -> Option<&WorkerKey> {
-        self.keys.get(id)
+    pub fn by_id_mut(&mut self, id: &WorkerId) -> Option<&mut Worker> {
+        self.workers.get_mut(self.keys_by_id.get(id)?)
+    }
+
+    /// Returns the worker with this name in a run's namespace.
+    pub fn by_name(&self, run: &Run, name: &str) -> Option<&Worker> {
+        self.get(&WorkerKey::new(run.namespace(), name))
+    }
+
+    /// Returns the worker that a group is bound to, if it is bound and that worker exists.
+    pub fn bound_worker(&self, run: &Run, group: GroupId) -> Option<&Worker> {
+        self.by_name(run, &run.bindings.get(&group)?.location.worker)
     }
 
     pub fn all(&self) -> impl Iterator<Item = &Worker> {
@@ -79,41 +89,40 @@ impl Fleet {
         from_first.take_while(move |(key, _)| key.namespace == namespace).map(|(_, worker)| worker)
     }
 
-    pub fn open_in<'a>(&'a self, namespace: &'a str) -> impl Iterator<Item = &'a WorkerKey> {
-        self.open.range(WorkerKey::new(namespace, "")..).take_while(move |key| key.namespace == namespace)
+    /// Returns whether a worker is ready and has a free slot.
+    pub fn is_free(&self, key: &WorkerKey) -> bool {
+        self.free.contains(key)
     }
 
+    /// Returns the workers of a namespace that are ready and have a free slot, by name.
+    pub fn free_in<'a>(&'a self, namespace: &'a str) -> impl Iterator<Item = &'a WorkerKey> {
+        self.free.range(WorkerKey::new(namespace, "")..).take_while(move |key| key.namespace == namespace)
+    }
+
+    /// Returns the workers of a namespace that hard runs are pinned to, whether or not they exist.
     pub fn pinned_in<'a>(&'a self, namespace: &'a str) -> impl Iterator<Item = &'a WorkerKey> {
-        let claimed =
-            self.claims.range(WorkerKey::new(namespace, "")..).take_while(move |(key, _)| key.namespace == namespace);
+        let from_first = self.claims.range(WorkerKey::new(namespace, "")..);
+        let claimed = from_first.take_while(move |(key, _)| key.namespace == namespace);
         claimed.filter(|(_, claims)| claims.values().any(|claim| claim.pinned_node.is_some())).map(|(key, _)| key)
     }
 
-    pub fn is_open(&self, key: &WorkerKey) -> bool {
-        self.open.contains(key)
-    }
-
+    /// Returns the workers that are warm for a sticky key.
     pub fn warm_for(&self, namespace: &str, key: &Arc<str>) -> impl Iterator<Item = &Worker> + use<'_> {
-        self.warm
-            .get(&(namespace.into(), Arc::clone(key)))
-            .into_iter()
-            .flatten()
-            .filter_map(|key| self.workers.get(key))
+        self.warm.get(&(namespace.into(), Arc::clone(key))).filter_map(|key| self.workers.get(key))
     }
 
-    /// How many workers are warm for the key.
-    pub fn copies(&self, namespace: &str, key: &Arc<str>) -> usize {
-        self.warm.get(&(namespace.into(), Arc::clone(key))).map_or(0, BTreeSet::len)
+    pub fn warm_count(&self, namespace: &str, key: &Arc<str>) -> usize {
+        self.warm.count(&(namespace.into(), Arc::clone(key)))
     }
 
-    /// Returns whether anything changed.
+    /// Adds a worker or updates its facts, and returns whether anything changed.
     pub fn update(&mut self, facts: WorkerFacts) -> bool {
         match self.workers.get_mut(&facts.key) {
             Some(known) if known.facts == facts => return false,
             Some(known) if known.facts.id == facts.id => known.update(facts),
             _ => {
                 self.remove(&facts.key);
-                self.keys.insert(facts.id.clone(), facts.key.clone());
+                self.keys_by_id.insert(facts.id.clone(), facts.key.clone());
                 self.workers.insert(facts.key.clone(), Worker::new(facts));
             }
         }
@@ -122,13 +131,13 @@ impl Fleet {
 
     pub fn remove(&mut self, key: &WorkerKey) {
         if let Some(worker) = self.workers.remove(key) {
-            self.keys.remove(&worker.facts.id);
-            self.open.remove(key);
-            self.index_keys(key, &worker.warmth.keys, &BTreeSet::new());
+            self.keys_by_id.remove(&worker.facts.id);
+            self.free.remove(key);
+            self.index_warm_keys(key, &worker.warmth.keys, &BTreeSet::new());
         }
     }
 
-    pub fn claims(&self, key: &WorkerKey) -> impl Iterator<Item = (&Claimant, &Claim)> {
+    pub fn claims_on(&self, key: &WorkerKey) -> impl Iterator<Item = (&Claimant, &Claim)> {
         self.claims.get(key).into_iter().flatten()
     }
 
@@ -136,7 +145,24 @@ impl Fleet {
         self.claims.get(key)?.get(claimant)
     }
 
-    pub fn set_claim(&mut self, key: &WorkerKey, claimant: Claimant, claim: Option<Claim>) {
+    /// Updates a run's claims to match its state. Returns the workers that must be refreshed.
+    pub fn sync_run(&mut self, run: &Run) -> BTreeSet<WorkerKey> {
+        let old = self.claims_by_run.remove(run.id()).unwrap_or_default();
+        let new = Claim::all_of(run);
+        let mut changed = BTreeSet::new();
+        for entry @ (key, group) in old.keys().chain(new.keys()) {
+            if old.get(entry) != new.get(entry) {
+                self.set_claim(key, Claimant { run: run.id().clone(), group: *group }, new.get(entry).cloned());
+                changed.insert(key.clone());
+            }
+        }
+        if !new.is_empty() {
+            self.claims_by_run.insert(run.id().clone(), new);
+        }
+        changed
+    }
+
+    fn set_claim(&mut self, key: &WorkerKey, claimant: Claimant, claim: Option<Claim>) {
         let claims = self.claims.entry(key.clone()).or_default();
         match claim {
             Some(claim) => claims.insert(claimant, claim),
@@ -147,30 +173,31 @@ impl Fleet {
         }
     }
 
-    /// Brings up to date all that is derived from a worker. Returns whether it has stopped being warm for a key.
+    /// Recomputes a worker's load and warm keys. Returns whether it has stopped being warm for a key.
     pub fn refresh(&mut self, key: &WorkerKey) -> bool {
         let Some(worker) = self.workers.get_mut(key) else { return false };
-        worker.load = Load::of(self.claims.get(key).into_iter().flat_map(BTreeMap::values), worker.stopping.values());
-        if worker.presence() != Presence::Ready || worker.load.slots >= worker.facts.slots {
-            self.open.remove(key);
-        } else if !self.open.contains(key) {
-            self.open.insert(key.clone());
+        let claims = self.claims.get(key).into_iter().flat_map(BTreeMap::values);
+        worker.load = Load::sum(claims, worker.stopping.values());
+        if worker.availability() != Availability::Ready || worker.load.slots >= worker.facts.slots {
+            self.free.remove(key);
+        } else if !self.free.contains(key) {
+            self.free.insert(key.clone());
         }
-        let Some(before) = worker.warmth.refresh(&worker.load, worker.facts.keeps_state) else { return false };
+        if !worker.facts.keeps_state {
+            return false;
+        }
+        let Some(before) = worker.warmth.refresh(&worker.load.sticky_keys) else { return false };
         let after = worker.warmth.keys.clone();
-        self.index_keys(key, &before, &after);
+        self.index_warm_keys(key, &before, &after);
         !before.is_subset(&after)
     }
 
-    fn index_keys(&mut self, worker: &WorkerKey, before: &BTreeSet<Arc<str>>, after: &BTreeSet<Arc<str>>) {
-        for key in before.symmetric_difference(after) {
-            let entry = (worker.namespace.clone(), Arc::clone(key));
-            let workers = self.warm.entry(entry.clone()).or_default();
-            if after.contains(key) {
-                workers.insert(worker.clone());
-            } else if workers.remove(worker) && workers.is_empty() {
-                self.warm.remove(&entry);
-            }
+    fn index_warm_keys(&mut self, worker: &WorkerKey, before: &BTreeSet<Arc<str>>, after: &BTreeSet<Arc<str>>) {
+        for key in before.difference(after) {
+            self.warm.remove(&(worker.namespace.clone(), Arc::clone(key)), worker);
+        }
+        for key in after.difference(before) {
+            self.warm.insert((worker.namespace.clone(), Arc::clone(key)), worker.clone());
         }
     }
 }

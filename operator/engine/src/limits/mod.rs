@@ -1,71 +1,107 @@
-//! What the runs of a namespace share besides workers.
+//! The limits that the runs of a namespace share: `concurrency`, `rateLimit` and `idempotencyKey`.
 
 mod concurrency;
+mod gate;
 mod idempotency;
 mod rate;
 
-use std::{fmt, sync::Arc};
+use std::collections::BTreeSet;
 
-pub use self::concurrency::Permit;
-use self::{concurrency::Permits, idempotency::Keys, rate::Starts};
-use crate::run::Run;
+use limpet_crds::{FieldError, Timestamp};
+use limpet_protocol::RunId;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Counted {
-    Runs,
-    Steps,
-    Starts,
-}
+use self::{concurrency::Permits, rate::RecentStarts};
+pub use self::{
+    concurrency::{Holder, Permit},
+    gate::{Counted, Counter, Decrease, Gate},
+    idempotency::{IdempotencyKeys, KeyClaim},
+};
+use crate::{
+    history::{FrameId, Unit},
+    run::Run,
+};
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Counter {
-    pub key: Arc<str>,
-    pub counted: Counted,
-    pub namespace: String,
-}
-
-impl Counter {
-    pub fn of(run: &Run, counted: Counted, key: &Arc<str>) -> Self {
-        Self { key: Arc::clone(key), counted, namespace: run.plan.header.namespace.clone() }
-    }
-}
-
-/// It is open while its counter is below its limit.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Gate {
-    pub counter: Counter,
-    pub limit: u32,
-}
-
-impl fmt::Display for Gate {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (key, limit) = (&self.counter.key, self.limit);
-        match self.counter.counted {
-            Counted::Runs => write!(f, "the concurrency key {key:?} is at its limit of {limit} runs"),
-            Counted::Steps => write!(f, "the concurrency key {key:?} is at its limit of {limit} steps"),
-            Counted::Starts => write!(f, "the rateLimit key {key:?} is at its limit of {limit} starts"),
-        }
-    }
-}
-
+/// The current usage of every concurrency limit and rate limit.
 #[derive(Debug, Default)]
 pub struct Limits {
-    pub permits: Permits,
-    pub starts: Starts,
-    pub idempotency: Keys,
+    permits: Permits,
+    starts: RecentStarts,
 }
 
 impl Limits {
-    pub fn count(&self, counter: &Counter) -> usize {
-        if counter.counted == Counted::Starts { self.starts.count(counter) } else { self.permits.count(counter) }
-    }
-
-    /// How many more may pass.
+    /// Returns how many more may pass the gate.
     pub fn room(&self, gate: &Gate) -> usize {
-        (gate.limit as usize).saturating_sub(self.count(&gate.counter))
+        let count = match gate.counter.counted {
+            Counted::Runs | Counted::Steps => self.permits.count(&gate.counter),
+            Counted::Starts => self.starts.count(&gate.counter),
+        };
+        (gate.limit as usize).saturating_sub(count)
     }
 
     pub fn first_closed<'a>(&self, gates: &'a [Gate]) -> Option<&'a Gate> {
         gates.iter().find(|gate| self.room(gate) == 0)
+    }
+
+    pub fn all_open(&self, gates: &[Gate]) -> bool {
+        self.first_closed(gates).is_none()
+    }
+
+    /// Returns the gate that a frame must pass to start. It has none if an ancestor lends it the permit.
+    pub fn frame_gate(&self, run: &Run, frame: FrameId) -> Option<Gate> {
+        let key = run.frame(frame).arguments.concurrency_key.clone()?;
+        let gate = Gate::new(run, Counted::Runs, key, run.graph(frame).concurrency.as_ref()?.limit);
+        if self.can_borrow(run, frame, &gate.counter) { None } else { Some(gate) }
+    }
+
+    /// Returns the gates that a unit must pass to start, apart from one whose permit an ancestor lends it.
+    pub fn unit_gates(&self, run: &Run, unit: Unit) -> Result<Vec<Gate>, FieldError> {
+        let plan = run.step_plan(unit);
+        let mut gates = Vec::new();
+        if let Some(concurrency) = &plan.concurrency {
+            let gate = Gate::new(run, Counted::Steps, run.render_key(unit, &concurrency.key)?, concurrency.limit);
+            if !self.can_borrow(run, unit.frame, &gate.counter) {
+                gates.push(gate);
+            }
+        }
+        if let Some(rate) = &plan.rate_limit {
+            gates.push(Gate::new(run, Counted::Starts, run.render_key(unit, &rate.key)?, rate.limit));
+        }
+        Ok(gates)
+    }
+
+    fn can_borrow(&self, run: &Run, frame: FrameId, counter: &Counter) -> bool {
+        self.permits_of(run.id()).any(|permit| permit.counter == *counter && permit.is_held_above(run, frame))
+    }
+
+    pub fn permits_of(&self, run: &RunId) -> impl Iterator<Item = &Permit> + use<'_> {
+        self.permits.of_run(run)
+    }
+
+    pub fn holders(&self, counter: &Counter) -> impl Iterator<Item = &Holder> + use<'_> {
+        self.permits.holders(counter)
+    }
+
+    /// Updates the permits that a run holds to match its state.
+    pub fn sync_run(&mut self, run: &Run) -> Vec<Decrease> {
+        self.permits.sync_run(run)
+    }
+
+    /// Takes the permits that only `new` has, and returns those that only `old` has.
+    pub fn exchange_permits(&mut self, old: &BTreeSet<Permit>, new: &BTreeSet<Permit>) -> Vec<Decrease> {
+        self.permits.exchange(old, new)
+    }
+
+    /// Counts a start against a rate limit until the given time.
+    pub fn count_start(&mut self, counter: Counter, until: Timestamp) {
+        self.starts.add(counter, until);
+    }
+
+    /// Stops counting the starts whose time has passed.
+    pub fn expire_starts(&mut self, now: Timestamp) -> Vec<Decrease> {
+        self.starts.expire(now)
+    }
+
+    pub fn next_expiry(&self) -> Option<Timestamp> {
+        self.starts.next_expiry()
     }
 }

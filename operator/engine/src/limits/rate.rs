@@ -1,44 +1,47 @@
 //! `rateLimit`: a sliding window, in which each start counts until its own `per` has passed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use limpet_crds::Timestamp;
 
-use super::Counter;
+use super::gate::{Counter, Decrease};
 use crate::timers::Timers;
 
+/// The starts that still count against a rate limit.
 #[derive(Debug, Default)]
-pub struct Starts {
-    /// When each stops counting, soonest first.
-    ends: BTreeMap<Counter, std::collections::VecDeque<Timestamp>>,
+pub struct RecentStarts {
+    /// When each stops counting, the soonest first.
+    expiries: BTreeMap<Counter, VecDeque<Timestamp>>,
     timers: Timers<Counter>,
 }
 
-impl Starts {
+impl RecentStarts {
     pub fn count(&self, counter: &Counter) -> usize {
-        self.ends.get(counter).map_or(0, |ends| ends.len())
+        self.expiries.get(counter).map_or(0, VecDeque::len)
     }
 
     pub fn add(&mut self, counter: Counter, until: Timestamp) {
         self.timers.set_no_later(&counter, until);
-        let ends = self.ends.entry(counter).or_default();
-        ends.insert(ends.partition_point(|end| *end <= until), until);
+        let expiries = self.expiries.entry(counter).or_default();
+        expiries.insert(expiries.partition_point(|expiry| *expiry <= until), until);
     }
 
     pub fn next_expiry(&self) -> Option<Timestamp> {
         self.timers.next()
     }
 
-    /// A counter that has fallen, and what it stood at before.
-    pub fn expire(&mut self, now: Timestamp) -> Option<(Counter, usize)> {
-        let counter = self.timers.pop_due(now)?;
-        let ends = self.ends.get_mut(&counter)?;
-        let before = ends.len();
-        ends.drain(..ends.partition_point(|end| *end <= now));
-        self.timers.set(&counter, ends.front().copied());
-        if ends.is_empty() {
-            self.ends.remove(&counter);
+    pub fn expire(&mut self, now: Timestamp) -> Vec<Decrease> {
+        let mut decreases = Vec::new();
+        while let Some(counter) = self.timers.pop_due(now) {
+            let expiries = self.expiries.entry(counter.clone()).or_default();
+            let from = expiries.len();
+            expiries.drain(..expiries.partition_point(|expiry| *expiry <= now));
+            self.timers.set(&counter, expiries.front().copied());
+            if expiries.is_empty() {
+                self.expiries.remove(&counter);
+            }
+            decreases.push(Decrease { counter, from });
         }
-        Some((counter, before))
+        decreases
     }
 }

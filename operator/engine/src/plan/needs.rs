@@ -5,9 +5,9 @@ use std::{
     ops::Add,
 };
 
-use limpet_crds::{FieldError, Quantity, Resources};
+use limpet_crds::{FieldError, InvalidQuantity, Quantity, Resources};
 
-/// The kinds of capacity that simply add up. GPUs are handed out device by device.
+/// Amounts of CPU and memory. GPUs are not here, because they are assigned device by device.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Amounts {
     pub cpu_millis: u64,
@@ -27,11 +27,12 @@ impl Amounts {
         self.combine(other, u64::min)
     }
 
-    /// What is left after `other`, and never less than nothing.
+    /// Subtracts `other`, and stops at zero.
     pub fn less(self, other: Self) -> Self {
         self.combine(other, u64::saturating_sub)
     }
 
+    /// Returns whether each amount is at most that of `room`.
     pub fn fits(self, room: Self) -> bool {
         self.less(room) == Self::default()
     }
@@ -45,12 +46,13 @@ impl Add for Amounts {
     }
 }
 
+/// The requirements that a step, or a sticky group, has of a worker.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Needs {
     pub pool: Option<String>,
     pub labels: BTreeMap<String, String>,
     pub amounts: Amounts,
-    /// Whole devices. With none, `gpu_memory` asks for that much of a shared one.
+    /// The number of whole devices. If it is 0, `gpu_memory` asks for that much of a shared one.
     pub gpu_count: u32,
     /// The device must be one model out of each list.
     pub gpu_models: BTreeSet<Vec<String>>,
@@ -59,8 +61,11 @@ pub struct Needs {
     /// In thousandths, as 8600 for 8.6.
     pub compute_capability: u64,
     pub unshared_gpu: bool,
+    /// The tasks that the handler must serve.
     pub tasks: BTreeSet<String>,
+    /// The pool must allow commands.
     pub commands: bool,
+    /// The handler must be an HTTP server.
     pub http: bool,
     /// The worker must keep state between steps.
     pub state: bool,
@@ -75,7 +80,7 @@ impl Needs {
         resources: &Option<Resources>,
     ) -> Result<Self, FieldError> {
         let resources = resources.clone().unwrap_or_default();
-        let amount = |field: &str, quantity: &Option<Quantity>, unit: fn(&Quantity) -> Result<u64, String>| {
+        let amount = |field: &str, quantity: &Option<Quantity>, unit: fn(&Quantity) -> Result<u64, InvalidQuantity>| {
             quantity.as_ref().map_or(Ok(0), unit).map_err(FieldError::at(format!("{path}.resources.{field}")))
         };
         let gpus = resources.gpu.as_ref().map_or(0, |gpu| gpu.count.unwrap_or(1));
@@ -90,32 +95,33 @@ impl Needs {
             gpu_count: gpus,
             gpu_memory: amount("gpu.memory", &gpu.memory, Quantity::units)?,
             compute_capability: amount("gpu.computeCapability", &gpu.compute_capability, Quantity::thousandths)?,
-            gpu_models: Some(gpu.models).into_iter().filter(|models| !models.is_empty()).collect(),
+            gpu_models: if gpu.models.is_empty() { BTreeSet::new() } else { [gpu.models].into() },
             gpu_vendor: gpu.vendor.map(|vendor| vendor.to_lowercase()),
             unshared_gpu: gpu.shared == Some(false),
             ..Self::default()
         })
     }
 
-    /// How many devices it uses, whole or in part.
+    /// Returns how many devices it uses, whole or in part.
     pub fn devices(&self) -> u32 {
         self.gpu_count.max((self.gpu_memory > 0).into())
     }
 
-    /// The needs of a worker that could serve either. `path` is where `other` was written.
-    pub fn and(mut self, other: &Self, path: &str) -> Result<Self, FieldError> {
+    /// Returns what a worker needs to serve both, one at a time. `path` is where `other` was written.
+    pub fn merge(mut self, other: &Self, path: &str) -> Result<Self, FieldError> {
         let conflict = |field: &str, wanted: &str, already: &str| {
             let problem = format!("asks for {wanted}, but the same worker must be {already}; try sticky: none");
             FieldError::new(format!("{path}.{field}"), problem)
         };
-        let agree = |field, own: &mut Option<String>, other: &Option<String>| match (&own, other) {
+        let agree = |field, own: Option<String>, other: &Option<String>| match (&own, other) {
             (Some(already), Some(wanted)) if already != wanted => Err(conflict(field, wanted, already)),
-            _ => Ok(own.take().or_else(|| other.clone())),
+            _ => Ok(own.or_else(|| other.clone())),
         };
-        self.pool = agree("pool", &mut self.pool, &other.pool)?;
-        self.gpu_vendor = agree("resources.gpu.vendor", &mut self.gpu_vendor, &other.gpu_vendor)?;
+        self.pool = agree("pool", self.pool, &other.pool)?;
+        self.gpu_vendor = agree("resources.gpu.vendor", self.gpu_vendor, &other.gpu_vendor)?;
         for (key, wanted) in &other.labels {
-            if let Some(already) = self.labels.insert(key.clone(), wanted.clone()).filter(|already| already != wanted) {
+            let already = self.labels.entry(key.clone()).or_insert_with(|| wanted.clone());
+            if already != wanted {
                 return Err(conflict("affinity", &format!("{key}={wanted}"), &format!("{key}={already}")));
             }
         }

@@ -1,13 +1,13 @@
-//! The steps that run on a worker: `command`, `script`, `task` and `http`.
+//! The compiled form of the steps that run on a worker: `command`, `script`, `task` and `http`.
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use limpet_crds::{FieldError, Step, Sticky};
+use limpet_crds::{FieldError, HttpRequest, Step, Sticky};
 use limpet_protocol::{Action, MAX_JSON_DEPTH, MAX_TASK_BYTES, OutputFormat, encode, json_depth};
 use serde_json::Value;
 
-use super::{Needs, step::Context};
-use crate::expression::{Allowance, Scope, Sight, Template, Text};
+use super::needs::Needs;
+use crate::expression::{Budget, Scope, CompileEnv, Template, Text};
 
 #[derive(Debug)]
 pub struct Work {
@@ -18,10 +18,13 @@ pub struct Work {
     pub output_format: Option<OutputFormat>,
 }
 
+/// An [`Action`] whose expressions have not been evaluated yet.
 #[derive(Debug)]
-enum ActionPlan {
+pub(super) enum ActionPlan {
     Command(Vec<Text>),
-    Fixed(Action),
+    Script(String),
+    Task(String),
+    Http { method: String, path: String, stream: bool },
 }
 
 /// Work with its expressions evaluated.
@@ -33,77 +36,104 @@ pub struct Rendered {
     pub size: usize,
 }
 
-impl Work {
-    pub(super) fn compile(step: &Step, context: &Context<'_>, sight: &Sight<'_>) -> Result<Self, FieldError> {
-        let path = context.path;
-        let own = Needs {
-            tasks: step.task.iter().cloned().collect(),
-            commands: step.command.is_some() || step.script.is_some(),
-            http: step.http.is_some(),
-            ..Needs::read(path, &step.pool, &step.affinity, &step.resources)?
-        };
-        let action = match (&step.task, &step.script, &step.http) {
-            (Some(task), ..) => ActionPlan::Fixed(Action::Task(task.clone())),
-            (_, Some(script), _) => ActionPlan::Fixed(Action::Script(script.clone())),
-            (.., Some(http)) => ActionPlan::Fixed(Action::Http {
-                method: http
-                    .method
-                    .as_deref()
-                    .unwrap_or(if step.input.is_some() { "POST" } else { "GET" })
-                    .to_uppercase(),
-                path: http.path.clone(),
-                stream: http.stream == Some(true),
-            }),
-            _ => ActionPlan::Command(
-                (step.command.iter().flatten().enumerate())
-                    .map(|(index, word)| Text::compile_argument(format!("{path}.command[{index}]"), word, sight))
-                    .collect::<Result<_, _>>()?,
-            ),
-        };
-        let env = step.env.iter().map(|(name, value)| {
-            Text::compile(format!("{path}.env.{name}"), value, sight).map(|text| (name.clone(), text))
-        });
-        Ok(Self {
-            needs: Arc::new(if step.sticky == Some(Sticky::None) {
-                own
-            } else {
-                context.inherited.clone().and(&own, path)?
-            }),
-            action,
-            input: Template::compile(format!("{path}.input"), step.input.as_ref().unwrap_or(&Value::Null), sight)?,
-            env: env.collect::<Result<_, _>>()?,
-            output_format: step.output_format.map(|format| match format {
-                limpet_crds::OutputFormat::Json => OutputFormat::Json,
-                limpet_crds::OutputFormat::Text => OutputFormat::Text,
-            }),
+impl ActionPlan {
+    pub fn command(words: &[String], path: &str, env: &CompileEnv<'_>) -> Result<Self, FieldError> {
+        let mut compiled = Vec::with_capacity(words.len());
+        for (index, word) in words.iter().enumerate() {
+            compiled.push(Text::compile_argument(format!("{path}.command[{index}]"), word, env)?);
+        }
+        Ok(Self::Command(compiled))
+    }
+
+    pub fn http(request: &HttpRequest, has_body: bool) -> Self {
+        let default_method = if has_body { "POST" } else { "GET" };
+        Self::Http {
+            method: request.method.as_deref().unwrap_or(default_method).to_uppercase(),
+            path: request.path.clone(),
+            stream: request.stream == Some(true),
+        }
+    }
+
+    /// Adds what a worker must be able to do for this action.
+    fn add_to(&self, needs: &mut Needs) {
+        match self {
+            Self::Command(_) | Self::Script(_) => needs.commands = true,
+            Self::Task(name) => needs.tasks = [name.clone()].into(),
+            Self::Http { .. } => needs.http = true,
+        }
+    }
+
+    fn render(&self, scope: &Scope<'_>, budget: &mut Budget) -> Result<Action, FieldError> {
+        Ok(match self {
+            Self::Command(words) => {
+                let mut rendered = Vec::with_capacity(words.len());
+                for word in words {
+                    rendered.push(word.render_argument(scope, budget)?);
+                }
+                Action::Command(rendered)
+            }
+            Self::Script(script) => Action::Script(script.clone()),
+            Self::Task(name) => Action::Task(name.clone()),
+            Self::Http { method, path, stream } => {
+                Action::Http { method: method.clone(), path: path.clone(), stream: *stream }
+            }
         })
     }
+}
 
-    pub fn uses_handler(&self) -> bool {
-        matches!(self.action, ActionPlan::Fixed(Action::Task(_) | Action::Http { .. }))
+impl Work {
+    /// Compiles the step at `path`. `inherited` is what the spec asks for outside the steps.
+    pub(super) fn compile(
+        step: &Step,
+        action: ActionPlan,
+        path: &str,
+        inherited: &Needs,
+        env: &CompileEnv<'_>,
+    ) -> Result<Self, FieldError> {
+        let mut needs = Needs::read(path, &step.pool, &step.affinity, &step.resources)?;
+        action.add_to(&mut needs);
+        if step.sticky != Some(Sticky::None) {
+            needs = inherited.clone().merge(&needs, path)?;
+        }
+        let input = Template::compile(format!("{path}.input"), step.input.as_ref().unwrap_or(&Value::Null), env)?;
+        let mut variables = BTreeMap::new();
+        for (name, value) in &step.env {
+            variables.insert(name.clone(), Text::compile(format!("{path}.env.{name}"), value, env)?);
+        }
+        let output_format = step.output_format.map(|format| match format {
+            limpet_crds::OutputFormat::Json => OutputFormat::Json,
+            limpet_crds::OutputFormat::Text => OutputFormat::Text,
+        });
+        Ok(Self { needs: Arc::new(needs), action, input, env: variables, output_format })
     }
 
+    /// Returns whether it runs in the pool's handler, and so can leave state in memory.
+    pub fn uses_handler(&self) -> bool {
+        match self.action {
+            ActionPlan::Task(_) | ActionPlan::Http { .. } => true,
+            ActionPlan::Command(_) | ActionPlan::Script(_) => false,
+        }
+    }
+
+    /// Evaluates the expressions of the step at `path`, and checks the result against the limits of a task.
     pub fn render(&self, path: &str, scope: &Scope<'_>) -> Result<Rendered, FieldError> {
-        let allowance = &mut Allowance::default();
-        let action = match &self.action {
-            ActionPlan::Fixed(action) => action.clone(),
-            ActionPlan::Command(words) => {
-                Action::Command(words.iter().map(|word| word.render_word(scope, allowance)).collect::<Result<_, _>>()?)
-            }
-        };
-        let input = self.input.render_within(scope, allowance)?;
-        let env =
-            self.env.iter().map(|(name, value)| value.render_word(scope, allowance).map(|value| (name.clone(), value)));
-        let env = env.collect::<Result<_, _>>()?;
+        let budget = &mut Budget::default();
+        let action = self.action.render(scope, budget)?;
+        let input = self.input.render_within(scope, budget)?;
+        let mut env = BTreeMap::new();
+        for (name, value) in &self.env {
+            env.insert(name.clone(), value.render_argument(scope, budget)?);
+        }
+
         let size = encode(&(&action, &input, &env)).len();
-        let work = Rendered { action, input, env, size };
-        let problem = if size > MAX_TASK_BYTES {
-            format!("its input, arguments and env come to {size} bytes of JSON; the limit is {MAX_TASK_BYTES}")
-        } else if json_depth(&work.input) > MAX_JSON_DEPTH {
-            format!("its input is nested more than {MAX_JSON_DEPTH} levels deep")
-        } else {
-            return Ok(work);
-        };
-        Err(FieldError::new(path, problem))
+        if size > MAX_TASK_BYTES {
+            let problem =
+                format!("its input, arguments and env come to {size} bytes of JSON; the limit is {MAX_TASK_BYTES}");
+            return Err(FieldError::new(path, problem));
+        }
+        if json_depth(&input) > MAX_JSON_DEPTH {
+            return Err(FieldError::new(path, format!("its input is nested more than {MAX_JSON_DEPTH} levels deep")));
+        }
+        Ok(Rendered { action, input, env, size })
     }
 }

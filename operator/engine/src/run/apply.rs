@@ -3,366 +3,527 @@
 use std::{mem::take, sync::Arc, time::Duration};
 
 use limpet_crds::{OnStateLoss, Phase, Reason, Timestamp};
-use limpet_protocol::{Retry, StateKinds, encode};
+use limpet_protocol::{Gpus, Retry, StateKinds, BindingId, encode};
 use serde_json::Value;
 
-use super::{Activity, Binding, Flight, Frame, Run, Stage, StepState, Suspicion, UnitState, local_state::Rebuilder};
+use super::{
+    Activity, Binding, Failure, Frame, LocalState, Run, RunningAttempt, Stage, StepState, Suspect, UnitState,
+    local_state::Replayable,
+};
 use crate::{
-    history::{Attempt, Ending, Event, StepLegacy, Unit, Used, Verdict},
-    plan::Loop,
+    history::{
+        Arguments, Attempt, Consumed, Ending, Event, FrameId, GroupId, InheritedStep, Location, StepId, StepRef,
+        StepResult, Unit,
+    },
+    plan::{Kind, Loop},
 };
 
+/// An event that does not fit the state of its run. The engine never writes one.
+#[derive(Debug, thiserror::Error)]
+pub enum ApplyError {
+    #[error("attempt {0} is not running")]
+    NotRunning(u32),
+    #[error("{0:?} has not started, or has finished")]
+    NotLive(Unit),
+    #[error("{0:?} is not a workflow step")]
+    NotAChild(Unit),
+    #[error("{0:?} is not a round that has ended")]
+    NotARound(Unit),
+}
+
+type Applied = Result<(), ApplyError>;
+
 impl Run {
-    /// Whether the frames and steps that a stored event names exist, so that applying it is safe.
-    pub(super) fn knows_all_of(&self, event: &Event) -> bool {
+    /// Returns whether the frame and the step that a stored event names exist. If not, applying it would panic.
+    pub(super) fn has_step_of(&self, event: &Event) -> bool {
+        let any_step = StepId(0);
         let (frame, step) = match event {
-            Event::Inherited { step, .. } => (0, *step),
-            Event::Admitted { frame } | Event::ChildEnded { frame, .. } | Event::Concluded { frame, .. } => (*frame, 0),
-            Event::Bound { home, .. } | Event::Unbound { home, .. } => (*home, 0),
-            Event::StateLost { home, .. } | Event::Restarted { home, .. } => (*home, 0),
-            Event::Opened { frame, step, .. } | Event::Closed { frame, step, .. } => (*frame, *step),
-            Event::Waiting { unit, .. } | Event::Spawned { unit, .. } | Event::Settled { unit, .. } => {
-                (unit.frame, unit.step)
+            Event::Inherited { step, .. } => (FrameId::ROOT, *step),
+            Event::Admitted { frame } | Event::ChildEnded { frame, .. } | Event::Concluded { frame, .. } => {
+                (*frame, any_step)
             }
-            Event::Repeated { unit } | Event::Accepted { unit } => (unit.frame, unit.step),
+            Event::Bound { group, .. }
+            | Event::Unbound { group, .. }
+            | Event::StateLost { group, .. }
+            | Event::Restarted { group, .. } => (group.leader(), any_step),
+            Event::Opened { frame, step, .. } | Event::Closed { frame, step, .. } => (*frame, *step),
+            Event::Waiting { unit, .. }
+            | Event::Spawned { unit, .. }
+            | Event::Settled { unit, .. }
+            | Event::Repeated { unit }
+            | Event::Accepted { unit } => (unit.frame, unit.step),
             Event::AttemptStarted(attempt) => (attempt.unit.frame, attempt.unit.step),
-            _ => (0, 0),
+            _ => (FrameId::ROOT, any_step),
         };
-        self.frames.get(frame).is_some_and(|frame| step < frame.steps.len())
+        self.frames.get(frame.0).is_some_and(|frame| step.0 < frame.steps.len())
     }
 
-    pub fn apply(&mut self, at: Timestamp, event: &Event) {
-        self.entries += 1;
+    /// Applies the next event of the run's history. It counts as an entry even if it does not fit.
+    pub fn apply(&mut self, at: Timestamp, event: &Event) -> Applied {
+        self.entry_count += 1;
         match event {
             Event::Submitted { .. } => {}
-            Event::Inherited { step, from, legacy } => self.inherit(at, *step, from, legacy),
+            Event::Inherited { step, from, inherited } => self.inherit_step(at, *step, from, inherited),
             Event::Paused => self.paused = true,
             Event::Resumed => self.paused = false,
-            Event::Admitted { frame } => {
-                let frame = &mut self.frames[*frame];
-                (frame.stage, frame.is_admitted, frame.since) = (Stage::Running, true, at);
+            Event::Admitted { frame } => self.admit(at, *frame),
+            Event::Bound { group, location, gpus } => self.bind(at, *group, location.clone(), gpus.clone()),
+            Event::Unbound { group, cause, .. } => self.unbind(*group, cause),
+            Event::StateLost { group, lost, replay } => self.lose_state(*group, *lost, *replay),
+            Event::Restarted { group, lost } => self.restart(at, *group, *lost),
+            Event::Opened { frame, step, items } => {
+                self.step_mut(StepRef { frame: *frame, step: *step }).open(at, items.clone());
             }
-            Event::Bound { home, place, gpus } => {
-                self.tenancies += 1;
-                self.frames[*home].local.was_bound = true;
-                let (place, gpus, tenancy) = (place.clone(), gpus.clone(), self.tenancies);
-                self.bindings
-                    .insert(*home, Binding { place, gpus, tenancy, last_used: at, visited: false, progressed: false });
-            }
-            Event::Unbound { home, cause, .. } => {
-                if self.bindings.remove(home).is_some_and(|binding| binding.visited) {
-                    self.frames[*home].local.leave(&format!("when it left its worker, because {cause}"));
-                }
-            }
-            Event::StateLost { home, lost, replay } => self.lose_state(*home, *lost, *replay),
-            Event::Restarted { home, lost } => self.restart(at, *home, *lost),
-            Event::Opened { frame, step, items } => self.frames[*frame].steps[*step].open(at, items.clone()),
-            Event::Closed { frame, step, verdict } => {
-                let unit = Unit { frame: *frame, step: *step, index: 0 };
-                let name = self.step_plan(unit).name.clone();
-                self.step_mut(unit).close(at, &name, verdict);
+            Event::Closed { frame, step, result } => {
+                let step = StepRef { frame: *frame, step: *step };
+                let name = self.step_plan(step).name.clone();
+                self.step_mut(step).finish(at, &name, result);
             }
             Event::Waiting { unit, message } => {
-                self.begin(at, *unit, Activity::Waiting { since: at });
+                self.start_unit(at, *unit, Activity::Waiting { since: at });
                 self.step_mut(*unit).message = Some(message.clone());
             }
-            Event::Received(delivery) => {
-                self.last_event = delivery.sequence;
-                self.inbox.push(delivery.clone());
+            Event::Received(event) => {
+                self.last_event = event.sequence;
+                self.inbox.push(event.clone());
             }
-            Event::Discarded { sequence } => self.inbox.retain(|delivery| delivery.sequence != *sequence),
-            Event::Spawned { unit, arguments, permit } => {
-                let Some(frame) = Frame::child(self, *unit, Arc::clone(arguments), at) else { return };
-                self.begin(at, *unit, Activity::Child(self.frames.len()));
-                self.bytes += encode(arguments).len();
-                self.live.insert(self.frames.len());
-                self.frames.push(Frame { permit: permit.clone(), ..frame });
-            }
-            Event::ChildEnded { frame, ending } => self.end_child(at, *frame, ending),
-            Event::Repeated { unit } => self.repeat(at, *unit),
+            Event::Discarded { sequence } => self.inbox.retain(|event| event.sequence != *sequence),
+            Event::Spawned { unit, arguments, permit } => self.start_child(at, *unit, arguments, permit.clone())?,
+            Event::ChildEnded { frame, ending } => self.finish_child(at, *frame, ending),
+            Event::Repeated { unit } => self.start_next_round(at, *unit)?,
             Event::Accepted { unit } => {
-                if let Some(Activity::Returned(output)) = self.unit(*unit).map(|state| state.activity.clone()) {
-                    self.settle(at, *unit, &Verdict::Succeeded(output));
+                let output = self.round_output(*unit)?;
+                self.finish_unit(at, *unit, &StepResult::Succeeded(output));
+            }
+            Event::Settled { unit, result, consumed } => {
+                if let Some(consumed) = consumed {
+                    self.consume(*unit, consumed);
+                }
+                match result {
+                    StepResult::Succeeded(output) => self.accept_output(at, *unit, output),
+                    StepResult::Skipped { .. } | StepResult::Failed { .. } => self.finish_unit(at, *unit, result),
                 }
             }
-            Event::Settled { unit, verdict, used } => {
-                match used {
-                    Some(Used::Event(sequence)) => self.spend(*unit, *sequence),
-                    Some(used) => drop(self.used.insert(used.clone(), self.path(*unit))),
-                    None => {}
-                }
-                match verdict {
-                    Verdict::Succeeded(output) => self.deliver(at, *unit, output),
-                    _ => self.settle(at, *unit, verdict),
-                }
-            }
-            Event::AttemptStarted(attempt) => self.start(at, attempt),
+            Event::AttemptStarted(attempt) => self.start_attempt(at, attempt),
             Event::AttemptSucceeded { attempt, output, memory, workspace, .. } => {
-                if let Some(flight) = self.land(at, *attempt) {
-                    self.succeed(at, &flight, output, *memory, *workspace);
-                }
+                let finished = self.finish_attempt(at, *attempt)?;
+                self.record_success(at, &finished, output, *memory, *workspace);
             }
             Event::AttemptFailed { attempt, message, retry, .. } => {
-                if let Some(flight) = self.land(at, *attempt) {
-                    self.fail(at, flight.attempt.unit, (Reason::StepFailed, message.clone()), *retry);
-                }
+                let finished = self.finish_attempt(at, *attempt)?;
+                let failure = Failure { reason: Reason::StepFailed, message: message.clone() };
+                self.record_failure(at, finished.attempt.unit, failure, *retry);
             }
             Event::AttemptLost { attempt, cause, is_suspect } => {
-                let Some(Flight { attempt, .. }) = self.land(at, *attempt) else { return };
-                let unit = attempt.unit;
-                if *is_suspect {
-                    self.suspects.insert(unit, Suspicion { attempt, since: at });
-                }
-                self.step_mut(unit).message = Some(cause.clone());
-                if let Some(state) = self.unit_mut(unit) {
-                    (state.losses, state.problem) = (state.losses + 1, Some((Reason::StepFailed, cause.clone())));
-                }
+                let finished = self.finish_attempt(at, *attempt)?;
+                self.record_loss(at, finished.attempt, cause, *is_suspect);
             }
             Event::AttemptDeclined { attempt } => {
-                let Some(unit) = self.land(at, *attempt).map(|flight| flight.attempt.unit) else { return };
+                let unit = self.finish_attempt(at, *attempt)?.attempt.unit;
                 self.step_mut(unit).attempts -= 1;
-                self.unit_mut(unit).into_iter().for_each(|state| state.attempts -= 1);
+                if let Some(state) = self.unit_mut(unit) {
+                    state.attempts -= 1;
+                }
             }
             Event::Concluded { frame, ending } => self.conclude(at, *frame, ending),
             Event::Finished(ending) => {
-                self.flights.clear();
-                take(&mut self.live).into_iter().rev().for_each(|frame| self.retire(at, frame));
+                self.running.clear();
+                for frame in take(&mut self.live_frames).into_iter().rev() {
+                    self.finish_frame(at, frame);
+                }
                 self.ending = Some((at, ending.clone()));
             }
         }
+        Ok(())
     }
 
-    fn spend(&mut self, unit: Unit, sequence: u64) {
-        let restarts = |home: &usize| self.graph(*home).on_state_loss == Some(OnStateLoss::Restart);
-        let home = self.frames[unit.frame].home.filter(restarts);
-        let spent = self.inbox.extract_if(.., |delivery| delivery.sequence == sequence).next();
-        self.spent.extend(home.zip(spent));
+    fn frame_mut(&mut self, id: FrameId) -> &mut Frame {
+        &mut self.frames[id.0]
     }
 
-    fn step_mut(&mut self, unit: Unit) -> &mut StepState {
-        &mut self.frames[unit.frame].steps[unit.step]
+    fn step_mut(&mut self, step: impl Into<StepRef>) -> &mut StepState {
+        let StepRef { frame, step } = step.into();
+        &mut self.frame_mut(frame).steps[step.0]
     }
 
     fn unit_mut(&mut self, unit: Unit) -> Option<&mut UnitState> {
-        self.step_mut(unit).live.get_mut(&unit.index)
+        self.step_mut(unit).live_units.get_mut(&unit.index)
     }
 
-    fn begin(&mut self, at: Timestamp, unit: Unit, activity: Activity) -> &mut UnitState {
+    fn local_state_mut(&mut self, group: GroupId) -> &mut LocalState {
+        &mut self.frame_mut(group.leader()).local_state
+    }
+}
+
+/// Units.
+impl Run {
+    fn start_unit(&mut self, at: Timestamp, unit: Unit, activity: Activity) -> &mut UnitState {
         self.started_at.get_or_insert(at);
-        let frame = &mut self.frames[unit.frame];
-        let (step, plan) = (&mut frame.steps[unit.step], &self.plan.graphs[frame.graph].steps[unit.step]);
-        step.begin(at, unit.index, plan);
-        step.attempts += 1;
-        let state = step.live.entry(unit.index).or_default();
-        (state.activity, state.attempts) = (activity, state.attempts + 1);
+        let frame = &mut self.frames[unit.frame.0];
+        let plan = self.plan.graph(frame.graph).step(unit.step);
+        let state = frame.steps[unit.step.0].start_unit(at, unit.index, plan);
+        state.activity = activity;
         state
     }
 
-    fn start(&mut self, at: Timestamp, attempt: &Attempt) {
-        let (unit, home, attempt) = (attempt.unit, self.home_of(attempt.unit), Arc::new(attempt.clone()));
-        let state = self.begin(at, unit, Activity::Flying);
-        state.series.get_or_insert(attempt.number);
-        let is_replay = state.is_replay;
-        let frame = home.filter(|_| is_replay).unwrap_or(unit.frame);
-        self.step_mut(unit).latest = Some(Arc::clone(&attempt));
-        (self.attempts, self.last_place) = (attempt.number, Some(attempt.place.clone()));
-        if let Some(home) = home {
-            let keeps_its_gpus = self.graph(home).is_hard() || attempt.gpus.is_none();
-            if let Some(binding) = self.bindings.get_mut(&home) {
-                (binding.visited, binding.last_used) = (true, at);
-                if !keeps_its_gpus {
-                    binding.gpus.clone_from(&attempt.gpus);
-                }
-            }
+    /// Gives a unit its output. That finishes it, unless it is a round whose `until` must be evaluated first.
+    fn accept_output(&mut self, at: Timestamp, unit: Unit, output: &Arc<Value>) {
+        self.step_mut(unit).message = None;
+        if matches!(self.step_plan(unit).looping, Loop::Repeat { .. })
+            && let Some(round) = self.unit_mut(unit)
+        {
+            round.activity = Activity::RoundEnded(Arc::clone(output));
+        } else {
+            self.finish_unit(at, unit, &StepResult::Succeeded(Arc::clone(output)));
         }
-        let siblings = self.flights.values_mut().filter(|flight| home.is_some() && flight.home == home);
-        let is_alone = siblings.map(|flight| flight.is_alone = false).count() == 0;
-        self.flights.insert(attempt.number, Flight { attempt, started_at: at, home, frame, is_alone });
     }
 
-    /// Ends an attempt, however it went.
-    fn land(&mut self, at: Timestamp, number: u32) -> Option<Flight> {
-        let flight = self.flights.remove(&number)?;
-        if let Some(state) = self.unit_mut(flight.attempt.unit) {
+    fn finish_unit(&mut self, at: Timestamp, unit: Unit, result: &StepResult) {
+        let continue_on_error = self.step_plan(unit).continue_on_error || self.is_finally(unit);
+        let label = self.label(unit);
+        let bytes_before = self.step(unit).bytes;
+        self.step_mut(unit).finish_unit(at, unit.index, &label, result, continue_on_error);
+        self.bytes += self.step(unit).bytes.saturating_sub(bytes_before);
+    }
+
+    fn round_output(&self, unit: Unit) -> Result<Arc<Value>, ApplyError> {
+        match &self.unit(unit).ok_or(ApplyError::NotLive(unit))?.activity {
+            Activity::RoundEnded(output) => Ok(Arc::clone(output)),
+            _ => Err(ApplyError::NotARound(unit)),
+        }
+    }
+
+    fn start_next_round(&mut self, at: Timestamp, unit: Unit) -> Applied {
+        let Loop::Repeat { delay, .. } = self.step_plan(unit).looping else { return Err(ApplyError::NotARound(unit)) };
+        let output = self.round_output(unit)?;
+        let step = self.step_mut(unit);
+        step.live_units.remove(&unit.index);
+        step.output = output;
+        step.finished_units += 1;
+        step.next_index = unit.index + 2;
+        let activity = Activity::Idle { not_before: at + delay };
+        step.live_units.insert(unit.index + 1, UnitState { activity, ..UnitState::default() });
+        Ok(())
+    }
+
+    fn consume(&mut self, unit: Unit, consumed: &Consumed) {
+        let Consumed::Event(sequence) = consumed else {
+            self.consumed.insert(consumed.clone(), self.path(unit));
+            return;
+        };
+        let Some(position) = self.inbox.iter().position(|event| event.sequence == *sequence) else { return };
+        let event = self.inbox.remove(position);
+        if let Some(group) = self.frame(unit.frame).group
+            && self.graph(group.leader()).on_state_loss == Some(OnStateLoss::Restart)
+        {
+            self.events_for_restart.push((group, event));
+        }
+    }
+
+    fn inherit_step(&mut self, at: Timestamp, step: StepId, from: &str, inherited: &InheritedStep) {
+        let step = StepRef { frame: FrameId::ROOT, step };
+        let state = self.step_mut(step);
+        state.finish(at, "", &inherited.result);
+        state.items = inherited.items.clone();
+        state.skipped = inherited.skipped.clone();
+        state.state_after = inherited.state_after;
+        state.message = Some(format!("taken over from {from}"));
+
+        let (Some(group), StepResult::Succeeded(_)) = (self.group_of(step), &inherited.result) else { return };
+        let how = format!("at the end of {from}, the run that it resumes");
+        self.local_state_mut(group).abandon(inherited.state_after, &how);
+        let unit_count = inherited.items.as_ref().map_or(1, |items| items.len());
+        for index in (0..).take(unit_count) {
+            if !inherited.skipped.contains(&index) {
+                self.remember_for_replay(group, step.unit(index), inherited.state_after, 0);
+            }
+        }
+    }
+}
+
+/// Attempts. An attempt can outlast its unit: when an item fails, its step finishes while other items still run.
+impl Run {
+    fn start_attempt(&mut self, at: Timestamp, attempt: &Attempt) {
+        let attempt = Arc::new(attempt.clone());
+        let unit = attempt.unit;
+        let group = self.group_of(unit);
+
+        let state = self.start_unit(at, unit, Activity::Running);
+        state.first_attempt.get_or_insert(attempt.number);
+        let frame = match group {
+            Some(group) if state.is_replay => group.leader(),
+            _ => unit.frame,
+        };
+        self.step_mut(unit).latest_attempt = Some(Arc::clone(&attempt));
+        self.last_attempt = attempt.number;
+        self.last_location = Some(attempt.location.clone());
+
+        let mut is_alone = true;
+        if let Some(group) = group {
+            self.use_binding(at, group, attempt.gpus.as_ref());
+            for sibling in self.running.values_mut().filter(|running| running.group == Some(group)) {
+                sibling.is_alone = false;
+                is_alone = false;
+            }
+        }
+        self.running.insert(attempt.number, RunningAttempt { attempt, started_at: at, group, frame, is_alone });
+    }
+
+    /// Removes an attempt from the running ones, whatever its outcome.
+    fn finish_attempt(&mut self, at: Timestamp, number: u32) -> Result<RunningAttempt, ApplyError> {
+        let finished = self.running.remove(&number).ok_or(ApplyError::NotRunning(number))?;
+        if let Some(state) = self.unit_mut(finished.attempt.unit) {
             state.activity = Activity::Idle { not_before: at };
         }
-        if let Some(binding) = flight.home.and_then(|home| self.bindings.get_mut(&home)) {
+        if let Some(binding) = finished.group.and_then(|group| self.bindings.get_mut(&group)) {
             binding.last_used = at;
         }
-        if let Some(suspicion) = self.suspects.get_mut(&flight.attempt.unit) {
-            suspicion.since = at;
+        if let Some(suspect) = self.suspects.get_mut(&finished.attempt.unit) {
+            suspect.since = at;
         }
-        Some(flight)
+        Ok(finished)
     }
 
-    fn succeed(&mut self, at: Timestamp, flight: &Flight, output: &Arc<Value>, memory: Option<bool>, workspace: bool) {
-        let unit = flight.attempt.unit;
+    fn record_success(
+        &mut self,
+        at: Timestamp,
+        finished: &RunningAttempt,
+        output: &Arc<Value>,
+        memory: Option<bool>,
+        workspace: bool,
+    ) {
+        let unit = finished.attempt.unit;
         self.suspects.remove(&unit);
         let Some(&UnitState { is_replay, attempts, .. }) = self.unit(unit) else { return };
-        let left = StateKinds { memory: memory == Some(true), workspace };
-        if let Some(home) = flight.home {
-            self.frames[home].local.note_success(&flight.attempt, memory, workspace);
-            if flight.is_alone {
-                self.frames[home].local.note_emptied(&flight.attempt, memory, workspace);
+        if let Some(group) = finished.group {
+            let local_state = self.local_state_mut(group);
+            local_state.record_success(&finished.attempt, memory, workspace);
+            if finished.is_alone {
+                local_state.forget_emptied(&finished.attempt, memory, workspace);
             }
-            self.bindings.entry(home).and_modify(|binding| binding.progressed |= !is_replay);
-            self.step_mut(unit).left = self.step(unit).left.union(left);
-            self.note_rebuilder(home, Rebuilder { unit, left, attempts, uses_handler: false });
+            if !is_replay && let Some(binding) = self.bindings.get_mut(&group) {
+                binding.has_progressed = true;
+            }
+            let state_after = StateKinds { memory: memory == Some(true), workspace };
+            let step = self.step_mut(unit);
+            step.state_after = step.state_after.union(state_after);
+            self.remember_for_replay(group, unit, state_after, attempts);
         }
         if is_replay {
+            // The unit's first output stands.
             let step = self.step_mut(unit);
-            step.live.remove(&unit.index);
-            step.message = step.failure.as_ref().map(|(_, message)| message.clone());
+            step.live_units.remove(&unit.index);
+            step.show_failure();
         } else {
-            self.deliver(at, unit, output);
+            self.accept_output(at, unit, output);
         }
     }
 
-    fn note_rebuilder(&mut self, home: usize, rebuilder: Rebuilder) {
-        let plan = self.step_plan(rebuilder.unit);
-        if plan.replay {
-            let uses_handler = plan.work().is_some_and(|work| work.uses_handler());
-            self.frames[home].local.add_rebuilder(Rebuilder { uses_handler, ..rebuilder });
+    /// Counts a failure of the unit, and starts its backoff.
+    fn record_failure(&mut self, at: Timestamp, unit: Unit, failure: Failure, retry: Retry) {
+        let failures = self.unit(unit).map_or(1, |state| state.failures + 1);
+        let backoff = self.step_plan(unit).backoff(failures);
+        let requested_wait = match retry {
+            Retry::AfterMs(millis) => Duration::from_millis(millis),
+            Retry::Allowed | Retry::Never => Duration::ZERO,
+        };
+        self.step_mut(unit).message = Some(failure.message.clone());
+        if let Some(state) = self.unit_mut(unit) {
+            state.failures = failures;
+            state.is_fatal = retry == Retry::Never;
+            state.last_failure = Some(failure);
+            state.activity = Activity::Idle { not_before: at + backoff.max(requested_wait) };
         }
     }
 
-    /// The unit has an output. That ends it, unless it is a round.
-    fn deliver(&mut self, at: Timestamp, unit: Unit, output: &Arc<Value>) {
-        let is_round = matches!(self.step_plan(unit).looping, Loop::Repeat { .. });
-        self.step_mut(unit).message = None;
-        match self.unit_mut(unit).filter(|_| is_round) {
-            Some(state) => state.activity = Activity::Returned(Arc::clone(output)),
-            None => self.settle(at, unit, &Verdict::Succeeded(Arc::clone(output))),
+    fn record_loss(&mut self, at: Timestamp, attempt: Arc<Attempt>, cause: &str, is_suspect: bool) {
+        let unit = attempt.unit;
+        if is_suspect {
+            self.suspects.insert(unit, Suspect { attempt, since: at });
+        }
+        self.step_mut(unit).message = Some(cause.into());
+        if let Some(state) = self.unit_mut(unit) {
+            state.losses += 1;
+            state.last_failure = Some(Failure { reason: Reason::StepFailed, message: cause.into() });
         }
     }
+}
 
-    fn settle(&mut self, at: Timestamp, unit: Unit, verdict: &Verdict) {
-        let is_lenient = self.step_plan(unit).continue_on_error || self.is_finally(unit);
-        let (label, before) = (self.label(unit), self.step(unit).bytes);
-        self.step_mut(unit).settle(at, unit.index, &label, verdict, is_lenient);
-        self.bytes += self.step(unit).bytes.saturating_sub(before);
-    }
-
-    fn fail(&mut self, at: Timestamp, unit: Unit, problem: (Reason, String), retry: Retry) {
-        let backoff = self.step_plan(unit).backoff(self.unit(unit).map_or(1, |state| state.failures + 1));
-        let asked = if let Retry::AfterMs(wait) = retry { Duration::from_millis(wait) } else { Duration::ZERO };
-        self.step_mut(unit).message = Some(problem.1.clone());
-        let Some(state) = self.unit_mut(unit) else { return };
-        (state.failures, state.is_fatal, state.problem) = (state.failures + 1, retry == Retry::Never, Some(problem));
-        state.activity = Activity::Idle { not_before: at + backoff.max(asked) };
-    }
-
-    fn repeat(&mut self, at: Timestamp, unit: Unit) {
-        let Loop::Repeat { delay, .. } = self.step_plan(unit).looping else { return };
-        let step = self.step_mut(unit);
-        if let Some(Activity::Returned(output)) = step.live.remove(&unit.index).map(|state| state.activity) {
-            (step.output, step.done, step.next) = (output, step.done + 1, unit.index + 2);
-            let activity = Activity::Idle { not_before: at + delay };
-            step.live.insert(unit.index + 1, UnitState { activity, ..UnitState::default() });
-        }
-    }
-
-    fn end_child(&mut self, at: Timestamp, frame: usize, ending: &Ending) {
-        self.flights.retain(|_, flight| flight.frame != frame);
-        self.drop_replays(frame);
-        self.live.remove(&frame);
-        self.retire(at, frame);
-        // The parent's finally steps could not start before this, so their time counts from here.
-        let closing =
-            self.frames[frame].parent.filter(|it| !self.is_finally(*it) && !self.frames[it.frame].is_undecided());
-        closing.into_iter().for_each(|parent| self.frames[parent.frame].since = at);
-        let is_awaited = |unit: &Unit| self.unit(*unit).is_some_and(|state| state.activity == Activity::Child(frame));
-        let Some(unit) = self.frames[frame].parent.filter(is_awaited) else { return };
-        if self.frames[frame].home != Some(frame) {
-            let steps = self.frames[frame].steps.iter().chain([self.step(unit)]);
-            self.step_mut(unit).left = steps.fold(StateKinds::default(), |all, step| all.union(step.left));
-        }
-        if ending.phase == Phase::Succeeded {
-            self.deliver(at, unit, &Arc::new(self.outputs_of(frame)));
-        } else {
-            let reason = ending.reason.filter(|reason| *reason == Reason::Rejected).unwrap_or(Reason::StepFailed);
-            self.fail(at, unit, (reason, ending.message.clone().unwrap_or_default()), Retry::Allowed);
-        }
-    }
-
-    /// The outputs of a frame's steps, by name.
-    pub fn outputs_of(&self, frame: usize) -> Value {
-        let graph = self.graph(frame);
-        let steps = graph.steps.iter().zip(&self.frames[frame].steps).take(graph.main);
-        steps.map(|(plan, step)| (plan.name.clone(), (*step.output).clone())).collect()
-    }
-
-    fn conclude(&mut self, at: Timestamp, frame: usize, ending: &Ending) {
-        self.flights.retain(|_, flight| flight.frame != frame);
-        self.drop_replays(frame);
-        let main = self.graph(frame).main;
-        let frame = &mut self.frames[frame];
-        frame.steps.iter_mut().take(main).for_each(|step| step.cancel(at));
-        if !frame.is_admitted {
-            let skipped = Verdict::Skipped { cause: Some("the run never started".into()) };
-            frame.steps.iter_mut().skip(main).for_each(|step| step.close(at, "", &skipped));
-        }
-        (frame.stage, frame.since) = (Stage::Closing(ending.clone()), at);
-    }
-
-    fn retire(&mut self, at: Timestamp, frame: usize) {
-        if let Some(binding) = self.bindings.remove(&frame).filter(|_| frame == 0) {
-            self.last_place = Some(binding.place);
-        }
-        self.frames[frame].steps.iter_mut().for_each(|step| step.cancel(at));
-        self.frames[frame].stage = Stage::Over;
-    }
-
-    fn drop_replays(&mut self, home: usize) {
-        for unit in take(&mut self.frames[home].local.replays) {
-            self.step_mut(unit).live.remove(&unit.index);
-        }
-    }
-
-    fn lose_state(&mut self, home: usize, lost: StateKinds, replay: bool) {
-        for Rebuilder { unit, attempts, .. } in self.frames[home].local.accept_loss(lost, replay) {
-            let state = UnitState { attempts, is_replay: true, ..UnitState::default() };
-            self.step_mut(unit).live.entry(unit.index).or_insert(state);
-        }
-    }
-
-    fn restart(&mut self, at: Timestamp, home: usize, lost: StateKinds) {
-        let below: Vec<usize> =
-            self.live.iter().copied().filter(|&frame| self.lineage(frame).any(|it| it == home)).collect();
-        self.flights.retain(|_, flight| !below.contains(&flight.frame));
-        self.drop_replays(home);
-        for &frame in below.iter().filter(|&&frame| frame != home) {
-            self.live.remove(&frame);
-            self.retire(at, frame);
-        }
-        self.inbox.extend(self.spent.extract_if(.., |(user, _)| *user == home).map(|(_, delivery)| delivery));
-        self.inbox.sort_by_key(|delivery| delivery.sequence);
-        self.tenancies += 1;
-        self.bindings.entry(home).and_modify(|binding| binding.tenancy = self.tenancies);
-        let frame = &mut self.frames[home];
-        for step in &mut frame.steps {
-            let attempts = take(step).attempts;
-            step.attempts = attempts;
-        }
-        frame.local.restart(lost);
+/// Frames.
+impl Run {
+    fn admit(&mut self, at: Timestamp, frame: FrameId) {
+        let frame = self.frame_mut(frame);
+        frame.stage = Stage::Running;
+        frame.is_admitted = true;
         frame.since = at;
     }
 
-    fn inherit(&mut self, at: Timestamp, step: usize, from: &str, legacy: &StepLegacy) {
-        let first = Unit { frame: 0, step, index: 0 };
-        let state = self.step_mut(first);
-        state.close(at, "", &legacy.verdict);
-        (state.items, state.skipped, state.left) = (legacy.items.clone(), legacy.skipped.clone(), legacy.left);
-        state.message = Some(format!("taken over from {from}"));
-        if self.home_of(first).is_some() && matches!(legacy.verdict, Verdict::Succeeded(_)) {
-            self.frames[0].local.leave_behind(legacy.left, &format!("at the end of {from}, the run that it resumes"));
-            let all = (0..).take(legacy.items.as_ref().map_or(1, |items| items.len()));
-            for index in all.filter(|index| !legacy.skipped.contains(index)) {
-                self.note_rebuilder(
-                    0,
-                    Rebuilder { unit: Unit { index, ..first }, left: legacy.left, attempts: 0, uses_handler: false },
-                );
+    fn start_child(&mut self, at: Timestamp, unit: Unit, arguments: &Arc<Arguments>, permit: Option<Arc<str>>) -> Applied {
+        let step = self.step_plan(unit);
+        let Kind::Child(child) = &step.kind else { return Err(ApplyError::NotAChild(unit)) };
+        let id = FrameId(self.frames.len());
+        let parent = self.frame(unit.frame);
+
+        let mut frame = Frame::new(&self.plan, child.graph, Arc::clone(arguments), at, false);
+        frame.parent = Some(unit);
+        frame.permit = permit;
+        frame.is_sticky = self.plan.graph(child.graph).is_sticky_as_child(step, parent.is_sticky);
+        // A child joins its ancestor's group, so it never waits for capacity that the ancestor has reserved.
+        frame.group = parent.group.or(frame.is_sticky.then_some(GroupId::led_by(id)));
+        frame.timeout = frame.timeout.into_iter().chain(step.timeout).min();
+
+        self.start_unit(at, unit, Activity::Child(id));
+        self.bytes += encode(arguments).len();
+        self.live_frames.insert(id);
+        self.frames.push(frame);
+        Ok(())
+    }
+
+    /// Finishes a child frame, and gives its outcome to the step that started it.
+    fn finish_child(&mut self, at: Timestamp, child: FrameId, ending: &Ending) {
+        self.abandon_attempts(child);
+        self.live_frames.remove(&child);
+        self.finish_frame(at, child);
+
+        let Some(parent) = self.frame(child).parent else { return };
+        if !self.is_finally(parent) && !self.frame(parent.frame).is_undecided() {
+            // The parent's `finally` steps could not start before this, so their time counts from here.
+            self.frame_mut(parent.frame).since = at;
+        }
+        if self.unit(parent).is_none_or(|state| state.activity != Activity::Child(child)) {
+            // The step was cancelled, and needs no outcome.
+            return;
+        }
+        if self.group_led_by(child).is_none() {
+            let steps = self.frame(child).steps.iter().chain([self.step(parent)]);
+            let state_after = steps.fold(StateKinds::default(), |all, step| all.union(step.state_after));
+            self.step_mut(parent).state_after = state_after;
+        }
+        if ending.phase == Phase::Succeeded {
+            self.accept_output(at, parent, &Arc::new(self.outputs_of(child)));
+        } else {
+            let reason = if ending.reason == Some(Reason::Rejected) { Reason::Rejected } else { Reason::StepFailed };
+            let failure = Failure { reason, message: ending.message.clone().unwrap_or_default() };
+            self.record_failure(at, parent, failure, Retry::Allowed);
+        }
+    }
+
+    /// Cancels a frame's main steps, so that its `finally` steps can run.
+    fn conclude(&mut self, at: Timestamp, id: FrameId, ending: &Ending) {
+        self.abandon_attempts(id);
+        let main_count = self.graph(id).main_count;
+        let frame = self.frame_mut(id);
+        let (main_steps, finally_steps) = frame.steps.split_at_mut(main_count);
+        for step in main_steps {
+            step.cancel(at);
+        }
+        if !frame.is_admitted {
+            for step in finally_steps {
+                step.finish(at, "", &StepResult::Skipped { cause: Some("the run never started".into()) });
             }
         }
+        frame.stage = Stage::Finalizing(ending.clone());
+        frame.since = at;
+    }
+
+    fn finish_frame(&mut self, at: Timestamp, id: FrameId) {
+        let binding = self.bindings.remove(&GroupId::led_by(id));
+        if id == FrameId::ROOT
+            && let Some(binding) = binding
+        {
+            self.last_location = Some(binding.location);
+        }
+        let frame = self.frame_mut(id);
+        for step in &mut frame.steps {
+            step.cancel(at);
+        }
+        frame.stage = Stage::Finished;
+    }
+
+    /// Gives up a frame's running attempts and pending replays.
+    fn abandon_attempts(&mut self, frame: FrameId) {
+        self.running.retain(|_, running| running.frame != frame);
+        for unit in take(&mut self.frame_mut(frame).local_state.pending_replays) {
+            self.step_mut(unit).live_units.remove(&unit.index);
+        }
+    }
+}
+
+/// Bindings and local state.
+impl Run {
+    fn next_binding_id(&mut self) -> BindingId {
+        self.last_binding += 1;
+        BindingId { run: self.id().clone(), number: self.last_binding }
+    }
+
+    fn bind(&mut self, at: Timestamp, group: GroupId, location: Location, gpus: Option<Gpus>) {
+        let id = self.next_binding_id();
+        let binding = Binding { id, location, gpus, last_used: at, has_started: false, has_progressed: false };
+        self.bindings.insert(group, binding);
+        self.local_state_mut(group).was_bound = true;
+    }
+
+    fn use_binding(&mut self, at: Timestamp, group: GroupId, gpus: Option<&Gpus>) {
+        let is_hard = self.is_hard(group);
+        let Some(binding) = self.bindings.get_mut(&group) else { return };
+        binding.has_started = true;
+        binding.last_used = at;
+        if !is_hard && gpus.is_some() {
+            binding.gpus = gpus.cloned();
+        }
+    }
+
+    fn unbind(&mut self, group: GroupId, cause: &str) {
+        let binding = self.bindings.remove(&group);
+        if binding.is_some_and(|binding| binding.has_started) {
+            self.local_state_mut(group).leave_worker(&format!("when it left its worker, because {cause}"));
+        }
+    }
+
+    fn remember_for_replay(&mut self, group: GroupId, unit: Unit, state_after: StateKinds, attempts: u32) {
+        let plan = self.step_plan(unit);
+        if plan.replay {
+            let uses_handler = plan.work().is_some_and(|work| work.uses_handler());
+            self.local_state_mut(group).add_replayable(Replayable { unit, state_after, uses_handler, attempts });
+        }
+    }
+
+    fn lose_state(&mut self, group: GroupId, lost: StateKinds, replay: bool) {
+        let replays = self.local_state_mut(group).accept_loss(lost, replay);
+        for Replayable { unit, attempts, .. } in replays {
+            let state = UnitState { attempts, is_replay: true, ..UnitState::default() };
+            self.step_mut(unit).live_units.entry(unit.index).or_insert(state);
+        }
+    }
+
+    /// Resets a group to before its first step, with a new workspace on the same worker.
+    fn restart(&mut self, at: Timestamp, group: GroupId, lost: StateKinds) {
+        let leader = group.leader();
+        self.abandon_attempts(leader);
+        let is_descendant = |frame: &FrameId| self.lineage(*frame).skip(1).any(|ancestor| ancestor == leader);
+        let descendants: Vec<FrameId> = self.live_frames.iter().copied().filter(is_descendant).collect();
+        self.running.retain(|_, running| !descendants.contains(&running.frame));
+        for frame in descendants {
+            self.live_frames.remove(&frame);
+            self.finish_frame(at, frame);
+        }
+
+        for (_, event) in self.events_for_restart.extract_if(.., |(consumer, _)| *consumer == group) {
+            self.inbox.push(event);
+        }
+        self.inbox.sort_by_key(|event| event.sequence);
+
+        let id = self.next_binding_id();
+        if let Some(binding) = self.bindings.get_mut(&group) {
+            binding.id = id;
+        }
+        let frame = self.frame_mut(leader);
+        for step in &mut frame.steps {
+            let attempts = step.attempts;
+            *step = StepState::default();
+            step.attempts = attempts;
+        }
+        frame.local_state.restart(lost);
+        frame.since = at;
     }
 }

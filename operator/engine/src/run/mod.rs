@@ -1,100 +1,100 @@
-//! The state of one run: a fold of its history.
+//! The state of one run, built by applying the events of its history in order.
 //!
 //! ```text
-//! Run ─▶ Frame (the Workflow's own graph, or a child's) ─▶ StepState ─▶ UnitState (an item or a round) ─▶ Flight
+//! Run ─┬▶ Frame (the Workflow's own graph, or a child's) ─▶ StepState ─▶ UnitState (an item or a round)
+//!      ├▶ Binding (a sticky group's current worker)
+//!      └▶ RunningAttempt
 //! ```
+//!
+//! [`Run::apply`] is the only way to change a run, and it decides nothing. All other methods are queries.
 
 mod apply;
+mod attempt;
+mod binding;
 mod frame;
 mod local_state;
 mod readiness;
-mod scope;
+mod render;
 mod step;
+mod waits;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
 };
 
-use limpet_crds::Timestamp;
-use limpet_protocol::{Gpus, Tenancy, Token};
+use limpet_crds::{FieldError, Timestamp};
+use limpet_protocol::{RunId, Token};
+use serde_json::Value;
 
 pub use self::{
+    attempt::{RunningAttempt, Suspect},
+    binding::Binding,
     frame::{Frame, Stage},
     local_state::LocalState,
-    step::{Activity, StepState, UnitState},
+    step::{Activity, Failure, StepState, UnitState},
 };
 use crate::{
-    Plan,
-    history::{Attempt, Delivery, Ending, Entry, Event, Place, Unit, Used},
-    plan::{Graph, Loop, Purpose, StepPlan},
+    history::{Consumed, Ending, Entry, Event, ExternalEvent, FrameId, GroupId, Location, StepRef, Unit},
+    plan::{Graph, Loop, Plan, StepPlan},
+    purpose::Purpose,
 };
 
+/// How many external events one run keeps for steps that are not waiting yet.
+pub const MAX_INBOX: usize = 1000;
+
+/// All runs that the engine knows.
+pub type Runs = BTreeMap<RunId, Box<Run>>;
+
+/// Why a stored history cannot be read.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum HistoryError {
+    #[error("its beginning is missing")]
+    MissingStart,
+    #[error("{0}")]
+    InvalidSpec(FieldError),
+    #[error("entry {0} is missing")]
+    MissingEntry(u64),
+    #[error("entry {0} names a step that the run does not have")]
+    UnknownStep(u64),
+}
+
+/// One execution of a Workflow.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Run {
     pub plan: Arc<Plan>,
+    /// The order in which the engine received the run.
     pub sequence: u64,
-    /// How many entries its history has.
-    pub entries: u64,
+    /// The length of its history.
+    pub entry_count: u64,
     pub paused: bool,
-    pub frames: Vec<Frame>,
-    /// The frames that are not over.
-    pub live: BTreeSet<usize>,
-    /// By home.
-    pub bindings: BTreeMap<usize, Binding>,
-    /// The attempts that are out on workers, by number.
-    pub flights: BTreeMap<u32, Flight>,
+    /// Indexed by [`FrameId`].
+    frames: Vec<Frame>,
+    /// The frames that have not finished.
+    pub live_frames: BTreeSet<FrameId>,
+    pub bindings: BTreeMap<GroupId, Binding>,
+    /// The attempts that are on workers, by number.
+    pub running: BTreeMap<u32, RunningAttempt>,
     /// The units that were running when a container was killed, and have not succeeded since.
-    pub suspects: BTreeMap<Unit, Suspicion>,
-    /// The number of the latest attempt.
-    pub attempts: u32,
-    /// The number of the latest tenancy.
-    tenancies: u32,
-    /// Events that no step has used yet, oldest first.
-    pub inbox: Vec<Delivery>,
-    /// Events that were used, each with the home that will need it again if it starts over.
-    spent: Vec<(usize, Delivery)>,
+    pub suspects: BTreeMap<Unit, Suspect>,
+    /// The number of the latest attempt, or 0.
+    pub last_attempt: u32,
+    /// The number of the latest binding, or 0.
+    last_binding: u32,
+    /// The external events that no step has consumed yet, oldest first.
+    pub inbox: Vec<ExternalEvent>,
+    /// Consumed events, each with the group that needs it again if it restarts.
+    events_for_restart: Vec<(GroupId, ExternalEvent)>,
+    /// The sequence of the newest external event that it received.
     pub last_event: u64,
-    /// The signals and approvals that are used up, each with the path of the unit that did it.
-    pub used: BTreeMap<Used, String>,
-    /// The size of all the outputs that it holds.
+    /// The consumed signals and approvals, each with the path of the unit that consumed it.
+    pub consumed: BTreeMap<Consumed, String>,
+    /// The size of all the outputs and child params that it holds.
     pub bytes: usize,
     pub started_at: Option<Timestamp>,
-    pub last_place: Option<Place>,
+    pub last_location: Option<Location>,
+    /// When and how it finished.
     pub ending: Option<(Timestamp, Ending)>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Binding {
-    pub place: Place,
-    /// Those that a hard run holds, or that a soft run used last.
-    pub gpus: Option<Gpus>,
-    tenancy: u32,
-    pub last_used: Timestamp,
-    /// Whether an attempt was sent here.
-    pub visited: bool,
-    /// Whether a step succeeded here, replays aside.
-    pub progressed: bool,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Flight {
-    pub attempt: Arc<Attempt>,
-    pub started_at: Timestamp,
-    /// The home whose binding it follows.
-    pub home: Option<usize>,
-    /// The frame that it works for. For a replay that is the home, since the step's own frame may be over.
-    pub frame: usize,
-    /// Whether no other attempt has shared its workspace with it.
-    is_alone: bool,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Suspicion {
-    /// The attempt that was lost.
-    pub attempt: Arc<Attempt>,
-    /// When the unit's latest attempt ended.
-    pub since: Timestamp,
 }
 
 impl Run {
@@ -103,126 +103,159 @@ impl Run {
             frames: vec![Frame::root(&plan)],
             plan,
             sequence,
-            entries: 0,
+            entry_count: 0,
             paused: false,
-            live: [0].into(),
+            live_frames: [FrameId::ROOT].into(),
             bindings: BTreeMap::new(),
-            flights: BTreeMap::new(),
+            running: BTreeMap::new(),
             suspects: BTreeMap::new(),
-            attempts: 0,
-            tenancies: 0,
+            last_attempt: 0,
+            last_binding: 0,
             inbox: Vec::new(),
-            spent: Vec::new(),
+            events_for_restart: Vec::new(),
             last_event: 0,
-            used: BTreeMap::new(),
+            consumed: BTreeMap::new(),
             bytes: 0,
             started_at: None,
-            last_place: None,
+            last_location: None,
             ending: None,
         }
     }
 
-    pub fn from_history(history: &[Entry]) -> Result<Self, String> {
-        Self::replay(history, |_, _| {})
+    /// Rebuilds a run from its stored history.
+    pub fn from_history(history: &[Entry]) -> Result<Self, HistoryError> {
+        Self::rebuild(history, |_, _| {})
     }
 
-    /// Shows each entry to `observe`, with the run as it was before it.
-    pub fn replay(history: &[Entry], mut observe: impl FnMut(&Self, &Entry)) -> Result<Self, String> {
+    /// Rebuilds a run, and calls `observe` with each entry and the run as it was before that entry.
+    pub fn rebuild(history: &[Entry], mut observe: impl FnMut(&Self, &Entry)) -> Result<Self, HistoryError> {
         let Some(Event::Submitted { header, sequence, spec, templates }) = history.first().map(|entry| &entry.event)
         else {
-            return Err("its beginning is missing".into());
+            return Err(HistoryError::MissingStart);
         };
         let plan =
-            Plan::compile(header.clone(), spec, templates, Purpose::Recovery).map_err(|error| error.to_string())?;
+            Plan::compile(header.clone(), spec, templates, Purpose::Recovery).map_err(HistoryError::InvalidSpec)?;
         let mut run = Self::new(Arc::new(plan), *sequence);
         for entry in history {
-            if entry.index > run.entries {
-                return Err(format!("entry {} is missing", run.entries));
+            if entry.index < run.entry_count {
+                // A write that was repeated.
+                continue;
             }
-            if entry.index == run.entries {
-                if !run.knows_all_of(&entry.event) {
-                    return Err(format!("entry {} names a step that the run does not have", entry.index));
-                }
-                observe(&run, entry);
-                run.apply(entry.at, &entry.event);
+            if entry.index > run.entry_count {
+                return Err(HistoryError::MissingEntry(run.entry_count));
+            }
+            if !run.has_step_of(&entry.event) {
+                return Err(HistoryError::UnknownStep(entry.index));
+            }
+            observe(&run, entry);
+            if let Err(error) = run.apply(entry.at, &entry.event) {
+                tracing::warn!(run = %header.id, entry = entry.index, "ignored an entry of history: {error}");
             }
         }
         Ok(run)
     }
 
-    pub fn graph(&self, frame: usize) -> &Graph {
-        &self.plan.graphs[self.frames[frame].graph]
+    pub fn id(&self) -> &RunId {
+        &self.plan.header.id
     }
 
-    pub fn step_plan(&self, unit: Unit) -> &StepPlan {
-        &self.graph(unit.frame).steps[unit.step]
+    pub fn namespace(&self) -> &str {
+        &self.plan.header.namespace
     }
 
-    pub fn step(&self, unit: Unit) -> &StepState {
-        &self.frames[unit.frame].steps[unit.step]
+    /// Returns the token of the attempt with this number.
+    pub fn token(&self, number: u32) -> Token {
+        Token { run: self.id().clone(), number }
     }
 
-    /// Absent before the unit has begun, and once it is over.
+    pub fn frame(&self, id: FrameId) -> &Frame {
+        &self.frames[id.0]
+    }
+
+    /// Returns every frame, including those that have finished.
+    pub fn frames(&self) -> impl ExactSizeIterator<Item = (FrameId, &Frame)> {
+        self.frames.iter().enumerate().map(|(index, frame)| (FrameId(index), frame))
+    }
+
+    pub fn graph(&self, frame: FrameId) -> &Graph {
+        self.plan.graph(self.frame(frame).graph)
+    }
+
+    /// Returns the frame itself, then its parent, and so on up to the root.
+    pub fn lineage(&self, frame: FrameId) -> impl Iterator<Item = FrameId> {
+        std::iter::successors(Some(frame), |&frame| self.frame(frame).parent.map(|parent| parent.frame))
+    }
+
+    /// Returns the direct children of a frame that have not finished.
+    pub fn live_children(&self, frame: FrameId) -> impl Iterator<Item = FrameId> {
+        let is_child = move |other: &FrameId| self.frame(*other).parent.is_some_and(|parent| parent.frame == frame);
+        self.live_frames.range(frame..).copied().filter(is_child)
+    }
+
+    /// Returns all steps of a frame, with the `finally` steps last.
+    pub fn steps(&self, frame: FrameId) -> impl Iterator<Item = StepRef> {
+        self.graph(frame).step_ids().map(move |step| StepRef { frame, step })
+    }
+
+    /// Returns the plan and the state of each step of a frame that is not a `finally` step.
+    pub fn main_steps(&self, frame: FrameId) -> impl Iterator<Item = (&StepPlan, &StepState)> {
+        let graph = self.graph(frame);
+        graph.steps.iter().zip(&self.frame(frame).steps).take(graph.main_count)
+    }
+
+    pub fn step_plan(&self, step: impl Into<StepRef>) -> &StepPlan {
+        let StepRef { frame, step } = step.into();
+        self.graph(frame).step(step)
+    }
+
+    pub fn step(&self, step: impl Into<StepRef>) -> &StepState {
+        let StepRef { frame, step } = step.into();
+        self.frame(frame).step(step)
+    }
+
+    pub fn is_finally(&self, step: impl Into<StepRef>) -> bool {
+        let StepRef { frame, step } = step.into();
+        self.graph(frame).is_finally(step)
+    }
+
+    /// Returns the state of a unit that has started and has not finished.
     pub fn unit(&self, unit: Unit) -> Option<&UnitState> {
-        self.step(unit).live.get(&unit.index)
+        self.step(unit).live_units.get(&unit.index)
     }
 
-    pub fn is_finally(&self, unit: Unit) -> bool {
-        unit.step >= self.graph(unit.frame).main
+    /// Returns the units of a step that have started and have not finished.
+    pub fn live_units(&self, step: StepRef) -> impl Iterator<Item = (Unit, &UnitState)> {
+        self.step(step).live_units.iter().map(move |(index, state)| (step.unit(*index), state))
     }
 
-    /// The home whose binding the unit follows, if it is sticky.
-    pub fn home_of(&self, unit: Unit) -> Option<usize> {
-        let frame = &self.frames[unit.frame];
-        frame.home.filter(|_| frame.is_sticky && !self.step_plan(unit).opts_out)
+    /// Returns whether the unit has succeeded before, and must run again to rebuild local state.
+    pub fn is_replay(&self, unit: Unit) -> bool {
+        self.unit(unit).is_some_and(|state| state.is_replay)
     }
 
-    /// The frame itself, its parent, and so on.
-    pub fn lineage(&self, frame: usize) -> impl Iterator<Item = usize> {
-        std::iter::successors(Some(frame), |&frame| self.frames[frame].parent.map(|parent| parent.frame))
+    /// Returns an object with the outputs of a frame's main steps, by name.
+    pub fn outputs_of(&self, frame: FrameId) -> Value {
+        self.main_steps(frame).map(|(plan, step)| (plan.name.clone(), (*step.output).clone())).collect()
     }
 
-    pub fn children(&self, frame: usize) -> impl Iterator<Item = usize> {
-        let is_child = move |other: &usize| self.frames[*other].parent.is_some_and(|parent| parent.frame == frame);
-        self.live.range(frame + 1..).copied().filter(is_child)
-    }
-
-    /// The step's name, and the index of an item or round: `caption.3`.
+    /// Returns the step's name, with the index of an item or round: `caption.3`.
     pub fn label(&self, unit: Unit) -> String {
-        self.numbered(&self.step_plan(unit).name, unit)
+        self.with_index(&self.step_plan(unit).name, unit)
     }
 
-    pub fn numbered(&self, name: &str, unit: Unit) -> String {
-        if matches!(self.step_plan(unit).looping, Loop::Once) { name.into() } else { format!("{name}.{}", unit.index) }
-    }
-
-    /// The label, after those of its parents: `publish.caption.3`.
+    /// Returns the unit's label after those of its parents: `publish.caption.3`.
     pub fn path(&self, unit: Unit) -> String {
-        match self.frames[unit.frame].parent {
+        match self.frame(unit.frame).parent {
             Some(parent) => format!("{}.{}", self.path(parent), self.label(unit)),
             None => self.label(unit),
         }
     }
 
-    pub fn tenancy(&self, home: usize) -> Option<Tenancy> {
-        self.bindings.get(&home).map(|binding| Tenancy { run: self.plan.header.id.clone(), number: binding.tenancy })
-    }
-
-    pub fn has_tenancy(&self, number: u32) -> bool {
-        self.bindings.values().any(|binding| binding.tenancy == number)
-    }
-
-    pub fn token(&self, number: u32) -> Token {
-        Token { run: self.plan.header.id.clone(), number }
-    }
-
-    pub fn is_busy_at(&self, home: usize) -> bool {
-        self.flights.values().any(|flight| flight.home == Some(home))
-    }
-
-    /// When a soft run's affinity lapses, if no step is running on its worker then.
-    pub fn sticky_until(&self, home: usize) -> Option<Timestamp> {
-        let graph = self.graph(home);
-        self.bindings.get(&home).filter(|_| !graph.is_hard()).map(|binding| binding.last_used + graph.sticky_ttl)
+    /// Appends the unit's index to a name, if the unit is an item or a round.
+    fn with_index(&self, name: &str, unit: Unit) -> String {
+        match self.step_plan(unit).looping {
+            Loop::Once => name.into(),
+            Loop::ForEach { .. } | Loop::Repeat { .. } => format!("{name}.{}", unit.index),
+        }
     }
 }

@@ -1,95 +1,99 @@
-//! Which steps and units may go next.
-
-use std::ops::Range;
+//! Queries for the steps and units that may start next.
 
 use limpet_crds::Timestamp;
 
-use super::{Activity, Run, Stage, UnitState};
-use crate::{history::Unit, plan::Loop};
+use super::{Run, Stage, UnitState};
+use crate::{
+    history::{FrameId, StepId, StepRef, Unit},
+    plan::Loop,
+};
 
 impl Run {
-    /// The steps of a frame that are not over and whose turn has come, each as its first unit.
-    pub fn current_steps(&self, frame: usize) -> impl Iterator<Item = Unit> {
-        let (steps, graph) = (&self.frames[frame].steps, self.graph(frame));
-        let range: Range<usize> = match self.frames[frame].stage {
-            Stage::Running => 0..graph.main,
-            Stage::Closing(_) => {
-                let is_main_child = |child: usize| self.frames[child].parent.is_some_and(|unit| unit.step < graph.main);
-                let next = (graph.main..steps.len()).find(|&step| !steps[step].is_over());
-                next.filter(|_| !self.children(frame).any(is_main_child)).map_or(0..0, |step| step..step + 1)
-            }
-            Stage::Queued | Stage::Over => 0..0,
-        };
-        let is_current = move |&step: &usize| {
-            !steps[step].is_over() && graph.steps[step].depends_on.iter().all(|&other| steps[other].is_over())
-        };
-        range.filter(is_current).map(move |step| Unit { frame, step, index: 0 })
+    /// Returns whether a pause applies to the frame. It does not apply to cleanup.
+    pub fn is_paused(&self, frame: FrameId) -> bool {
+        self.paused && self.lineage(frame).all(|frame| self.frame(frame).is_undecided())
     }
 
-    /// A pause holds back all but the cleaning up.
-    pub fn is_held_back(&self, frame: usize) -> bool {
-        self.paused && self.lineage(frame).all(|frame| self.frames[frame].is_undecided())
+    /// Returns whether only its concurrency limit can still keep the frame from starting.
+    pub fn awaits_admission(&self, id: FrameId, now: Timestamp) -> bool {
+        let frame = self.frame(id);
+        frame.stage == Stage::Queued && frame.starts_at <= now && !self.is_paused(id)
     }
 
-    /// The unit of a current step that may begin, or be tried again.
-    pub fn next_unit(&self, first: Unit, now: Timestamp) -> Option<Unit> {
-        let (step, plan) = (self.step(first), self.step_plan(first));
-        if (plan.needs_opening() && !step.is_open) || self.is_held_back(first.frame) {
+    /// Returns the steps of a frame that have not finished, and whose dependencies have.
+    pub fn current_steps(&self, id: FrameId) -> impl Iterator<Item = StepRef> {
+        let frame = self.frame(id);
+        let graph = self.graph(id);
+        let candidates = match frame.stage {
+            Stage::Running => 0..graph.main_count,
+            Stage::Finalizing(_) => self.current_finally_step(id).map_or(0..0, |step| step.0..step.0 + 1),
+            Stage::Queued | Stage::Finished => 0..0,
+        };
+        let is_finished = |step: &StepId| frame.step(*step).is_finished();
+        let is_current = move |step: &StepId| !is_finished(step) && graph.step(*step).depends_on.iter().all(is_finished);
+        candidates.map(StepId).filter(is_current).map(move |step| StepRef { frame: id, step })
+    }
+
+    /// Returns the `finally` step whose turn it is. They run one at a time, after the main steps' children have ended.
+    fn current_finally_step(&self, id: FrameId) -> Option<StepId> {
+        let is_of_main_step = |child: FrameId| self.frame(child).parent.is_some_and(|unit| !self.is_finally(unit));
+        if self.live_children(id).any(is_of_main_step) {
             return None;
         }
-        let again = step.live.iter().find(|(_, state)| !state.is_replay && state.is_due(now)).map(|(index, _)| *index);
-        let index = again.or_else(|| (self.unbegun(first) > 0).then_some(step.next))?;
-        Some(Unit { index, ..first })
+        self.graph(id).finally_ids().find(|step| !self.frame(id).step(*step).is_finished())
     }
 
-    /// How many more units of the step could begin right now.
-    pub fn unbegun(&self, first: Unit) -> usize {
-        let step = self.step(first);
-        match (&self.step_plan(first).looping, &step.items) {
-            (Loop::ForEach { parallelism, .. }, Some(items)) => {
-                let under_way = step.live.values().filter(|state| !state.is_replay).count();
-                items.len().saturating_sub(step.next as usize).min((*parallelism as usize).saturating_sub(under_way))
-            }
-            _ => usize::from(step.next == 0),
+    /// Returns the unit of a current step that may start now. A retry comes before a new unit.
+    pub fn next_unit(&self, step: StepRef, now: Timestamp) -> Option<Unit> {
+        let state = self.step(step);
+        if (self.step_plan(step).needs_opening() && !state.is_open) || self.is_paused(step.frame) {
+            return None;
         }
+        if let Some((retry, _)) = self.live_units(step).find(|(_, unit)| !unit.is_replay && unit.is_due(now)) {
+            return Some(retry);
+        }
+        (self.startable_units(step) > 0).then_some(step.unit(state.next_index))
     }
 
-    /// The units that lack only a worker and room under their limits, at most one of each step.
+    /// Returns how many new units of the step its `parallelism` allows to start now.
+    pub fn startable_units(&self, step: StepRef) -> usize {
+        let state = self.step(step);
+        let (Loop::ForEach { parallelism, .. }, Some(items)) = (&self.step_plan(step).looping, &state.items) else {
+            return usize::from(state.next_index == 0);
+        };
+        let remaining = items.len().saturating_sub(state.next_index as usize);
+        let in_progress = state.live_units.values().filter(|unit| !unit.is_replay).count();
+        remaining.min((*parallelism as usize).saturating_sub(in_progress))
+    }
+
+    /// Returns the units that lack only a worker and room under their limits, at most one for each step.
     pub fn ready_work(&self, now: Timestamp) -> Vec<Unit> {
         let mut ready = Vec::new();
-        for &frame in &self.live {
-            let replay = self.frames[frame].local.replays.front().filter(|_| !self.is_held_back(frame));
-            ready.extend(replay.filter(|unit| self.unit(**unit).is_some_and(|state| state.is_due(now))));
-            let is_work = |unit: &Unit| self.step_plan(*unit).work().is_some();
-            let no_replay_first =
-                |unit: &Unit| self.home_of(*unit).is_none_or(|home| self.frames[home].local.replays.is_empty());
-            let steps = self.current_steps(frame).filter(is_work).filter(no_replay_first);
-            ready.extend(steps.filter_map(|first| self.next_unit(first, now)));
+        for &frame in &self.live_frames {
+            if let Some(replay) = self.frame(frame).next_replay()
+                && !self.is_paused(frame)
+                && self.unit(replay).is_some_and(|state| state.is_due(now))
+            {
+                ready.push(replay);
+            }
+            for step in self.current_steps(frame) {
+                let awaits_replay =
+                    self.group_of(step).is_some_and(|group| !self.local_state(group).pending_replays.is_empty());
+                if self.step_plan(step).work().is_some() && !awaits_replay {
+                    ready.extend(self.next_unit(step, now));
+                }
+            }
         }
         ready
     }
 
-    /// Since when nothing in the run itself has kept the unit from starting.
+    /// Returns since when nothing in the run itself has kept the unit from starting.
     pub fn ready_since(&self, unit: Unit) -> Timestamp {
-        let (frame, plan) = (&self.frames[unit.frame], self.step_plan(unit));
-        let in_order = (self.graph(unit.frame).main..unit.step).next_back();
-        let before = plan.depends_on.iter().copied().chain(in_order).filter_map(|step| frame.steps[step].touched_at);
-        let own = match self.unit(unit).map(|state| &state.activity) {
-            Some(Activity::Idle { not_before }) => Some(*not_before),
-            _ => None,
-        };
-        before.chain(own).fold(frame.since, Ord::max)
-    }
-
-    /// The home that must be bound before any step of the frame is sent, sticky or not.
-    pub fn must_bind_first(&self, frame: usize) -> Option<usize> {
-        let home = self.frames[frame].home.filter(|_| self.frames[frame].is_undecided())?;
-        (self.graph(home).binding.is_some() && !self.frames[home].local.was_bound).then_some(home)
-    }
-}
-
-impl UnitState {
-    fn is_due(&self, now: Timestamp) -> bool {
-        matches!(self.activity, Activity::Idle { not_before } if not_before <= now)
+        let frame = self.frame(unit.frame);
+        let previous_finally = self.graph(unit.frame).finally_ids().take_while(|step| *step < unit.step).last();
+        let predecessors = self.step_plan(unit).depends_on.iter().copied().chain(previous_finally);
+        let finish_times = predecessors.filter_map(|step| frame.step(step).updated_at);
+        let backoff_end = self.unit(unit).and_then(UnitState::next_attempt_at);
+        finish_times.chain(backoff_end).fold(frame.since, Ord::max)
     }
 }

@@ -1,7 +1,8 @@
-//! One step of one frame, and its units.
+//! The state of one step of one frame, and of its units.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    mem::take,
     sync::Arc,
 };
 
@@ -10,70 +11,81 @@ use limpet_protocol::{StateKinds, encode};
 use serde_json::Value;
 
 use crate::{
-    history::{Attempt, Verdict},
+    history::{Attempt, FrameId, StepResult},
     plan::{Loop, StepPlan},
 };
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct StepState {
-    /// Absent until it is over.
+    /// The final phase, once it has finished.
     pub phase: Option<Phase>,
     /// Whether its `when` and `forEach` have been evaluated.
     pub is_open: bool,
     pub items: Option<Arc<Vec<Value>>>,
-    /// The items that its `when` left out.
+    /// The indexes of the items that its `when` skipped.
     pub skipped: BTreeSet<u32>,
-    /// The first index that has not begun.
-    pub next: u32,
-    /// The units that have begun and are not over.
-    pub live: BTreeMap<u32, UnitState>,
-    /// How many units are over.
-    pub done: u32,
-    outputs: Vec<Value>,
-    /// While a `repeat` goes on, that of the last round.
+    /// The index of the first unit that has not started.
+    pub next_index: u32,
+    /// The units that have started and have not finished, by index.
+    pub live_units: BTreeMap<u32, UnitState>,
+    pub finished_units: u32,
+    /// One output for each item, until all have finished.
+    item_outputs: Vec<Value>,
+    /// Its output. While a `repeat` continues, this is the output of the last round.
     pub output: Arc<Value>,
     /// The size of its output so far.
     pub bytes: usize,
-    /// Its first failure, as a whole sentence.
-    pub failure: Option<(Reason, String)>,
+    /// Its first failure. The message is a whole sentence.
+    pub failure: Option<Failure>,
     pub attempts: u32,
-    /// The state that the run had after this step.
-    pub left: StateKinds,
-    pub latest: Option<Arc<Attempt>>,
+    /// The local state that its group had after it.
+    pub state_after: StateKinds,
+    pub latest_attempt: Option<Arc<Attempt>>,
+    /// The message for its status.
     pub message: Option<String>,
     pub started_at: Option<Timestamp>,
-    /// When anything last happened to it, which at last is when it ended.
-    pub touched_at: Option<Timestamp>,
+    /// When it last changed. Once it has finished, this is when it did.
+    pub updated_at: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct UnitState {
     pub activity: Activity,
     pub attempts: u32,
+    /// How many attempts failed, which counts against `retry.limit`.
     pub failures: u32,
+    /// How many attempts lost their worker.
     pub losses: u32,
-    /// Its last failure allows no retry.
+    /// Whether its last failure allows no retry.
     pub is_fatal: bool,
-    /// It has succeeded before, and runs again to rebuild state.
+    /// Whether it has succeeded before, and runs again to rebuild local state.
     pub is_replay: bool,
-    /// The number of its first attempt. A checkpoint serves only the series that made it.
-    pub series: Option<u32>,
+    /// The number of its first attempt. A checkpoint is passed on only among the attempts that share this.
+    pub first_attempt: Option<u32>,
     /// Why its last attempt did not succeed.
-    pub problem: Option<(Reason, String)>,
+    pub last_failure: Option<Failure>,
 }
 
+/// Why a step or an attempt did not succeed.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Failure {
+    pub reason: Reason,
+    pub message: String,
+}
+
+/// What a unit is doing.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Activity {
-    Idle {
-        not_before: Timestamp,
-    },
-    Flying,
-    Waiting {
-        since: Timestamp,
-    },
-    Child(usize),
-    /// A round has this output, and its `until` is yet to be checked.
-    Returned(Arc<Value>),
+    /// Waiting for its next attempt.
+    Idle { not_before: Timestamp },
+    /// An attempt is on a worker.
+    Running,
+    /// In a `sleep`, `waitFor` or `approval`.
+    Waiting { since: Timestamp },
+    /// Running this child frame.
+    Child(FrameId),
+    /// A round has this output, and its `until` has yet to be evaluated.
+    RoundEnded(Arc<Value>),
 }
 
 impl Default for Activity {
@@ -82,84 +94,135 @@ impl Default for Activity {
     }
 }
 
+impl UnitState {
+    /// Returns the earliest time of the next attempt, if the unit is waiting for one.
+    pub fn next_attempt_at(&self) -> Option<Timestamp> {
+        if let Activity::Idle { not_before } = self.activity { Some(not_before) } else { None }
+    }
+
+    pub(super) fn is_due(&self, now: Timestamp) -> bool {
+        self.next_attempt_at().is_some_and(|at| at <= now)
+    }
+}
+
 impl StepState {
-    pub fn is_over(&self) -> bool {
+    pub fn is_finished(&self) -> bool {
         self.phase.is_some()
     }
 
     pub(super) fn open(&mut self, at: Timestamp, items: Option<Arc<Vec<Value>>>) {
-        self.outputs = vec![Value::Null; items.as_ref().map_or(0, |items| items.len())];
-        (self.is_open, self.touched_at) = (true, Some(at));
+        self.item_outputs = vec![Value::Null; items.as_ref().map_or(0, |items| items.len())];
+        self.is_open = true;
+        self.updated_at = Some(at);
         if items.as_ref().is_some_and(|items| items.is_empty()) {
-            (self.phase, self.output) = (Some(Phase::Succeeded), Arc::new(Value::Array(Vec::new())));
+            self.phase = Some(Phase::Succeeded);
+            self.output = Arc::new(Value::Array(Vec::new()));
         }
         self.items = items;
     }
 
-    /// The unit's state, which begins now if it has not yet.
-    pub(super) fn begin(&mut self, at: Timestamp, index: u32, plan: &StepPlan) -> &mut UnitState {
-        self.next = self.next.max(index + 1);
+    /// Counts a new attempt of a unit, and returns the unit's state.
+    pub(super) fn start_unit(&mut self, at: Timestamp, index: u32, plan: &StepPlan) -> &mut UnitState {
+        self.next_index = self.next_index.max(index + 1);
         self.started_at.get_or_insert(at);
-        if !self.is_over() {
-            self.touched_at = Some(at);
+        if !self.is_finished() {
+            self.updated_at = Some(at);
         }
-        // After a restart of the run, the attempts of a plain step go on counting.
+        // After a restart of the group, the attempts of a step with no loop keep counting.
         let attempts = if matches!(plan.looping, Loop::Once) { self.attempts } else { 0 };
-        self.live.entry(index).or_insert_with(|| UnitState { attempts, ..UnitState::default() })
+        self.attempts += 1;
+        let unit = self.live_units.entry(index).or_insert_with(|| UnitState { attempts, ..UnitState::default() });
+        unit.attempts += 1;
+        unit
     }
 
-    /// Ends a unit. `is_lenient` lets the other items go on after a failure.
-    pub(super) fn settle(&mut self, at: Timestamp, index: u32, label: &str, verdict: &Verdict, is_lenient: bool) {
-        self.live.remove(&index);
-        (self.next, self.done, self.touched_at) = (self.next.max(index + 1), self.done + 1, Some(at));
-        let Some(slot) = self.outputs.get_mut(index as usize) else { return self.close(at, label, verdict) };
-        match verdict {
-            Verdict::Succeeded(output) => {
+    /// Finishes one unit, and the step if that was its last. A failed item ends the step unless `continue_on_error`.
+    pub(super) fn finish_unit(
+        &mut self,
+        at: Timestamp,
+        index: u32,
+        label: &str,
+        result: &StepResult,
+        continue_on_error: bool,
+    ) {
+        self.live_units.remove(&index);
+        self.next_index = self.next_index.max(index + 1);
+        self.finished_units += 1;
+        self.updated_at = Some(at);
+        let Some(item_output) = self.item_outputs.get_mut(index as usize) else {
+            // The step has no items, so this unit's result is its own.
+            return self.finish(at, label, result);
+        };
+        match result {
+            StepResult::Succeeded(output) => {
                 self.bytes += encode(output).len();
-                *slot = (**output).clone();
+                *item_output = (**output).clone();
             }
-            Verdict::Skipped { .. } => drop(self.skipped.insert(index)),
-            Verdict::Failed { reason, message } if is_lenient => self.fail(*reason, label, message),
-            Verdict::Failed { .. } => return self.close(at, label, verdict),
+            StepResult::Skipped { .. } => {
+                self.skipped.insert(index);
+            }
+            StepResult::Failed { reason, message } if continue_on_error => self.record_failure(*reason, label, message),
+            StepResult::Failed { .. } => return self.finish(at, label, result),
         }
-        if self.done as usize == self.outputs.len() {
-            self.output = Arc::new(std::mem::take(&mut self.outputs).into());
+        if self.finished_units as usize == self.item_outputs.len() {
+            self.output = Arc::new(take(&mut self.item_outputs).into());
             self.phase = Some(if self.failure.is_some() { Phase::Failed } else { Phase::Succeeded });
-            self.message = self.failure.as_ref().map(|(_, message)| message.clone());
+            self.show_failure();
         }
     }
 
-    /// Ends the whole step.
-    pub(super) fn close(&mut self, at: Timestamp, label: &str, verdict: &Verdict) {
-        (self.output, self.outputs, self.message, self.touched_at) = (Arc::default(), Vec::new(), None, Some(at));
-        self.live.retain(|_, unit| unit.is_replay);
-        self.phase = Some(match verdict {
-            Verdict::Succeeded(output) => {
-                (self.bytes, self.output) = (encode(output).len(), Arc::clone(output));
-                Phase::Succeeded
+    /// Finishes the whole step. `label` names it in the message of a failure.
+    pub(super) fn finish(&mut self, at: Timestamp, label: &str, result: &StepResult) {
+        self.discard_progress();
+        self.message = None;
+        self.updated_at = Some(at);
+        match result {
+            StepResult::Succeeded(output) => {
+                self.phase = Some(Phase::Succeeded);
+                self.bytes = encode(output).len();
+                self.output = Arc::clone(output);
             }
-            Verdict::Skipped { cause } => {
+            StepResult::Skipped { cause } => {
+                self.phase = Some(Phase::Skipped);
                 self.message.clone_from(cause);
-                Phase::Skipped
             }
-            Verdict::Failed { reason, message } => {
-                self.fail(*reason, label, message);
-                Phase::Failed
+            StepResult::Failed { reason, message } => {
+                self.phase = Some(Phase::Failed);
+                self.record_failure(*reason, label, message);
             }
-        });
-    }
-
-    pub(super) fn fail(&mut self, reason: Reason, label: &str, message: &str) {
-        let (_, sentence) = self.failure.get_or_insert_with(|| (reason, format!("step {label} {message}")));
-        self.message = Some(sentence.clone());
-    }
-
-    pub(super) fn cancel(&mut self, at: Timestamp) {
-        if !self.is_over() {
-            (self.phase, self.output, self.outputs) = (Some(Phase::Cancelled), Arc::default(), Vec::new());
-            self.message.take_if(|_| self.live.values().all(|unit| unit.problem.is_none()));
-            self.live.retain(|_, unit| unit.is_replay);
-            self.touched_at = self.started_at.map(|_| at);
         }
+    }
+
+    /// Cancels the step, unless it has finished.
+    pub(super) fn cancel(&mut self, at: Timestamp) {
+        if self.is_finished() {
+            return;
+        }
+        self.phase = Some(Phase::Cancelled);
+        // The message of a failed attempt is still of use. That of a wait is not.
+        if self.live_units.values().all(|unit| unit.last_failure.is_none()) {
+            self.message = None;
+        }
+        self.discard_progress();
+        self.updated_at = self.started_at.and(Some(at));
+    }
+
+    /// Sets the status message to the step's failure, or clears it if there was none.
+    pub(super) fn show_failure(&mut self) {
+        self.message = self.failure.as_ref().map(|failure| failure.message.clone());
+    }
+
+    fn record_failure(&mut self, reason: Reason, label: &str, message: &str) {
+        if self.failure.is_none() {
+            self.failure = Some(Failure { reason, message: format!("step {label} {message}") });
+        }
+        self.show_failure();
+    }
+
+    /// Drops the outputs so far, and all live units but replays.
+    fn discard_progress(&mut self) {
+        self.output = Arc::default();
+        self.item_outputs = Vec::new();
+        self.live_units.retain(|_, unit| unit.is_replay);
     }
 }

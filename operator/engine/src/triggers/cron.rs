@@ -1,64 +1,74 @@
-//! `cron`
+//! `cron`: parses a schedule, and finds its times.
 
 use std::time;
 
-use croner::{Cron, parser::CronParser};
-use limpet_crds::{Duration, FieldError, Missed, Timestamp};
+use croner::{Cron, errors::CronError, parser::CronParser};
+use limpet_crds::{Duration, FieldError, InvalidDuration, Missed, Timestamp};
 
 #[derive(Debug)]
 pub struct Schedule {
     times: Times,
     zone: String,
-    /// Differs for schedules that do.
-    pub stamp: String,
+    /// Text that differs between schedules that do. It is stored, to detect an edit.
+    pub fingerprint: String,
     /// Whether the latest of the times that were missed still fires.
-    pub makes_up: bool,
+    pub fires_missed: bool,
 }
 
 #[derive(Debug)]
 enum Times {
     Calendar(Box<Cron>),
-    /// So many seconds after the last time, or after the schedule was set.
+    /// An interval in seconds, from the last time or from when the schedule was set.
     Every(u64),
 }
 
+/// Why a schedule is not valid. The text completes a sentence that begins with the schedule.
+#[derive(Debug, thiserror::Error)]
+enum ScheduleError {
+    #[error("names a time zone; take that out, and set timeZone: {0}")]
+    HasTimeZone(String),
+    #[error("is wrong: {0}")]
+    Interval(InvalidDuration),
+    #[error("is not a cron line: {0}")]
+    Syntax(CronError),
+    #[error("never comes")]
+    NeverComes,
+}
+
 impl Times {
-    /// The error completes a sentence that begins with the schedule.
-    fn parse(schedule: &str) -> Result<Self, String> {
+    fn parse(schedule: &str) -> Result<Self, ScheduleError> {
         if let Some(rest) = schedule.strip_prefix("CRON_TZ=").or_else(|| schedule.strip_prefix("TZ=")) {
             let zone = rest.split_whitespace().next().unwrap_or_default();
-            return Err(format!("names a time zone; take that out, and set timeZone: {zone}"));
+            return Err(ScheduleError::HasTimeZone(zone.into()));
         }
         if let Some(interval) = schedule.strip_prefix("@every") {
-            let interval = Duration(interval.trim().into()).parse();
+            let interval = Duration(interval.trim().into()).parse().map_err(ScheduleError::Interval)?;
             // As in a CronJob, an interval is whole seconds, and at least one.
-            return interval
-                .map(|it| Self::Every(it.as_secs().max(1)))
-                .map_err(|problem| format!("is wrong: {problem}"));
+            return Ok(Self::Every(interval.as_secs().max(1)));
         }
         // A CronJob takes `?` for `*` in any field, and `0/5` for `0-59/5`.
         let parser = CronParser::builder().sloppy_ranges(true).build();
         match parser.parse(&schedule.replace('?', "*")) {
             Ok(cron) => Ok(Self::Calendar(Box::new(cron))),
-            Err(error) => Err(format!("is not a cron line: {error}")),
+            Err(error) => Err(ScheduleError::Syntax(error)),
         }
     }
 }
 
 impl Schedule {
     pub fn compile(given: &limpet_crds::Cron) -> Result<Self, FieldError> {
-        let wrong = |problem: String| FieldError::new("spec.cron.schedule", format!("{:?} {problem}", given.schedule));
+        let wrong = |problem: ScheduleError| FieldError::new("spec.cron.schedule", format!("{:?} {problem}", given.schedule));
         let times = Times::parse(given.schedule.trim()).map_err(wrong)?;
         let zone = given.time_zone.clone().unwrap_or_else(|| "UTC".into());
-        let stamp = format!("{} {zone}", given.schedule);
-        let schedule = Self { times, zone, stamp, makes_up: given.missed.unwrap_or_default() == Missed::Latest };
+        let fingerprint = format!("{} {zone}", given.schedule);
+        let schedule = Self { times, zone, fingerprint, fires_missed: given.missed.unwrap_or_default() == Missed::Latest };
         if schedule.zoned(Timestamp::default()).is_none() {
             let problem = format!("{:?} is not a time zone such as Europe/Berlin or UTC", schedule.zone);
             return Err(FieldError::new("spec.cron.timeZone", problem));
         }
         match schedule.after(Timestamp::default()) {
             Some(_) => Ok(schedule),
-            None => Err(wrong("never comes".into())),
+            None => Err(wrong(ScheduleError::NeverComes)),
         }
     }
 
@@ -66,6 +76,7 @@ impl Schedule {
         jiff::Timestamp::from_second(time.as_millis() / 1000).ok()?.in_tz(&self.zone).ok()
     }
 
+    /// Returns the first scheduled time after `time`.
     pub fn after(&self, time: Timestamp) -> Option<Timestamp> {
         match &self.times {
             Times::Calendar(cron) => {
@@ -79,14 +90,14 @@ impl Schedule {
         }
     }
 
-    /// The last time after `from` that has come. It searches forwards only, so it agrees with [`Self::after`].
+    /// Returns the last scheduled time after `from` and up to `now`. It only searches forwards, to agree with [`Self::after`].
     pub fn latest(&self, from: Timestamp, now: Timestamp) -> Option<Timestamp> {
         let has_come = |time: Timestamp| self.after(time).filter(|next| *next <= now);
         let mut latest = has_come(from)?;
         if let Times::Every(seconds) = self.times {
             return Some(latest + time::Duration::from_secs(now.since(latest).as_secs() / seconds * seconds));
         }
-        // A long outage of a frequent schedule is crossed in halves.
+        // A long outage of a frequent schedule is crossed by bisection.
         let mut leap = now.since(latest) / 2;
         while leap.as_secs() > 86_400 || (leap.as_secs() > 1 && has_come(latest).is_some()) {
             latest = has_come(latest + leap).unwrap_or(latest);

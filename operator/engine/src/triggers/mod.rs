@@ -1,4 +1,7 @@
-//! Triggers. Each firing has a name of its own, so making its Workflow twice makes one.
+//! Triggers, which create Workflows on a schedule or from external events.
+//!
+//! A firing is stored before its Workflow is created, and has a deterministic name. So a crash neither loses nor
+//! repeats one.
 
 mod cron;
 mod plan;
@@ -11,70 +14,55 @@ use std::{
 };
 
 use limpet_crds::Timestamp;
-use limpet_protocol::RunId;
-use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value, json};
+use limpet_protocol::TriggerId;
+use serde_json::{Value, json};
 
+use self::plan::Source;
 pub use self::plan::TriggerPlan;
-use self::{plan::Source, window::Windows};
 use crate::{
-    Decisions, clip,
-    history::{Delivery, Note},
-    queue::toggle,
+    history::{ExternalEvent, Firing, SharedEntry, TriggerState},
+    index::Index,
+    text::clip,
     timers::Timers,
 };
 
-/// A Workflow to make.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Firing {
-    pub id: String,
-    pub namespace: String,
-    pub name: String,
-    pub trigger: String,
-    pub template: String,
-    pub params: Map<String, Value>,
-}
+const MAX_PROBLEM_BYTES: usize = 700;
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct TriggerState {
-    /// The schedule, and the time up to which it has been dealt with.
-    schedule: Option<(String, Timestamp)>,
-    last_event: u64,
-    windows: Windows,
-    last_firing: Option<(Timestamp, String)>,
-    /// Why the last event made no run.
-    problem: Option<String>,
-}
-
-/// For a Trigger's status.
+/// What the engine knows of a Trigger, for its status.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct TriggerView {
+    /// The time of the last firing, and the name of its Workflow.
     pub last_firing: Option<(Timestamp, String)>,
     pub next_fire_at: Option<Timestamp>,
-    /// Whether it is holding events back, to fire later.
+    /// Whether it is holding events in a `debounce` or `batch` window.
     pub is_gathering: bool,
+    /// Why the last event or firing made no run.
     pub problem: Option<String>,
 }
 
 #[derive(Debug, Default)]
 pub struct Triggers {
-    plans: BTreeMap<RunId, Arc<TriggerPlan>>,
-    states: BTreeMap<RunId, TriggerState>,
+    plans: BTreeMap<TriggerId, Arc<TriggerPlan>>,
+    states: BTreeMap<TriggerId, TriggerState>,
     /// By namespace and event name.
-    listeners: BTreeMap<(String, String), BTreeSet<RunId>>,
-    timers: Timers<RunId>,
-    /// Firings whose Workflows are not yet known to exist.
-    owed: BTreeMap<String, Firing>,
-    unsent: BTreeSet<String>,
-    notes: Vec<Note>,
-    unsaved: BTreeSet<RunId>,
-    changed: BTreeSet<RunId>,
-    /// The first decision of this engine. Times before it were missed.
+    subscribers: Index<(String, String), TriggerId>,
+    timers: Timers<TriggerId>,
+    /// The firings whose Workflows are not yet known to exist, by id.
+    pending_firings: BTreeMap<String, Firing>,
+    /// The ids of the pending firings that the host has not been given yet.
+    unsent_firings: BTreeSet<String>,
+    /// The entries about firings that have yet to be stored.
+    firing_entries: Vec<SharedEntry>,
+    /// The Triggers whose state has yet to be stored.
+    unsaved: BTreeSet<TriggerId>,
+    /// The Triggers whose status may have changed.
+    changed: BTreeSet<TriggerId>,
+    /// The time of this engine's first decision. A scheduled time before it was missed.
     started_at: Option<Timestamp>,
 }
 
 impl Triggers {
-    pub fn restore(&mut self, id: RunId, state: Option<Box<TriggerState>>) {
+    pub fn restore(&mut self, id: TriggerId, state: Option<Box<TriggerState>>) {
         match state {
             Some(state) => self.states.insert(id, *state),
             None => self.states.remove(&id),
@@ -83,28 +71,30 @@ impl Triggers {
 
     pub fn restore_firing(&mut self, id: String, firing: Option<Box<Firing>>) {
         match firing {
-            Some(firing) => self.owed.insert(id.clone(), *firing),
-            None => self.owed.remove(&id),
+            Some(firing) => self.pending_firings.insert(id.clone(), *firing),
+            None => self.pending_firings.remove(&id),
         };
-        self.unsent.insert(id);
+        self.unsent_firings.insert(id);
     }
 
+    /// Adds a Trigger, or replaces its spec.
     pub fn set(&mut self, plan: TriggerPlan, now: Timestamp) {
         let id = plan.header.id.clone();
-        let was_paused = self.unlist(&id).is_some_and(|old| old.is_paused);
+        let old_plan = self.remove_plan(&id);
         let state = self.states.entry(id.clone()).or_default();
         match &plan.source {
             Source::Cron(cron) => {
-                // A pause or a new schedule owes nothing for the past.
-                let stamp = format!("{} {}", cron.stamp, plan.is_paused);
-                if was_paused || state.schedule.as_ref().is_none_or(|(known, _)| *known != stamp) {
+                // The times that passed during a pause, or under another schedule, are not made up.
+                let fingerprint = format!("{} {}", cron.fingerprint, plan.is_paused);
+                let was_paused = old_plan.is_some_and(|old| old.is_paused);
+                if was_paused || state.schedule.as_ref().is_none_or(|(known, _)| *known != fingerprint) {
                     let from = if state.schedule.is_none() { plan.header.created_at } else { now };
-                    state.schedule = Some((stamp, from));
+                    state.schedule = Some((fingerprint, from));
                     self.unsaved.insert(id.clone());
                 }
             }
             Source::Event(source) => {
-                toggle(&mut self.listeners, &(plan.header.namespace.clone(), source.name.clone()), id.clone(), true)
+                self.subscribers.insert((plan.header.namespace.clone(), source.name.clone()), id.clone());
             }
         }
         self.timers.set(&id, Some(now));
@@ -112,109 +102,127 @@ impl Triggers {
         self.plans.insert(id, Arc::new(plan));
     }
 
-    pub fn remove(&mut self, id: &RunId) {
-        self.unlist(id);
-        if self.states.remove(id).is_some() {
+    pub fn remove(&mut self, id: &TriggerId) {
+        self.remove_plan(id);
+        let old_state = self.states.remove(id);
+        if old_state.is_some() {
             self.unsaved.insert(id.clone());
         }
     }
 
-    fn unlist(&mut self, id: &RunId) -> Option<Arc<TriggerPlan>> {
+    fn remove_plan(&mut self, id: &TriggerId) -> Option<Arc<TriggerPlan>> {
         let plan = self.plans.remove(id)?;
         if let Source::Event(source) = &plan.source {
-            toggle(&mut self.listeners, &(plan.header.namespace.clone(), source.name.clone()), id.clone(), false);
+            self.subscribers.remove(&(plan.header.namespace.clone(), source.name.clone()), id);
         }
         Some(plan)
     }
 
+    /// Records that the Workflow of a firing has been created.
     pub fn acknowledge(&mut self, id: &str) {
-        if self.owed.remove(id).is_some() {
-            self.notes.push(Note::Firing { id: id.into(), firing: None });
+        let firing = self.pending_firings.remove(id);
+        if firing.is_some() {
+            self.firing_entries.push(SharedEntry::Firing { id: id.into(), firing: None });
         }
     }
 
-    pub fn receive(&mut self, delivery: &Delivery) {
-        for id in
-            self.listeners.get(&(delivery.namespace.clone(), delivery.name.clone())).cloned().into_iter().flatten()
-        {
-            // Windows that closed before it came must not take it in, however late both are dealt with.
-            self.close_windows(&id, delivery.at);
-            let (Some(plan), Some(state)) = (self.plans.get(&id).cloned(), self.states.get_mut(&id)) else { continue };
-            let Source::Event(source) = &plan.source else { continue };
-            if delivery.sequence <= state.last_event || delivery.at < plan.header.created_at {
-                continue;
-            }
-            state.last_event = delivery.sequence;
-            match source.key_of(&delivery.data) {
-                _ if plan.is_paused => {}
-                Ok(Some(key)) => state.windows.add(key, delivery, &source.gathering),
+    pub fn receive(&mut self, event: &ExternalEvent) {
+        let subscribers = self.subscribers.get(&(event.namespace.clone(), event.name.clone()));
+        let plans: Vec<_> = subscribers.filter_map(|id| self.plans.get(id)).cloned().collect();
+        for plan in plans {
+            self.receive_for(&plan, event);
+        }
+    }
+
+    fn receive_for(&mut self, plan: &TriggerPlan, event: &ExternalEvent) {
+        let id = &plan.header.id;
+        // A window that closed before the event must not take it in, however late both are handled.
+        self.fire_closed_windows(plan, event.at);
+        let (Source::Event(source), Some(state)) = (&plan.source, self.states.get_mut(id)) else { return };
+        if event.sequence <= state.last_event || event.at < plan.header.created_at {
+            return;
+        }
+        state.last_event = event.sequence;
+        if !plan.is_paused {
+            match source.window_key(&event.data) {
+                Ok(Some(key)) => window::add(&mut state.windows, key, event, &source.policy),
                 Ok(None) => {}
-                Err(error) => state.problem = Some(clip(&format!("an event made no run: {error}"), 700)),
+                Err(error) => state.problem = Some(clip(&format!("an event made no run: {error}"), MAX_PROBLEM_BYTES)),
             }
-            self.close_windows(&id, delivery.at);
-            self.timers.set(&id, Some(delivery.at));
-            self.unsaved.insert(id);
         }
+        self.fire_closed_windows(plan, event.at);
+        self.timers.set(id, Some(event.at));
+        self.unsaved.insert(id.clone());
     }
 
-    pub fn decide(&mut self, now: Timestamp, decisions: &mut Decisions) {
-        let started_at = *self.started_at.get_or_insert_with(|| {
-            // These were deleted while no engine was running.
-            self.unsaved.extend(self.states.extract_if(.., |id, _| !self.plans.contains_key(id)).map(|(id, _)| id));
-            now
-        });
-        while let Some(id) = self.timers.pop_due(now) {
-            self.close_windows(&id, now);
-            let (Some(plan), Some(state)) = (self.plans.get(&id).cloned(), self.states.get_mut(&id)) else { continue };
-            if let (Source::Cron(cron), Some((_, until)), false) = (&plan.source, &mut state.schedule, plan.is_paused)
-                && let Some(time) = cron.latest(*until, now)
-            {
-                *until = time;
-                self.unsaved.insert(id.clone());
-                if time >= started_at || cron.makes_up {
-                    self.fire(&plan, time.as_millis() / 1000, time, &[("event", &json!({"time": time}))]);
-                }
+    /// Fires what is due. Returns the entries to store, and the Workflows to create once they are stored.
+    pub fn decide(&mut self, now: Timestamp) -> (Vec<SharedEntry>, Vec<Firing>) {
+        if self.started_at.is_none() {
+            self.started_at = Some(now);
+            // These Triggers were deleted while no engine was running.
+            for (id, _) in self.states.extract_if(.., |id, _| !self.plans.contains_key(id)) {
+                self.unsaved.insert(id);
             }
-            let wake = self.states.get(&id).and_then(|state| state.windows.next_close().or(next_time(&plan, state)));
+        }
+        while let Some(id) = self.timers.pop_due(now) {
+            let Some(plan) = self.plans.get(&id).cloned() else { continue };
+            self.fire_closed_windows(&plan, now);
+            self.fire_schedule(&plan, now);
+            let wake = self.states.get(&id).and_then(|state| window::next_close(&state.windows).or(next_time(&plan, state)));
             self.timers.set(&id, wake.filter(|wake| *wake > now));
         }
 
-        // The firings come first. If only they are stored, the same ones are made again.
-        decisions.notes.append(&mut self.notes);
+        // The firings come first. If a crash leaves only them stored, the same ones are made again.
+        let mut entries = take(&mut self.firing_entries);
         for id in take(&mut self.unsaved) {
             self.changed.insert(id.clone());
-            decisions.notes.push(Note::Trigger { state: self.states.get(&id).cloned().map(Box::new), id });
+            entries.push(SharedEntry::Trigger { state: self.states.get(&id).cloned().map(Box::new), id });
         }
-        decisions.firings.extend(take(&mut self.unsent).iter().filter_map(|id| self.owed.get(id).cloned()));
+        let unsent = take(&mut self.unsent_firings);
+        (entries, unsent.iter().filter_map(|id| self.pending_firings.get(id)).cloned().collect())
     }
 
-    fn close_windows(&mut self, id: &RunId, now: Timestamp) {
-        let Some(plan) = self.plans.get(id).cloned() else { return };
-        while let Some(window) = self.states.get_mut(id).and_then(|state| state.windows.take_closed(now)) {
+    /// Fires for the latest scheduled time that has come, if any.
+    fn fire_schedule(&mut self, plan: &TriggerPlan, now: Timestamp) {
+        let (Source::Cron(cron), false) = (&plan.source, plan.is_paused) else { return };
+        let schedule = self.states.get_mut(&plan.header.id).and_then(|state| state.schedule.as_mut());
+        let Some((_, handled_until)) = schedule else { return };
+        let Some(time) = cron.latest(*handled_until, now) else { return };
+        *handled_until = time;
+        self.unsaved.insert(plan.header.id.clone());
+        let was_missed = self.started_at.is_some_and(|started_at| time < started_at);
+        if !was_missed || cron.fires_missed {
+            self.fire(plan, &(time.as_millis() / 1000).to_string(), time, &[("event", &json!({"time": time}))]);
+        }
+    }
+
+    fn fire_closed_windows(&mut self, plan: &TriggerPlan, now: Timestamp) {
+        let id = &plan.header.id;
+        while let Some(state) = self.states.get_mut(id)
+            && let Some(window) = window::take_closed(&mut state.windows, now)
+        {
             self.unsaved.insert(id.clone());
-            let events: Value = window.events.iter().map(|event| (**event).clone()).collect();
-            let last = window.events.last().cloned().unwrap_or_default();
             if !plan.is_paused {
-                self.fire(&plan, window.first_sequence, now, &[("event", &last), ("events", &events)]);
+                let events: Value = window.events.iter().map(|event| (**event).clone()).collect();
+                let last = window.events.last().cloned().unwrap_or_default();
+                self.fire(plan, &window.first_sequence.to_string(), now, &[("event", &last), ("events", &events)]);
             }
         }
     }
 
-    fn fire(
-        &mut self,
-        plan: &TriggerPlan,
-        number: impl std::fmt::Display,
-        at: Timestamp,
-        variables: &[(&str, &Value)],
-    ) {
-        let Some(state) = self.states.get_mut(&plan.header.id) else { return };
-        match plan.firing(&number.to_string(), variables) {
+    /// `number` tells this firing apart from the Trigger's others.
+    fn fire(&mut self, plan: &TriggerPlan, number: &str, at: Timestamp, variables: &[(&str, &Value)]) {
+        let state = self.states.entry(plan.header.id.clone()).or_default();
+        match plan.firing(number, variables) {
             Ok(firing) => {
-                (state.last_firing, state.problem) = (Some((at, firing.name.clone())), None);
-                self.notes.push(Note::Firing { id: firing.id.clone(), firing: Some(Box::new(firing.clone())) });
-                self.restore_firing(firing.id.clone(), Some(Box::new(firing)));
+                state.last_firing = Some((at, firing.name.clone()));
+                state.problem = None;
+                let id = firing.id.clone();
+                self.firing_entries.push(SharedEntry::Firing { id: id.clone(), firing: Some(Box::new(firing.clone())) });
+                self.pending_firings.insert(id.clone(), firing);
+                self.unsent_firings.insert(id);
             }
-            Err(error) => state.problem = Some(clip(&format!("a firing made no run: {error}"), 700)),
+            Err(error) => state.problem = Some(clip(&format!("a firing made no run: {error}"), MAX_PROBLEM_BYTES)),
         }
     }
 
@@ -226,25 +234,25 @@ impl Triggers {
         !self.changed.is_empty()
     }
 
-    pub fn take_views(&mut self) -> Vec<(RunId, TriggerView)> {
-        let view = |id: RunId| {
-            let (plan, state) = (self.plans.get(&id)?, self.states.get(&id)?);
-            let (last_firing, problem) = (state.last_firing.clone(), state.problem.clone());
-            Some((
-                id,
-                TriggerView {
-                    last_firing,
-                    problem,
-                    next_fire_at: next_time(plan, state),
-                    is_gathering: state.windows.next_close().is_some(),
-                },
-            ))
-        };
-        take(&mut self.changed).into_iter().filter_map(view).collect()
+    pub fn take_views(&mut self) -> Vec<(TriggerId, TriggerView)> {
+        let mut views = Vec::new();
+        for id in take(&mut self.changed) {
+            let (Some(plan), Some(state)) = (self.plans.get(&id), self.states.get(&id)) else { continue };
+            let view = TriggerView {
+                last_firing: state.last_firing.clone(),
+                next_fire_at: next_time(plan, state),
+                is_gathering: !state.windows.is_empty(),
+                problem: state.problem.clone(),
+            };
+            views.push((id, view));
+        }
+        views
     }
 }
 
+/// Returns the next scheduled time of a Trigger that has a schedule and is not paused.
 fn next_time(plan: &TriggerPlan, state: &TriggerState) -> Option<Timestamp> {
-    let Source::Cron(cron) = &plan.source else { return None };
-    cron.after(state.schedule.as_ref().filter(|_| !plan.is_paused)?.1)
+    let (Source::Cron(cron), false) = (&plan.source, plan.is_paused) else { return None };
+    let (_, handled_until) = state.schedule.as_ref()?;
+    cron.after(*handled_until)
 }

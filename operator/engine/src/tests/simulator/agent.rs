@@ -8,7 +8,7 @@ use std::{
 
 use limpet_crds::Timestamp;
 use limpet_protocol::{
-    Action, Health, Heartbeat, HeartbeatReply, Incarnation, Order, Outcome, Report, Task, Tenancy, Token, Usage,
+    Action, Health, Heartbeat, HeartbeatReply, Incarnation, Order, Outcome, Report, Task, BindingId, Token, Usage,
     WarmKeys, WorkerId,
 };
 use serde_json::json;
@@ -32,8 +32,8 @@ pub struct Execution {
     pub neighbours: usize,
 }
 
-/// For each tenancy, the attempts that have left something there.
-pub type Marks = BTreeMap<Tenancy, BTreeSet<u32>>;
+/// For each binding, the attempts that have left something there.
+pub type Marks = BTreeMap<BindingId, BTreeSet<u32>>;
 
 pub struct Machine {
     pub facts: WorkerFacts,
@@ -123,7 +123,7 @@ impl World {
             tasks: vec!["work".into()],
             running: agent.running.keys().cloned().collect(),
             finished: agent.finished.keys().cloned().collect(),
-            tenancies: files.keys().cloned().collect(),
+            bindings: files.keys().cloned().collect(),
             warm: agent.warm.clone(),
             progress: Vec::new(),
             probe: None,
@@ -186,8 +186,8 @@ impl World {
                 self.report(at, Report::bare(token, Outcome::Stopped));
             }
             // The next heartbeat brings this order again.
-            Order::Release(tenancy) if agent.running.values().any(|it| it.task.tenancy.as_ref() == Some(&tenancy)) => {}
-            Order::Release(tenancy) => drop((files.remove(&tenancy), agent.memory.remove(&tenancy))),
+            Order::Release(binding) if agent.running.values().any(|it| it.task.binding.as_ref() == Some(&binding)) => {}
+            Order::Release(binding) => drop((files.remove(&binding), agent.memory.remove(&binding))),
         }
     }
 
@@ -197,7 +197,7 @@ impl World {
     fn begin_step(&mut self, at: usize, task: Task) {
         self.check_execution(at, &task);
         let Machine { agent: Some(agent), files, facts, .. } = &mut self.machines[at] else { return };
-        task.tenancy.iter().for_each(|tenancy| _ = files.entry(tenancy.clone()).or_default());
+        task.binding.iter().for_each(|binding| _ = files.entry(binding.clone()).or_default());
         let mut usage = Usage::default();
         if let Some(key) = &task.key {
             let cached = &mut agent.warm.cached;
@@ -245,8 +245,8 @@ impl World {
         let fails = u64::from(task.attempt) <= task.input["fails"].as_u64().unwrap_or(0);
         let outcome = fate.or_else(|| fails.then(|| Outcome::failed("as planned".into()))).unwrap_or_else(|| {
             let leave = |marks: &mut Marks| {
-                let Some(tenancy) = &task.tenancy else { return false };
-                let marks = marks.entry(tenancy.clone()).or_default();
+                let Some(binding) = &task.binding else { return false };
+                let marks = marks.entry(binding.clone()).or_default();
                 marks.extend((task.input["leaves"] == true).then_some(token.number));
                 !marks.is_empty()
             };

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     Entry, Event, WorkerView,
-    history::{Attempt, Isolation, Place, Unit, Used},
+    history::{Attempt, FrameId, GroupId, Isolation, Location, Unit, Consumed},
     run::Run,
 };
 
@@ -30,9 +30,9 @@ struct Book {
     /// Rebuilt from the stored entries alone.
     run: Run,
     spec: Box<WorkflowSpec>,
-    pin: Option<Place>,
+    pin: Option<Location>,
     succeeded: BTreeSet<Unit>,
-    used: BTreeSet<Used>,
+    used: BTreeSet<Consumed>,
     /// The attempts whose files and memory the run is counting on.
     state: [BTreeSet<u32>; 2],
     /// By attempt: those whose files and memory it must find.
@@ -48,7 +48,7 @@ impl World {
             let source = &self.workflows[id].submission.source;
             assert_eq!((spec, templates), (&source.spec, &source.templates), "{id} was not stored as it came");
             let run = Run::from_history(std::slice::from_ref(entry)).unwrap();
-            self.audit.deadlines.extend(run.frames[0].deadline().map(|at| (at, id.clone())));
+            self.audit.deadlines.extend(run.frame(FrameId::ROOT).deadline().map(|at| (at, id.clone())));
             let (succeeded, used, state, promised, untold_loss, leavers) = Default::default();
             let book =
                 Book { run, spec: spec.clone(), pin: None, succeeded, used, state, promised, untold_loss, leavers };
@@ -58,8 +58,8 @@ impl World {
             self.check_start(id, attempt, entry.at);
         }
         let book = self.audit.books.get_mut(id).expect("a run changed after its end");
-        assert_eq!(entry.index, book.run.entries);
-        let flight = |number| book.run.flights.get(number).expect("an attempt ended twice, or after it was given up");
+        assert_eq!(entry.index, book.run.entry_count);
+        let flight = |number| book.run.running.get(number).expect("an attempt ended twice, or after it was given up");
         match &entry.event {
             Event::AttemptSucceeded { attempt, output, .. } => {
                 assert_eq!(output["attempt"], *attempt, "the result of another attempt was recorded");
@@ -82,11 +82,11 @@ impl World {
                     flight(attempt)
                 );
             }
-            Event::Bound { place, .. } => {
+            Event::Bound { location: place, .. } => {
                 let machine = self.machines.iter().find(|machine| machine.facts.key.name == place.worker).unwrap();
                 assert!(machine.facts.drain_deadline.is_none(), "{id} was bound to a draining worker");
             }
-            Event::StateLost { home: 0, lost, .. } | Event::Restarted { home: 0, lost } => {
+            Event::StateLost { group: GroupId::ROOT, lost, .. } | Event::Restarted { group: GroupId::ROOT, lost } => {
                 let starts_over = matches!(entry.event, Event::Restarted { .. });
                 let kinds = book.state.iter_mut().zip([lost.workspace, lost.memory]);
                 kinds.filter(|(_, is_lost)| *is_lost || starts_over).for_each(|(marks, _)| marks.clear());
@@ -97,14 +97,14 @@ impl World {
                     book.used.clear();
                 }
             }
-            Event::Settled { used: Some(used), .. } => {
+            Event::Settled { consumed: Some(used), .. } => {
                 assert!(book.used.insert(used.clone()), "{used:?} was used twice")
             }
             _ => {}
         }
-        book.run.apply(entry.at, &entry.event);
+        book.run.apply(entry.at, &entry.event).unwrap();
         if matches!(entry.event, Event::Admitted { .. }) {
-            let is_limited = |book: &&Book| book.spec.concurrency.is_some() && book.run.frames[0].is_admitted;
+            let is_limited = |book: &&Book| book.spec.concurrency.is_some() && book.run.frame(FrameId::ROOT).is_admitted;
             assert!(
                 self.audit.books.values().filter(is_limited).filter(|it| it.run.ending.is_none()).count()
                     <= RUNS_AT_ONCE
@@ -114,14 +114,14 @@ impl World {
 
     fn check_start(&mut self, id: &RunId, attempt: &Attempt, started_at: Timestamp) {
         let Audit { books, limited_starts, idempotent_runs, .. } = &mut self.audit;
-        let flights = books.values().flat_map(|book| book.run.flights.values());
-        for neighbour in flights.filter(|flight| flight.attempt.worker_id == attempt.worker_id) {
+        let running = books.values().flat_map(|book| book.run.running.values());
+        for neighbour in running.filter(|flight| flight.attempt.worker_id == attempt.worker_id) {
             assert!(attempt.isolation.or(neighbour.attempt.isolation).is_none(), "a suspect does not run alone");
         }
         if attempt.permit.as_deref() == Some("shared") {
             let holders = books
                 .values()
-                .flat_map(|book| book.run.flights.values())
+                .flat_map(|book| book.run.running.values())
                 .filter(|it| it.attempt.permit == attempt.permit);
             assert!(holders.count() < CONCURRENCY, "a concurrency limit was passed");
         }
@@ -136,15 +136,15 @@ impl World {
         if let Some(key) = spec.idempotency_key.clone().filter(|_| spec.resume_from.is_none()) {
             assert_eq!(idempotent_runs.entry(key).or_insert(id.clone()), id, "a duplicate ran");
         }
-        let is_cleaning_up = run.lineage(unit.frame).any(|frame| !run.frames[frame].is_undecided());
+        let is_cleaning_up = run.lineage(unit.frame).any(|frame| !run.frame(frame).is_undecided());
         assert!(!run.paused || is_cleaning_up, "a paused run started a step");
-        assert!(run.flights.values().all(|flight| flight.attempt.unit != unit), "a step is out twice");
+        assert!(run.running.values().all(|flight| flight.attempt.unit != unit), "a step is out twice");
         assert!(step.replay || !book.succeeded.contains(&unit), "a step that had succeeded ran again");
-        if run.home_of(unit) == Some(0) {
+        if run.group_of(unit) == Some(GroupId::ROOT) {
             if spec.sticky == Some(Sticky::Hard) {
                 assert_eq!(
-                    *book.pin.get_or_insert(attempt.place.clone()),
-                    attempt.place,
+                    *book.pin.get_or_insert(attempt.location.clone()),
+                    attempt.location,
                     "a hard run left its worker or node"
                 );
             }
@@ -153,7 +153,7 @@ impl World {
                 attempt.lost.union(lost) == attempt.lost && attempt.replay_mode != ReplayMode::StickyHitExpected;
             assert!(!lost.any() || is_told, "the step after a loss of {lost} was not told of it");
         }
-        let state = if run.home_of(unit) == Some(0) { book.state.clone() } else { Default::default() };
+        let state = if run.group_of(unit) == Some(GroupId::ROOT) { book.state.clone() } else { Default::default() };
         book.promised.insert(attempt.number, state);
     }
 
@@ -169,7 +169,7 @@ impl World {
         // step back for those.
         let books = &self.audit.books;
         let is_out = |task: &Task| {
-            books.get(&task.token.run).is_some_and(|book| book.run.flights.contains_key(&task.token.number))
+            books.get(&task.token.run).is_some_and(|book| book.run.running.contains_key(&task.token.number))
         };
         let is_known = |task: &&Task| is_out(task) || self.weather == Weather::Calm;
         let together: Vec<&Task> =
@@ -184,20 +184,20 @@ impl World {
         }
 
         let is_out = is_out(task);
-        let Some((book, tenancy)) =
-            self.audit.books.get_mut(&task.token.run).filter(|_| is_out).zip(task.tenancy.as_ref())
+        let Some((book, binding)) =
+            self.audit.books.get_mut(&task.token.run).filter(|_| is_out).zip(task.binding.as_ref())
         else {
             return;
         };
         let [files, memory] = &book.promised[&task.token.number];
         let holds =
-            |marks: &Marks, wanted: &BTreeSet<u32>| wanted.is_subset(marks.get(tenancy).unwrap_or(&BTreeSet::new()));
+            |marks: &Marks, wanted: &BTreeSet<u32>| wanted.is_subset(marks.get(binding).unwrap_or(&BTreeSet::new()));
         assert!(
             holds(&machine.files, files) && holds(&agent.memory, memory),
             "{:?} lacks state, and was not told",
             task.token
         );
-        let leaves = task.input["leaves"] == true && book.run.tenancy(0).as_ref() == Some(tenancy);
+        let leaves = task.input["leaves"] == true && book.run.bindings.get(&GroupId::ROOT).map(|binding| &binding.id) == Some(binding);
         book.leavers.insert(task.token.number, [leaves, leaves && matches!(task.action, Action::Task(_))]);
     }
 
@@ -213,11 +213,11 @@ impl World {
             }
         }
         while let Some((deadline, id)) = self.audit.deadlines.first().filter(|(deadline, _)| *deadline <= self.now) {
-            let is_undecided = |book: &Book| book.run.ending.is_none() && book.run.frames[0].is_undecided();
+            let is_undecided = |book: &Book| book.run.ending.is_none() && book.run.frame(FrameId::ROOT).is_undecided();
             assert!(!self.audit.books.get(id).is_some_and(is_undecided), "{id} outlived its timeout");
             let ended = self.store.histories[id]
                 .iter()
-                .find(|it| matches!(it.event, Event::Concluded { frame: 0, .. } | Event::Finished(_)));
+                .find(|it| matches!(it.event, Event::Concluded { frame: FrameId::ROOT, .. } | Event::Finished(_)));
             let first_seen = self.store.histories[id][0].at;
             let latest = first_seen.max(*deadline).max(self.operator.able_since) + SECOND / 100;
             assert!(ended.unwrap().at <= latest, "the timeout of {id} fired late");
@@ -231,8 +231,8 @@ impl World {
             return;
         }
         for Book { run, pin, .. } in self.audit.books.values().filter(|book| book.run.ending.is_none()) {
-            assert!(run.flights.values().all(|it| it.attempt.place.worker != *name), "a busy worker was let go");
-            let is_pinned = pin.as_ref().is_some_and(|pin| pin.worker == *name) && run.frames[0].is_undecided();
+            assert!(run.running.values().all(|it| it.attempt.location.worker != *name), "a busy worker was let go");
+            let is_pinned = pin.as_ref().is_some_and(|pin| pin.worker == *name) && run.frame(FrameId::ROOT).is_undecided();
             assert!(!is_pinned, "a worker was let go with a hard run on it");
         }
     }

@@ -113,7 +113,7 @@ impl World {
             }
             Fault::NatsStarts => {
                 (self.operator.is_nats_down, self.operator.able_since) = (false, self.now);
-                self.operator.engine.iter_mut().for_each(|engine| engine.was_deaf());
+                self.operator.engine.iter_mut().for_each(|engine| engine.reset_heartbeat_timeouts());
                 self.turn_soon();
             }
             Fault::HandlerCrashes(at) => self.end_handler(at),

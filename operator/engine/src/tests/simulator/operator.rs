@@ -11,13 +11,13 @@ use super::{
     Weather, World,
     world::{Happening, SECOND},
 };
-use crate::{Decisions, Delivery, Engine, Entry, Input, Note, Settings};
+use crate::{Decisions, ExternalEvent, Engine, Entry, Input, SharedEntry, Settings};
 
 #[derive(Default)]
 pub struct Store {
     pub histories: BTreeMap<RunId, Vec<Entry>>,
-    pub notes: Vec<Note>,
-    pub events: Vec<Delivery>,
+    pub shared_entries: Vec<SharedEntry>,
+    pub events: Vec<ExternalEvent>,
 }
 
 #[derive(Default)]
@@ -45,7 +45,7 @@ impl World {
 
     pub fn start_operator(&mut self) {
         let mut engine = Engine::new(self.operator.settings);
-        self.store.notes.iter().for_each(|note| engine.restore_note(note.clone()));
+        self.store.shared_entries.iter().for_each(|note| engine.restore_shared(note.clone()));
         let mut unfinished: Vec<_> = self.workflows.iter().filter(|(_, it)| !it.status.is_finished()).collect();
         unfinished.sort_by_key(|(_, workflow)| workflow.submission.plan.header.created_at);
         let unfinished: Vec<RunId> = unfinished.into_iter().map(|(id, _)| id.clone()).collect();
@@ -98,7 +98,7 @@ impl World {
         let (now, token) = (self.now, report.token.clone());
         if let Some(engine) = self.listener() {
             engine.report(id, report, now);
-            engine.settle(now);
+            engine.schedule(now);
             self.operator.replies.push((machine, Happening::Recorded(machine, token)));
             self.turn_soon();
         }
@@ -122,18 +122,18 @@ impl World {
         if self.operator.next_turn.take_if(|at| *at == now).is_none() {
             return;
         }
-        let Some(Decisions { mut notes, mut entries, orders, firings }) =
+        let Some(Decisions { mut shared_entries, mut entries, orders, firings }) =
             self.listener().map(|engine| engine.decide(now))
         else {
             return;
         };
-        let dies = !(entries.is_empty() && notes.is_empty()) && take(&mut self.operator.is_doomed);
+        let dies = !(entries.is_empty() && shared_entries.is_empty()) && take(&mut self.operator.is_doomed);
         if dies {
-            let written = self.rng.usize(..=notes.len() + entries.len());
-            entries.truncate(written.saturating_sub(notes.len()));
-            notes.truncate(written);
+            let written = self.rng.usize(..=shared_entries.len() + entries.len());
+            entries.truncate(written.saturating_sub(shared_entries.len()));
+            shared_entries.truncate(written);
         }
-        self.commit(&notes, &entries);
+        self.commit(&shared_entries, &entries);
         if dies {
             return self.crash_operator();
         }
@@ -159,8 +159,8 @@ impl World {
         self.publish_changes();
     }
 
-    fn commit(&mut self, notes: &[Note], entries: &[(RunId, Entry)]) {
-        self.store.notes.extend(notes.iter().map(stored));
+    fn commit(&mut self, shared_entries: &[SharedEntry], entries: &[(RunId, Entry)]) {
+        self.store.shared_entries.extend(shared_entries.iter().map(stored));
         // A write whose answer was lost is repeated.
         let is_repeated = self.weather > Weather::Calm && self.one_in(30);
         for (id, entry) in entries {

@@ -1,9 +1,9 @@
 //! The clock, the network and the API server.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, str::FromStr, sync::Arc, time::Duration};
 
 use limpet_crds::{Gpu, Timestamp, WorkflowSpec, WorkflowStatus, read};
-use limpet_protocol::{Heartbeat, HeartbeatReply, Order, Report, RunId, Token, WorkerId};
+use limpet_protocol::{Heartbeat, HeartbeatReply, InvalidId, Order, Report, RunId, Token, WorkerId};
 use serde_json::Value;
 
 use super::{
@@ -14,7 +14,7 @@ use super::{
     operator::{Operator, Store},
 };
 use crate::{
-    Amounts, Controls, Delivery, Input, RunHeader, Submission, Templates, TriggerPlan, WorkerFacts, WorkerKey,
+    Amounts, Controls, ExternalEvent, Input, ObjectHeader, RunHeader, TriggerHeader, Submission, Templates, TriggerPlan, WorkerFacts, WorkerKey,
 };
 
 pub const NAMESPACE: &str = "ns";
@@ -56,7 +56,7 @@ pub struct World {
     pub(super) weather: Weather,
     pub(super) operator: Operator,
     pub(super) machines: Vec<Machine>,
-    pub(super) triggers: Vec<(RunHeader, Value)>,
+    pub(super) triggers: Vec<(TriggerHeader, Value)>,
     pub(super) audit: Audit,
     pub(super) unfinished: usize,
     agenda: BTreeMap<(Timestamp, u64), Happening>,
@@ -205,7 +205,7 @@ impl World {
 
     /// A Workflow's name is its id too.
     pub fn create(&mut self, name: &str, spec: &Value) {
-        let (header, spec): (_, WorkflowSpec) = (self.header(name), read("spec", spec).unwrap());
+        let (header, spec): (RunHeader, WorkflowSpec) = (self.header(name), read("spec", spec).unwrap());
         let (id, submission) = (header.id.clone(), Submission::compile(header, spec.clone(), &self.templates).unwrap());
         self.workflows.insert(id.clone(), Workflow { submission, spec, status: WorkflowStatus::default() });
         self.unfinished += 1;
@@ -215,9 +215,9 @@ impl World {
     pub(super) fn submit(&mut self, id: &RunId) {
         let Workflow { submission, spec, .. } = &self.workflows[id];
         let earlier = spec.resume_from.as_ref().map(|name| &self.store.histories[&name.parse().unwrap()]);
-        let legacy = earlier.map(|history| crate::Legacy::of(history).unwrap());
+        let resume = earlier.map(|history| crate::ResumeState::of(history).unwrap());
         let controls = Controls::new(spec, None);
-        self.tell(Input::Submit(Box::new(Submission { controls, legacy, ..*submission.clone() })));
+        self.tell(Input::Submit(Box::new(Submission { controls, resume, ..*submission.clone() })));
     }
 
     pub fn edit(&mut self, name: &str, change: &Value) {
@@ -233,7 +233,7 @@ impl World {
     pub fn publish(&mut self, name: &str, data: Value) {
         let sequence = self.store.events.len() as u64 + 1;
         let event =
-            Delivery { sequence, at: self.now, namespace: NAMESPACE.into(), name: name.into(), data: Arc::new(data) };
+            ExternalEvent { sequence, at: self.now, namespace: NAMESPACE.into(), name: name.into(), data: Arc::new(data) };
         self.store.events.push(event.clone());
         self.tell(Input::Event(event));
     }
@@ -242,7 +242,7 @@ impl World {
         &self.workflows[&name.parse().unwrap()].status
     }
 
-    fn header(&self, name: &str) -> RunHeader {
-        RunHeader { id: name.parse().unwrap(), namespace: NAMESPACE.into(), name: name.into(), created_at: self.now }
+    fn header<Id: FromStr<Err = InvalidId>>(&self, name: &str) -> ObjectHeader<Id> {
+        ObjectHeader { id: name.parse().unwrap(), namespace: NAMESPACE.into(), name: name.into(), created_at: self.now }
     }
 }

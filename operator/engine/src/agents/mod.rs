@@ -1,0 +1,18 @@
+//! Interprets the heartbeats and reports of agents, and sends them their tasks.
+//!
+//! Agents are not trusted. A message counts only for the attempts that its sender was given, and its size is capped.
+
+mod delivery;
+mod heartbeat;
+mod ownership;
+mod report;
+
+pub use self::{
+    delivery::send_task,
+    heartbeat::on_heartbeat,
+    ownership::{checkpoint_key, namespace_of},
+    report::on_report,
+};
+
+/// The most that is kept of a message from an agent.
+const MAX_MESSAGE_BYTES: usize = 700;

@@ -1,0 +1,74 @@
+//! `when` and `forEach`.
+
+use std::sync::Arc;
+
+use limpet_crds::FieldError;
+use limpet_protocol::{MAX_OUTPUT_BYTES, encode};
+use serde_json::Value;
+
+use super::conclusion::cannot_start;
+use crate::{
+    expression::Condition,
+    history::{Event, StepRef, StepResult, Unit},
+    plan::Loop,
+    run::Run,
+};
+
+const MAX_ITEMS: usize = 10_000;
+
+/// Evaluates the `when` and the `forEach` of a step whose dependencies have finished.
+pub fn open(run: &Run, step: StepRef) -> Option<Event> {
+    if run.step(step).is_open || !run.step_plan(step).needs_opening() || run.is_paused(step.frame) {
+        return None;
+    }
+    Some(evaluate(run, step).unwrap_or_else(|error| close(step, cannot_start(error))))
+}
+
+/// Fails a step whose items' outputs have become too large together.
+pub fn check_output_size(run: &Run, step: StepRef) -> Option<Event> {
+    if run.step(step).bytes <= MAX_OUTPUT_BYTES {
+        return None;
+    }
+    let message = format!("has outputs that come to more than the limit of {MAX_OUTPUT_BYTES} bytes");
+    Some(close(step, StepResult::failed(message)))
+}
+
+/// Returns whether a `when` that reads `item` is false for an item that has not started.
+pub fn skips_item(run: &Run, unit: Unit) -> Result<bool, FieldError> {
+    match &run.step_plan(unit).when {
+        Some(when) if when.reads("item") && run.unit(unit).is_none() => is_false(run, unit, when),
+        _ => Ok(false),
+    }
+}
+
+fn evaluate(run: &Run, step: StepRef) -> Result<Event, FieldError> {
+    if let Some(when) = &run.step_plan(step).when
+        && !when.reads("item")
+        && is_false(run, step.unit(0), when)?
+    {
+        return Ok(close(step, StepResult::Skipped { cause: None }));
+    }
+    Ok(Event::Opened { frame: step.frame, step: step.step, items: items(run, step)?.map(Arc::new) })
+}
+
+fn close(step: StepRef, result: StepResult) -> Event {
+    Event::Closed { frame: step.frame, step: step.step, result }
+}
+
+fn is_false(run: &Run, unit: Unit, when: &Condition) -> Result<bool, FieldError> {
+    Ok(!run.in_scope(unit, &[], |scope| when.evaluate(scope))?)
+}
+
+fn items(run: &Run, step: StepRef) -> Result<Option<Vec<Value>>, FieldError> {
+    let plan = run.step_plan(step);
+    let Loop::ForEach { items, .. } = &plan.looping else { return Ok(None) };
+    let path = format!("{}.forEach", plan.path);
+    let items = run.in_scope(step.unit(0), &[], |scope| items.render_list(&path, scope))?;
+    if items.len() > MAX_ITEMS {
+        Err(FieldError::new(path, format!("has {} items; the limit is {MAX_ITEMS}", items.len())))
+    } else if encode(&items).len() > MAX_OUTPUT_BYTES {
+        Err(FieldError::new(path, format!("is larger than the limit of {MAX_OUTPUT_BYTES} bytes")))
+    } else {
+        Ok(Some(items))
+    }
+}

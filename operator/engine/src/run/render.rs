@@ -1,0 +1,108 @@
+//! Evaluates a unit's expressions, and builds the task that is sent to a worker.
+
+use std::{sync::Arc, time::Duration};
+
+use limpet_crds::{FieldError, Phase};
+use limpet_protocol::{StickyKey, Task};
+use serde_json::Value;
+
+use super::{Frame, Run, Stage};
+use crate::{
+    expression::{Scope, Steps, Text},
+    history::{Attempt, Ending, Unit},
+    plan::{Graph, Loop, Rendered},
+};
+
+/// The value of `${steps}` in one frame.
+struct FrameSteps<'a> {
+    graph: &'a Graph,
+    frame: &'a Frame,
+}
+
+impl Steps for FrameSteps<'_> {
+    fn get(&self, name: &str) -> Option<(&Value, Phase)> {
+        let step = self.frame.step(*self.graph.ids_by_name.get(name)?);
+        Some((&step.output, step.phase?))
+    }
+}
+
+impl Run {
+    /// Calls `evaluate` with the variables that the unit's expressions can read.
+    ///
+    /// `extra` holds the variables that only one field has, such as the `event` of a `match`.
+    pub fn in_scope<T>(&self, unit: Unit, extra: &[(&str, &Value)], evaluate: impl FnOnce(&Scope<'_>) -> T) -> T {
+        let frame = self.frame(unit.frame);
+        let step = self.step(unit);
+        let with_outcome = match &frame.stage {
+            Stage::Finalizing(ending) if self.is_finally(unit) => Some(self.workflow_variable_after(ending)),
+            _ => None,
+        };
+        let round = Value::from(unit.index);
+
+        let mut variables = extra.to_vec();
+        variables.push(("workflow", with_outcome.as_ref().unwrap_or(&self.plan.workflow_variable)));
+        if let Some(item) = step.items.as_ref().and_then(|items| items.get(unit.index as usize)) {
+            variables.push(("item", item));
+        }
+        variables.extend([("round", &round), ("output", &*step.output)]);
+        let steps = FrameSteps { graph: self.graph(unit.frame), frame };
+        evaluate(&Scope { params: Some(&frame.arguments.params), steps: Some(&steps), variables: &variables })
+    }
+
+    /// Returns the value of `${workflow}` for a `finally` step.
+    fn workflow_variable_after(&self, ending: &Ending) -> Value {
+        let mut workflow = self.plan.workflow_variable.clone();
+        workflow["phase"] = ending.phase.to_string().into();
+        workflow["reason"] = ending.reason.map(|reason| reason.to_string()).unwrap_or_default().into();
+        workflow["message"] = ending.message.clone().unwrap_or_default().into();
+        workflow
+    }
+
+    /// Evaluates the key of one of the unit's limits.
+    pub fn render_key(&self, unit: Unit, key: &Text) -> Result<Arc<str>, FieldError> {
+        self.in_scope(unit, &[], |scope| key.render_key(scope)).map(Into::into)
+    }
+
+    /// Returns the key of the unit's concurrency limit, if it has one.
+    pub fn permit_key(&self, unit: Unit) -> Option<Arc<str>> {
+        let limit = self.step_plan(unit).concurrency.as_ref()?;
+        self.render_key(unit, &limit.key).ok()
+    }
+
+    /// Evaluates the arguments, input and environment of a unit that runs on a worker.
+    pub fn render_work(&self, unit: Unit) -> Result<Rendered, FieldError> {
+        let plan = self.step_plan(unit);
+        let work = plan.work().ok_or_else(|| FieldError::new(&plan.path, "does not run on a worker"))?;
+        self.in_scope(unit, &[], |scope| work.render(&plan.path, scope))
+    }
+
+    /// Returns the message to the worker for an attempt that has been recorded as started.
+    pub fn task(&self, attempt: &Attempt, work: Rendered) -> Task {
+        let unit = attempt.unit;
+        let plan = self.step_plan(unit);
+        let millis = |duration: Duration| duration.as_millis().try_into().unwrap_or(u64::MAX);
+        let ttl_ms = millis(self.graph(unit.frame).sticky_ttl);
+        let binding = self.group_of(unit).and_then(|group| self.bindings.get(&group));
+        Task {
+            token: self.token(attempt.number),
+            incarnation: attempt.incarnation,
+            binding: binding.map(|binding| binding.id.clone()),
+            run_name: self.plan.header.name.clone(),
+            step: plan.name.clone(),
+            path: self.path(unit),
+            round: if matches!(plan.looping, Loop::Repeat { .. }) { unit.index } else { 0 },
+            attempt: self.unit(unit).map_or(1, |state| state.attempts),
+            replay_mode: attempt.replay_mode,
+            lost: attempt.lost,
+            action: work.action,
+            input: work.input,
+            env: work.env,
+            output_format: plan.work().and_then(|work| work.output_format),
+            timeout_ms: plan.timeout.map(millis),
+            checkpoint: None,
+            key: self.sticky_key(unit).map(|key| StickyKey { name: key.to_string(), ttl_ms }),
+            gpus: attempt.gpus.clone(),
+            traceparent: None,
+        }
+    }
+}

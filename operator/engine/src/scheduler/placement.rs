@@ -1,0 +1,175 @@
+//! Steps 3 and 4 of the cycle: finds a placement, starting from a worker, a gate or a request.
+
+use limpet_protocol::{Gpus, RunId, StateKinds};
+
+use super::{
+    filter,
+    queue::{PlacementRequest, QueueKey},
+    scoring::{self, Deferrals, RECHECK_INTERVAL},
+    snapshot::Snapshot,
+};
+use crate::{
+    fleet::{Claimant, Worker, WorkerKey},
+    history::{FrameId, GroupId, Unit},
+    limits::Gate,
+    run::Run,
+};
+
+/// The scheduler's answer to one request.
+pub struct Placement {
+    pub run: RunId,
+    pub key: QueueKey,
+    pub action: Action,
+}
+
+pub enum Action {
+    /// Start a frame that was waiting for its concurrency limit.
+    Admit(FrameId),
+    /// Start the child of a `workflow` step that was waiting for its limits.
+    Spawn(Unit),
+    /// Bind a group to a worker for this unit's sake. A soft group may have to leave another first.
+    Bind { group: GroupId, unit: Unit, worker: WorkerKey, gpus: Option<Gpus>, evicts: Option<Claimant> },
+    /// Apply `onStateLoss`, because the bound worker has room but lacks some of the group's state.
+    HandleStateLoss { group: GroupId, lost: StateKinds },
+    /// Start an attempt.
+    Start { unit: Unit, worker: WorkerKey, gpus: Option<Gpus> },
+}
+
+impl Placement {
+    /// Returns the worker whose capacity the placement takes, if any.
+    pub fn worker(&self) -> Option<&WorkerKey> {
+        match &self.action {
+            Action::Bind { worker, .. } | Action::Start { worker, .. } => Some(worker),
+            Action::Admit(_) | Action::Spawn(_) | Action::HandleStateLoss { .. } => None,
+        }
+    }
+}
+
+/// Finds work for a worker: a request of a run that is bound to it, or else the best in the queue.
+pub fn for_worker(snapshot: Snapshot<'_>, key: &WorkerKey, deferrals: &mut Deferrals) -> Option<Placement> {
+    if !snapshot.fleet.is_free(key) {
+        return None;
+    }
+    let mut own_requests = snapshot.queue.for_own_worker(key);
+    let found = match own_requests.find_map(|request| for_request(snapshot, request, Some(key), deferrals)) {
+        Some(found) => found,
+        None => {
+            let request = scoring::best_request(snapshot, snapshot.fleet.get(key)?, deferrals)?;
+            for_request(snapshot, request, Some(key), deferrals)?
+        }
+    };
+
+    // A run that frees a worker and a permit at once must not keep taking the permit from older runs elsewhere.
+    let gates = snapshot.queue.get(found.key)?.gates();
+    let mut just_opened = gates.iter().filter(|gate| snapshot.gates_to_try.contains(gate));
+    match just_opened.find_map(|gate| for_gate(snapshot, gate, Some(found.key), deferrals)) {
+        Some(older) if older.worker() != Some(key) => Some(older),
+        _ => Some(found),
+    }
+}
+
+/// Finds the oldest request at an open gate that can be placed. With `before`, only older requests are tried.
+pub fn for_gate(snapshot: Snapshot<'_>, gate: &Gate, before: Option<QueueKey>, deferrals: &mut Deferrals) -> Option<Placement> {
+    if snapshot.limits.room(gate) == 0 {
+        return None;
+    }
+    for (key, request) in snapshot.queue.at_gate(gate) {
+        if before.is_some_and(|end| key >= end) {
+            break;
+        }
+        if snapshot.queue.is_worth_trying(&gate.counter.namespace, key, request)
+            && let Some(found) = for_request(snapshot, key, None, deferrals)
+        {
+            return Some(found);
+        }
+    }
+    None
+}
+
+/// Finds what a group can do next on the worker that it is bound to.
+pub fn for_bound_group(snapshot: Snapshot<'_>, run: &Run, group: GroupId) -> Option<Placement> {
+    let keys = snapshot.queue.of_run(run.id()).map(|(key, _)| key);
+    let mut of_group = keys.filter(|key| key.unit().is_some_and(|unit| run.group_of(unit) == Some(group)));
+    let found = of_group.find_map(|key| for_request(snapshot, key, None, &mut Deferrals::new()))?;
+    if matches!(found.action, Action::Bind { .. }) { None } else { Some(found) }
+}
+
+/// Finds a placement for one request. `picked_by` is the worker that has picked it, if one has.
+pub fn for_request(
+    snapshot: Snapshot<'_>,
+    key: QueueKey,
+    picked_by: Option<&WorkerKey>,
+    deferrals: &mut Deferrals,
+) -> Option<Placement> {
+    let request = snapshot.queue.get(key)?;
+    if !snapshot.limits.all_open(request.gates()) {
+        return None;
+    }
+    let run = snapshot.run_of(request)?;
+    let place = |action| Some(Placement { run: request.run.clone(), key, action });
+
+    let Some(unit) = key.unit() else { return place(Action::Admit(key.frame)) };
+    if run.step_plan(unit).child().is_some() && !run.must_bind_before_spawning(unit) {
+        return place(Action::Spawn(unit));
+    }
+    if let Some(group) = run.group_to_bind(unit) {
+        return place(sticky_action(snapshot, run, group, key, request, picked_by, deferrals)?);
+    }
+    if request.is_suspect
+        && let Some(worker) = &request.own_worker
+    {
+        let gpus = filter::fits(snapshot, run, unit, snapshot.fleet.get(worker)?).ok()?;
+        return place(Action::Start { unit, worker: worker.clone(), gpus });
+    }
+    let (worker, gpus) = scoring::best_worker(snapshot, run, key, request, picked_by, deferrals)?;
+    place(Action::Start { unit, worker, gpus })
+}
+
+/// Decides whether a sticky request uses its group's binding, gets a new one, or waits.
+fn sticky_action(
+    snapshot: Snapshot<'_>,
+    run: &Run,
+    group: GroupId,
+    key: QueueKey,
+    request: &PlacementRequest,
+    picked_by: Option<&WorkerKey>,
+    deferrals: &mut Deferrals,
+) -> Option<Action> {
+    let unit = key.unit()?;
+    let free_worker = request.own_worker.as_ref().filter(|key| snapshot.fleet.is_free(key));
+    let bound = free_worker.and_then(|key| snapshot.fleet.get(key));
+    let fit = bound.and_then(|worker| Some((worker, filter::fits(snapshot, run, unit, worker).ok()?)));
+
+    // A request that may not move has no class, and so no best worker.
+    let prefers_to_stay = fit.as_ref().is_some_and(|(worker, _)| !worker.facts.is_draining());
+    if !prefers_to_stay && let Some((worker, gpus)) = scoring::best_worker(snapshot, run, key, request, picked_by, deferrals) {
+        let evicts = if run.is_hard(group) { None } else { soft_group_to_evict(snapshot, snapshot.fleet.get(&worker)?) };
+        return Some(Action::Bind { group, unit, worker, gpus, evicts });
+    }
+
+    let (worker, gpus) = fit?;
+    if filter::is_emptying_for_suspect(snapshot, worker, request) {
+        deferrals.push((worker.facts.key.clone(), snapshot.now + RECHECK_INTERVAL));
+        return None;
+    }
+    let heartbeat = worker.heartbeat.as_ref()?;
+    let lost = run.local_state(group).missing_on(heartbeat.incarnation, &heartbeat.disk);
+    if !lost.any() {
+        Some(Action::Start { unit, worker: worker.facts.key.clone(), gpus })
+    } else if run.has_running_attempt(group) {
+        // Running attempts may leave state too, so the loss is handled once they have ended.
+        None
+    } else {
+        Some(Action::HandleStateLoss { group, lost })
+    }
+}
+
+/// Returns the least recently used idle soft group of a worker that has no room for another.
+fn soft_group_to_evict(snapshot: Snapshot<'_>, worker: &Worker) -> Option<Claimant> {
+    if worker.load.cached_runs < worker.facts.cached_runs {
+        return None;
+    }
+    let idle = snapshot.fleet.claims_on(&worker.facts.key).filter(|(_, claim)| claim.slots == 0);
+    let (_, oldest) = idle.filter_map(|(claimant, claim)| Some((claim.cached_since?, claimant))).min()?;
+    Some(oldest.clone())
+}
