@@ -1,70 +1,72 @@
-# The image with the operator and the agent. Every node that runs workers needs it too.
+# The image that contains the operator and the agent. Every node that runs workers also needs it.
 image:
-  # Required: no image is published. `make dist` builds one.
+  # Required, because no image is published. `make dist` builds one.
   repository: ""
   # Defaults to the chart's appVersion.
   tag: ""
   # Also applies to the container that copies the agent into each worker pod.
   pullPolicy: IfNotPresent
 
-# For the chart's own pods, as [{name: SECRET}]. A WorkerPool's template names its own.
+# Pull secrets for the chart's own pods, as [{name: SECRET}]. For workers, set them in the WorkerPool's pod template.
 imagePullSecrets: []
 
 crds:
-  # Install and upgrade the CRDs with the release. Uninstalling keeps them either way.
+  # Install and upgrade the CRDs with the release. Uninstalling never deletes them.
   install: true
 
-# `helm template` leaves out the hooks for uninstalling and testing, since kubectl would run them at once.
+# `helm template` omits the uninstall and test hooks, because `kubectl apply` would run them immediately.
 # Set this for a tool that renders the chart and understands hooks, such as Argo CD.
 alwaysRenderHooks: false
 
-# How many operators. One leads, and the others stand by. See values-ha.yaml.
+# The number of operator replicas. One is elected leader, and the others are standbys. See values-ha.yaml.
 replicas: 1
-# The namespaces to serve, which must exist. Empty means all.
+# The namespaces to watch, which must already exist. Empty means all namespaces.
 watchNamespaces: []
-# When false, soft runs go to any matching worker and sticky keys count for nothing. Hard runs are unaffected.
+# If false, soft runs use any matching worker and sticky keys are ignored. Hard runs are unaffected.
 softAffinity: true
-# How long a node may be NotReady before its workers without pinned runs are replaced.
+# How long a node can be NotReady before its workers are replaced, unless runs are pinned to them.
 replaceLostWorkersAfter: 2m
 # The operator's log filter, such as "debug" or "info,limpet_operator=debug".
 logLevel: info,async_nats=warn
 
 monitoring:
-  # A ServiceMonitor, for the Prometheus operator.
+  # Create a ServiceMonitor for the Prometheus operator.
   serviceMonitor: false
-  # A PrometheusRule with alerts.
+  # Create a PrometheusRule with alerts.
   alerts: false
-  # A ConfigMap with a dashboard, labelled for Grafana's sidecar.
+  # Create a ConfigMap with a dashboard, labelled for Grafana's sidecar.
   dashboard: false
-  # More labels on those three, such as the one that your Prometheus selects by.
+  # Extra labels for the ServiceMonitor, PrometheusRule and ConfigMap, such as the label that your Prometheus selects.
   labels: {}
 
 traces:
-  # Where to send one trace for each run, as OTLP over HTTP, such as http://collector.otel:4318/v1/traces.
+  # The OTLP/HTTP endpoint that receives one trace per run, such as http://collector.otel:4318/v1/traces.
   url: ""
-  # For an https URL: a ConfigMap whose ca.crt is the collector's CA.
+  # For an https URL, the name of a ConfigMap whose ca.crt is the collector's CA.
   caConfigMap: ""
 
 networkPolicies:
-  # Let only the operator and worker pods reach NATS, and nobody reach the metrics.
+  # Allow only the operator and worker pods to reach NATS, and block access to the metrics, except for the peers below.
   enabled: false
-  # Peers, as in a NetworkPolicy's `from`, that may read the metrics.
+  # Peers that may scrape the metrics, in the format of a NetworkPolicy's `from`.
   metricsFrom: []
-  # Peers that may reach NATS to publish events.
+  # Peers that may connect to NATS to publish events.
   publishersFrom: []
 
-# The operator's requests and limits. The uninstall Job and the test pod use these values too, down to podAnnotations.
+# The values from `resources` to `podAnnotations` apply to the operator, the uninstall Job and the test pod.
+
+# Resource requests and limits.
 resources:
   requests: {cpu: 100m, memory: 128Mi}
-# Node labels that their pods require.
+# Node labels that the pods require.
 nodeSelector: {}
-# Taints that they tolerate.
+# Tolerations for the pods.
 tolerations: []
-# Their node and pod affinity.
+# Node and pod affinity for the pods.
 affinity: {}
-# Their priority class.
+# The priority class of the pods.
 priorityClassName: ""
-# The security context of their pods. Set a field to null to leave it out, as OpenShift needs for the three IDs.
+# The pod security context. Set a field to null to omit it. OpenShift requires this for runAsUser, runAsGroup and fsGroup.
 podSecurityContext:
   runAsNonRoot: true
   runAsUser: 65532
@@ -72,57 +74,57 @@ podSecurityContext:
   fsGroup: 65532
   fsGroupChangePolicy: OnRootMismatch
   seccompProfile: {type: RuntimeDefault}
-# That of their containers.
+# The container security context.
 securityContext:
   allowPrivilegeEscalation: false
   readOnlyRootFilesystem: true
   capabilities: {drop: [ALL]}
-# Extra annotations on their pods. One that asks for a sidecar to be injected goes only on the operator's.
+# Extra pod annotations. An annotation that requests sidecar injection is applied only to the operator's pods.
 podAnnotations: {}
-# More for the uninstall Job and the test pod only, such as sidecar.istio.io/inject: "false". They cannot end while a
-# mesh's proxy runs beside them.
+# Extra annotations for only the uninstall Job and the test pod, such as sidecar.istio.io/inject: "false". These pods
+# cannot complete while a service mesh sidecar is running.
 hookPodAnnotations: {}
 
-# NATS holds the history of every run.
+# NATS stores the history of every run.
 nats:
-  # How many servers keep each stream: 1, 3 or 5. An upgrade cannot change it.
+  # The number of servers that store each stream: 1, 3 or 5. It cannot be changed by an upgrade.
   replicas: 1
-  # The room for step logs. The oldest leave first, and all after 7 days.
+  # The space reserved for step logs. When it is full, the oldest logs are deleted first. All logs expire after 7 days.
   logStorage: 1Gi
-  # How long the certificate that the operator issues lasts: 10m or more. It is renewed after two thirds of that.
+  # The lifetime of the TLS certificate that the operator issues, at least 10m. It is renewed after two thirds of this.
   certificateLifetime: 8760h
-  # Servers of your own, set up as docs/operations.md says. With these, the values below `external` are unused.
+  # External NATS servers, configured as described in docs/operations.md. If set, the values after `external` are ignored.
   external:
-    # Such as [tls://nats.example.svc:4222]. The operator and every worker pod must reach them.
+    # Server URLs, such as [tls://nats.example.svc:4222]. The operator and every worker pod must be able to reach them.
     urls: []
-    # In PEM, the CA of their certificate. Empty means that they use the one that the operator issues.
+    # The CA of the servers' certificate, in PEM. Empty means that the servers use the certificate that the operator issues.
     ca: ""
-  # Any image whose entrypoint is nats-server.
+  # The NATS image. It can be any image whose entrypoint is nats-server.
   image: nats:2.15.1
-  # Write to the disk before acknowledging. Off is faster, but a power cut can then lose the last
-  # two minutes of history, and steps may run again.
+  # Sync each write to disk before acknowledging it. Disabling this lowers latency, but a power failure can then lose
+  # the last two minutes of history, and steps may run again.
   syncAlways: true
-  # The volume claim, which outlives the release. An upgrade cannot change its size or class.
+  # The PersistentVolumeClaim, which is kept on uninstall. An upgrade cannot change its size or storage class.
   storage:
-    # Its size.
+    # The size of the volume.
     size: 10Gi
-    # Its storage class. Empty means the cluster's default.
+    # The storage class. Empty means the cluster's default.
     className: ""
-    # How much of it NATS may fill. Empty means 80% of size. Raise it after you have expanded the claim.
-    # It must be above logStorage plus 256Mi for events.
+    # How much of the volume NATS may use. Empty means 80% of size. Raise it after you expand the claim.
+    # It must be greater than logStorage plus 256Mi for events.
     limit: ""
-  # The server's requests and limits.
+  # Resource requests and limits for each NATS server.
   resources:
     requests: {cpu: 100m, memory: 256Mi}
-  # Node labels that it requires.
+  # Node labels that the NATS pods require.
   nodeSelector: {}
-  # Taints that it tolerates.
+  # Tolerations for the NATS pods.
   tolerations: []
-  # Its node and pod affinity.
+  # Node and pod affinity for the NATS pods.
   affinity: {}
-  # Its priority class.
+  # The priority class of the NATS pods.
   priorityClassName: ""
-  # The security context of its pod. Its user must be able to write to the volume.
+  # The security context of the NATS pods. The user must be able to write to the volume.
   podSecurityContext:
     runAsNonRoot: true
     runAsUser: 65532
@@ -130,10 +132,10 @@ nats:
     fsGroup: 65532
     fsGroupChangePolicy: OnRootMismatch
     seccompProfile: {type: RuntimeDefault}
-  # That of its container.
+  # The security context of the NATS container.
   securityContext:
     allowPrivilegeEscalation: false
     readOnlyRootFilesystem: true
     capabilities: {drop: [ALL]}
-  # Extra annotations on its pod.
+  # Extra annotations for the NATS pods.
   podAnnotations: {}

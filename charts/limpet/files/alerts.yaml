@@ -6,19 +6,19 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: No operator leads, so no step starts. Running steps go on.
+          summary: No operator replica is the leader, so no step can start. Running steps continue.
       - alert: LimpetHistoryBlocked
         expr: max(limpet_history_blocked) == 1
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: NATS is down or full, so no step starts. The operator's log has the cause.
+          summary: NATS is unavailable or full, so no step can start. See the operator's log for the cause.
       - alert: LimpetWorkersNotReady
         expr: sum by (namespace, pool) (limpet_workers{ready="false"}) > 0
         for: 30m
         labels: {severity: warning}
         annotations:
-          summary: Pool {{ $labels.namespace }}/{{ $labels.pool }} has workers that take no steps.
+          summary: Pool {{ $labels.namespace }}/{{ $labels.pool }} has workers that are not Ready and cannot run steps.
       - alert: LimpetMostlyCold
         expr: >-
           sum by (namespace, pool) (rate(limpet_warm_misses_total[30m]))
@@ -27,7 +27,7 @@ groups:
         for: 30m
         labels: {severity: warning}
         annotations:
-          summary: Pool {{ $labels.namespace }}/{{ $labels.pool }} keeps reloading. Add workers, or raise cache.keys.
+          summary: Pool {{ $labels.namespace }}/{{ $labels.pool }} has a low cache hit rate. Add workers, or raise cache.keys.
       - alert: LimpetGpusHeldIdle
         expr: >-
           sum by (namespace, pool) (rate(limpet_gpu_seconds_total{state="held_idle"}[1h]))
@@ -35,4 +35,4 @@ groups:
         for: 1h
         labels: {severity: info}
         annotations:
-          summary: Hard runs hold most GPUs of pool {{ $labels.namespace }}/{{ $labels.pool }} between their steps.
+          summary: Hard runs hold most GPUs of pool {{ $labels.namespace }}/{{ $labels.pool }} idle between steps.

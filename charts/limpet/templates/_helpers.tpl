@@ -1,4 +1,4 @@
-{{/* The start of every name. A StatefulSet's name, with "-nats", must fit in 52 characters. */}}
+{{/* Returns the prefix of every object's name. The StatefulSet's name, including "-nats", must fit in 52 characters. */}}
 {{- define "limpet.prefix" -}}
 {{- $name := ternary .Release.Name (printf "%s-limpet" .Release.Name) (contains "limpet" .Release.Name) -}}
 {{- $name | replace "." "-" | trunc 47 | trimSuffix "-" -}}
@@ -9,14 +9,17 @@
 {{ required $message .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
 {{- end }}
 
-{{/* Takes (list $ COMPONENT). Holds no version, so that a new chart alone restarts no pod. */}}
+{{/*
+Returns a component's pod labels. Takes (list $ COMPONENT). They omit the version, so that a chart upgrade alone
+restarts no pod.
+*/}}
 {{- define "limpet.podLabels" -}}
 app.kubernetes.io/name: limpet
 app.kubernetes.io/instance: {{ (first .).Release.Name | quote }}
 app.kubernetes.io/component: {{ last . }}
 {{- end }}
 
-{{/* The name and labels of a component's objects. Takes (list $ COMPONENT). */}}
+{{/* Returns the name and labels of a component's objects. Takes (list $ COMPONENT). */}}
 {{- define "limpet.metadata" -}}
 {{- $ := first . -}}
 name: {{ include "limpet.prefix" $ }}-{{ last . }}
@@ -27,7 +30,9 @@ labels:
   helm.sh/chart: {{ printf "%s-%s" $.Chart.Name $.Chart.Version | replace "+" "_" }}
 {{- end }}
 
-{{/* What every pod's spec has in common. Takes (list $ VALUES), where VALUES say where it runs. */}}
+{{/*
+Returns the fields that all pod specs share. Takes (list $ VALUES), where VALUES has the pod's scheduling settings.
+*/}}
 {{- define "limpet.podSettings" -}}
 enableServiceLinks: false
 securityContext: {{- include "limpet.securityContext" (list (last .) "podSecurityContext") | nindent 2 }}
@@ -41,7 +46,7 @@ imagePullSecrets: {{- toYaml . | nindent 2 }}
 {{- end }}
 {{- end }}
 
-{{/* What every container has in common. Takes the values that hold its resources. */}}
+{{/* Returns the fields that all containers share. Takes the values that contain the container's resources. */}}
 {{- define "limpet.containerSettings" -}}
 terminationMessagePolicy: FallbackToLogsOnError
 securityContext: {{- include "limpet.securityContext" (list . "securityContext") | nindent 2 }}
@@ -50,7 +55,10 @@ resources: {{- toYaml . | nindent 2 }}
 {{- end }}
 {{- end }}
 
-{{/* The annotations of a hook's pod, as a mapping. It inherits none that asks for a sidecar, which would keep it from ending. */}}
+{{/*
+Returns the annotations of a hook's pod, as a mapping. Sidecar injection is not inherited, because a sidecar keeps the
+pod from completing.
+*/}}
 {{- define "limpet.hookPodAnnotations" -}}
 {{- $inherited := dict -}}
 {{- range $key, $value := .Values.podAnnotations -}}
@@ -61,7 +69,7 @@ resources: {{- toYaml . | nindent 2 }}
 {{ merge (dict) (.Values.hookPodAnnotations | default dict) $inherited | toYaml }}
 {{- end }}
 
-{{/* Keeps a component's replicas on different nodes where it can. Takes (list $ COMPONENT). */}}
+{{/* Spreads a component's replicas across nodes where possible. Takes (list $ COMPONENT). */}}
 {{- define "limpet.spread" -}}
 topologySpreadConstraints:
   - maxSkew: 1
@@ -71,7 +79,9 @@ topologySpreadConstraints:
       matchLabels: {{- include "limpet.podLabels" . | nindent 8 }}
 {{- end }}
 
-{{/* Gives a component's account its ClusterRole in each namespace that is served. Takes (list $ COMPONENT ANNOTATIONS). */}}
+{{/*
+Binds a component's service account to its ClusterRole in each watched namespace. Takes (list $ COMPONENT ANNOTATIONS).
+*/}}
 {{- define "limpet.bindWhereServed" -}}
 {{- $ := first . -}}
 {{- $component := index . 1 -}}
@@ -95,7 +105,10 @@ subjects:
 {{- end }}
 {{- end }}
 
-{{/* Empty under `helm template`, whose output may go to kubectl, which would run the uninstall Job at once. */}}
+{{/*
+Returns "true" if hooks are rendered. By default it is empty under `helm template`, because kubectl would run the
+uninstall Job immediately.
+*/}}
 {{- define "limpet.hasHooks" -}}
 {{- if or .Values.alwaysRenderHooks (lookup "v1" "Namespace" "" "kube-system") }}true{{ end -}}
 {{- end }}

@@ -1,4 +1,4 @@
-{{/* One of a component's security contexts. Takes (list VALUES NAME). */}}
+{{/* Returns one of a component's security contexts. Takes (list VALUES NAME). */}}
 {{- define "limpet.securityContext" -}}
 {{- $values := first . -}}
 {{- $name := last . -}}
@@ -6,7 +6,10 @@
 {{ get $given $name | toYaml }}
 {{- end }}
 
-{{/* For `helm upgrade --reuse-values` from a chart that lacked these values, which then get no defaults. */}}
+{{/*
+Returns fallback security contexts. `helm upgrade --reuse-values` from a chart without these values does not apply their
+defaults.
+*/}}
 {{- define "limpet.earlierSecurityContexts" -}}
 podSecurityContext:
   runAsNonRoot: true

@@ -11,7 +11,7 @@ spec:
   selector:
     matchLabels: {{- include "limpet.podLabels" (list . "operator") | nindent 6 }}
   endpoints:
-    # A metric's namespace is that of its runs, not the operator's.
+    # Keep each metric's namespace label, which is the namespace of the runs and not of the operator.
     - {port: metrics, honorLabels: true}
 {{- end }}
 {{- if $monitoring.alerts }}

@@ -9,7 +9,7 @@ spec:
     matchLabels: {{- include "limpet.podLabels" (list . "operator") | nindent 6 }}
   policyTypes: [Ingress]
   ingress:
-    # The API server's proxy and webhooks come from addresses that the chart cannot know.
+    # Requests from the API server's proxy and from webhook senders come from addresses that the chart cannot know.
     - ports: [{port: api}, {port: api-alternate}]
     {{- with .Values.networkPolicies.metricsFrom }}
     - ports: [{port: metrics}]

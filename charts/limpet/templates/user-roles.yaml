@@ -26,7 +26,7 @@ rules:
     resources: [workers]
     verbs: [update, patch, delete]
 ---
-# Anyone may reach these ports through the API server. A read must then show the token in its Workflow's status.
+# Any authenticated user may reach these ports through the API server. A read also needs the token in the Workflow's status.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:

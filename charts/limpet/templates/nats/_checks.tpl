@@ -1,11 +1,11 @@
-{{/* Refuses values with which NATS would start, and then fail in a way that is hard to trace or undo. */}}
+{{/* Rejects values with which NATS would start, but later fail in a way that is hard to diagnose or undo. */}}
 {{- define "limpet.checkNats" -}}
 {{- $nats := .Values.nats -}}
 
-{{- /* A third of it must cover the two minutes that a kubelet may take to show a server the new one. */ -}}
+{{- /* The last third of the lifetime must cover the two minutes that a kubelet can take to mount the renewed certificate. */ -}}
 {{- $now := now -}}
 {{- if lt (sub (dateModify $nats.certificateLifetime $now | unixEpoch) (unixEpoch $now)) 600 -}}
-{{- fail "nats.certificateLifetime must be at least 10m, or a certificate could expire before NATS has the next" -}}
+{{- fail "nats.certificateLifetime must be at least 10m, or a certificate could expire before NATS loads the renewed one" -}}
 {{- end -}}
 
 {{- if not $nats.external.urls -}}
@@ -14,7 +14,7 @@
 {{- fail (printf "nats.storage leaves no room for history: its limit, or 80%% of its size, must be above 256Mi for events plus nats.logStorage (%s)" $nats.logStorage) -}}
 {{- end -}}
 
-{{- /* The claims outlive a release, so they also tell on a reinstall. */ -}}
+{{- /* The volume claims are kept on uninstall, so they reveal the previous number of servers even on a reinstall. */ -}}
 {{- $claim := printf "data-%s-nats" (include "limpet.prefix" .) -}}
 {{- $exists := list -}}
 {{- range until 6 -}}

@@ -1,4 +1,4 @@
-{{/* The names at which the bundled servers are reached, one a line. Workers in other namespaces use them too. */}}
+{{/* Returns the host names of the bundled servers, one per line. Workers in other namespaces also use them. */}}
 {{- define "limpet.natsHosts" -}}
 {{- $name := printf "%s-nats" (include "limpet.prefix" .) -}}
 {{- if eq (int .Values.nats.replicas) 1 -}}
@@ -18,19 +18,25 @@
 {{- .Values.nats.external.urls | default $urls | join "," }}
 {{- end }}
 
-{{/* Takes a size, such as 1.5Gi. */}}
+{{/* Converts a size, such as 1.5Gi, to bytes. */}}
 {{- define "limpet.bytes" -}}
 {{- $units := dict "M" 1e6 "G" 1e9 "T" 1e12 "Mi" 1048576 "Gi" 1073741824 "Ti" 1099511627776 -}}
 {{ mulf (regexFind "^[0-9.]+" .) (get $units (regexFind "[A-Za-z]+$" .)) | int64 }}
 {{- end }}
 
-{{/* In bytes. Left to itself, NATS would take a share of the free space, which shrinks at every restart. */}}
+{{/*
+Returns the store limit in bytes. By default, NATS would use a fraction of the free space, which shrinks at every
+restart.
+*/}}
 {{- define "limpet.natsStoreLimit" -}}
 {{- $storage := .Values.nats.storage -}}
 {{ mulf (include "limpet.bytes" ($storage.limit | default $storage.size)) (ternary 0.8 1.0 (empty $storage.limit)) | int64 }}
 {{- end }}
 
-{{/* There is no monitoring port, since it would tell anyone who is connected and to what. */}}
+{{/*
+Returns the server configuration. It has no monitoring port, which would expose the connections and subscriptions to
+anyone.
+*/}}
 {{- define "limpet.natsConfig" -}}
 server_name: $POD_NAME
 port: 4222

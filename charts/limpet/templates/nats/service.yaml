@@ -6,7 +6,7 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
 spec:
   {{- if gt (int .Values.nats.replicas) 1 }}
-  # Clients and routes name each server, so that they can pass over one that hangs.
+  # Clients and routes address each server by name, so that they can skip an unresponsive one.
   clusterIP: None
   publishNotReadyAddresses: true
   {{- end }}

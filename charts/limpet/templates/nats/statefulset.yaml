@@ -11,7 +11,7 @@ spec:
   replicas: {{ .Values.nats.replicas }}
   podManagementPolicy: Parallel
   {{- if gt (int .Values.nats.replicas) 1 }}
-  # Lets each server catch up before an upgrade takes the next.
+  # Lets each server catch up before a rolling update restarts the next one.
   minReadySeconds: 10
   {{- end }}
   serviceName: {{ $name }}
@@ -43,8 +43,8 @@ spec:
             # NATS reads a variable's value as configuration, hence the inner quotes.
             - name: ROUTE_ADDRESS
               value: '"$(POD_NAME).{{ $name }}.{{ .Release.Namespace }}.svc:6222"'
-          # The port opens once the history has been read back. NATS logs each probe as a TLS error,
-          # and the port of a server that hangs stays open, so probing on would only bury real errors.
+          # The port opens once the history has been loaded. There is no later probe: NATS logs each probe as a TLS error,
+          # which would hide real errors, and the port of an unresponsive server stays open anyway.
           startupProbe:
             tcpSocket: {port: client}
             periodSeconds: 1
@@ -58,14 +58,14 @@ spec:
           projected:
             sources:
               - configMap: {name: {{ $name }}}
-              # The operator makes this Secret, and the pod waits for it.
+              # The operator creates this Secret, and the pod waits for it.
               - secret:
                   name: {{ include "limpet.prefix" . }}-operator
                   items:
                     {{- range list "accounts.conf" "ca.crt" "tls.crt" "tls.key" }}
                     - {key: {{ . }}, path: credentials/{{ . }}}
                     {{- end }}
-  # Kubernetes keeps the claim when the StatefulSet goes, and a reinstall finds it by name.
+  # Kubernetes keeps the claim when the StatefulSet is deleted, and a reinstall finds it by name.
   volumeClaimTemplates:
     - apiVersion: v1
       kind: PersistentVolumeClaim

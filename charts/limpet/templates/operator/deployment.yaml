@@ -5,7 +5,7 @@ metadata:
   {{- include "limpet.metadata" $operator | nindent 2 }}
   namespace: {{ .Release.Namespace | quote }}
 spec:
-  # One operator leads at a time. Running steps carry on while it is replaced.
+  # One replica is the leader at a time. Running steps continue during a failover.
   replicas: {{ .Values.replicas }}
   selector:
     matchLabels: {{- include "limpet.podLabels" $operator | nindent 6 }}
@@ -53,7 +53,7 @@ spec:
             - {name: api, containerPort: 8080}
             - {name: api-alternate, containerPort: 9443}
             - {name: metrics, containerPort: 8081}
-          # Ready means connected to NATS and, for the leader, done recovering its runs.
+          # A replica is ready when it is connected to NATS and, if it is the leader, has recovered its runs.
           readinessProbe:
             httpGet: {port: metrics, path: /readyz}
             periodSeconds: 1

@@ -5,7 +5,7 @@ metadata:
   {{- include "limpet.metadata" (list . "operator") | nindent 2 }}
   namespace: {{ .Release.Namespace | quote }}
 ---
-# In the namespaces that it serves.
+# The operator's permissions in the namespaces that it watches.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
@@ -69,7 +69,7 @@ roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ inclu
 subjects:
   - {kind: ServiceAccount, name: {{ $name }}, namespace: {{ .Release.Namespace | quote }}}
 ---
-# Its own keys and its lease. RBAC cannot limit a create to a name.
+# Access to the operator's own Secret and its leader election Lease. RBAC cannot restrict `create` to a resource name.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:

@@ -7,6 +7,6 @@ spec:
   selector: {{- include "limpet.podLabels" (list . "operator") | nindent 4 }}
   ports:
     - {name: api, port: 8080, targetPort: api}
-    # The same again, for a control plane that may reach only the ports of admission webhooks, as is usual on EKS.
+    # The same API on a second port, for a control plane that can reach only admission webhook ports, as is usual on EKS.
     - {name: api-alternate, port: 9443, targetPort: api-alternate, appProtocol: http}
     - {name: metrics, port: 8081, targetPort: metrics}

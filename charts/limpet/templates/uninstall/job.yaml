@@ -1,6 +1,6 @@
 {{- if include "limpet.hasHooks" . -}}
 {{- $component := list . "remove-workers" -}}
-# Frees the GPUs. It runs after the operator is deleted, which would otherwise replace the workers.
+# Deletes the workers, to free their GPUs. It runs after the operator is deleted, or the operator would replace them.
 apiVersion: batch/v1
 kind: Job
 metadata:
@@ -13,7 +13,7 @@ metadata:
 spec:
   activeDeadlineSeconds: 120
   backoffLimit: 2
-  # A Job that failed stays this long, for its logs.
+  # A failed Job is kept this long, so that its logs can be read.
   ttlSecondsAfterFinished: 600
   template:
     metadata:

@@ -1,7 +1,7 @@
 {{- if include "limpet.hasHooks" . -}}
 {{- $metadata := include "limpet.metadata" (list . "remove-workers") -}}
 {{- $hook := dict "helm.sh/hook" "post-delete" "helm.sh/hook-delete-policy" "before-hook-creation,hook-succeeded,hook-failed" -}}
-# The operator's own rights are gone by the time the Job runs. These last only as long as it does.
+# The operator's RBAC objects are already deleted when the Job runs. These exist only for the duration of the Job.
 apiVersion: v1
 kind: ServiceAccount
 metadata:
