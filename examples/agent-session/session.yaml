@@ -26,8 +26,8 @@ spec:
       dependsOn: [research]
       task: brief
       input: {facts: "${steps.research.output}"}
-      replay: true # if the memory is lost, this fills it again, and the research is not repeated
+      replay: true # rebuilds ctx.state if it is lost, without repeating the research
     - name: talk
       dependsOn: [brief]
-      workflow: {template: turn} # a child shares the session's worker and memory
+      workflow: {template: turn} # a child workflow shares the session's worker and memory
       repeat: {until: "${output.reply.done}", limit: 100}

@@ -13,7 +13,7 @@ spec:
     properties:
       folder: {type: string, pattern: ^/}
       reviewBelow: {type: number, minimum: 0, maximum: 1}
-  idempotencyKey: ${params.folder} # a folder is captioned once a day at most
+  idempotencyKey: ${params.folder} # each directory is captioned at most once a day
   concurrency: {key: "captions-of-${params.tenant}", limit: 2, onLimit: queue}
   steps:
     - name: list
@@ -25,7 +25,7 @@ spec:
       parallelism: 4
       task: caption
       input: {path: "${item}"}
-      rateLimit: {key: caption-api, limit: 4, per: 500ms} # for all runs of the namespace together
+      rateLimit: {key: caption-api, limit: 4, per: 500ms} # shared by all runs in the namespace
       concurrency: {key: caption-model, limit: 2}
     - name: refine
       dependsOn: [caption]
@@ -35,7 +35,7 @@ spec:
       dependsOn: [refine]
       task: request_labels
       input: {batch: "${params.batch}"}
-    - name: labels # the event counts even if it comes before this step waits
+    - name: labels # the event counts even if it arrives before this step starts waiting
       dependsOn: [request]
       waitFor: {event: labels.ready, match: "${event.batch == params.batch}", timeout: 1m}
     - name: review

@@ -6,8 +6,8 @@ spec:
     - name: complete # its output is the list of the server's events
       http: {path: /v1/chat/completions, stream: true}
       input: {model: "${params.model}", messages: "${params.messages}", stream: true, temperature: 0, max_tokens: 100}
-      retry: {limit: 2} # for 408, 429 and 5xx
-    - name: answer # joins the pieces, and prints them
+      retry: {limit: 2} # retries 408, 429 and 5xx responses
+    - name: answer # joins the streamed text, and prints it
       dependsOn: [complete]
       env:
         ANSWER: >-
@@ -16,12 +16,12 @@ spec:
             .map(event, event.choices[0].delta.content)
             .join('')}
       script: printf %s "$ANSWER" | tee "$LIMPET_OUTPUT"
-      outputFormat: text # also if the answer looks like JSON
+      outputFormat: text # even if the answer looks like JSON
     - name: history
       dependsOn: [answer]
       script: cp "$LIMPET_INPUT" "$LIMPET_OUTPUT"
       input: "${params.messages + [{'role': 'assistant', 'content': steps.answer.output}]}"
-    - name: listen # holds no slot while it waits
+    - name: listen # uses no slot while it waits
       dependsOn: [history]
       waitFor: {event: chat.said, match: "${event.session == workflow.name}", timeout: 10m}
 ---
@@ -29,11 +29,11 @@ apiVersion: limpet.dev/v1alpha1
 kind: Workflow
 metadata: {name: ada}
 spec:
-  sticky: soft # every turn goes to the same server, for as long as that is there
+  sticky: soft # every turn goes to the same server, while that server is available
   stickyKey: ${params.model}
   pool: llm
   params:
-    model: HuggingFaceTB/SmolLM2-135M-Instruct # a name on the Hugging Face Hub, or a folder's absolute path
+    model: HuggingFaceTB/SmolLM2-135M-Instruct # a name on the Hugging Face Hub, or a directory's absolute path
     question: What is the capital of France?
   steps:
     - name: talk

@@ -9,10 +9,10 @@ spec:
     spec:
       containers:
         - name: main
-          image: example.com/fine-tune:1 # build it from the Dockerfile here
+          image: example.com/fine-tune:1 # build this from the example's Dockerfile
           workingDir: /app
           resources:
-            limits: {memory: 4Gi} # on a GPU, add nvidia.com/gpu: 1
-          # A DataLoader's workers pass batches through shared memory, of which a container has only 64 MiB.
+            limits: {memory: 4Gi} # for a GPU, add nvidia.com/gpu: 1
+          # DataLoader workers pass batches through shared memory, and a container has only 64 MiB by default.
           volumeMounts: [{name: shared-memory, mountPath: /dev/shm}]
       volumes: [{name: shared-memory, emptyDir: {medium: Memory}}]

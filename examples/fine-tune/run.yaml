@@ -2,15 +2,15 @@ apiVersion: limpet.dev/v1alpha1
 kind: Workflow
 metadata: {name: tickets}
 spec:
-  sticky: hard # the weights of each epoch are on this worker's disk
+  sticky: hard # each epoch's weights are saved on the worker's local disk
   timeout: 1h
   pool: trainer
   params:
-    model: sentence-transformers/all-MiniLM-L6-v2 # a name on the Hugging Face Hub, or a folder's absolute path
-    data: tickets.csv # beside the handler, or an absolute path
+    model: sentence-transformers/all-MiniLM-L6-v2 # a name on the Hugging Face Hub, or a directory's absolute path
+    data: tickets.csv # a path relative to the handler, or an absolute path
     epochs: 6
     learningRate: 0.0001
-    target: "" # the absolute path of a folder on the worker, to keep the tuned model
+    target: "" # the absolute path of a directory on the worker in which to save the fine-tuned model
   steps:
     - name: train
       task: train

@@ -3,13 +3,13 @@ kind: WorkflowTemplate
 metadata: {name: ask}
 spec:
   pool: chat
-  stickyKey: ${params.session} # the server that has seen this session before
-  concurrency: {key: "${params.session}", limit: 1} # its turns go in order
+  stickyKey: ${params.session} # prefer the server that has already served this session
+  concurrency: {key: "${params.session}", limit: 1} # run the turns of a session in order
   steps:
     - name: complete
       http: {path: /v1/completions}
       input: {model: demo, prompt: "${params.prompt}"}
-      retry: {limit: 3} # for 408, 429 and 5xx
+      retry: {limit: 3} # retries 408, 429 and 5xx responses
 ---
 apiVersion: limpet.dev/v1alpha1
 kind: Workflow

@@ -9,8 +9,8 @@ spec:
     spec:
       containers:
         - name: main
-          image: example.com/ocr:1 # build it from the Dockerfile here
+          image: example.com/ocr:1 # build this from the example's Dockerfile
           workingDir: /app
-          env: [{name: ORT_DISABLE_TELEMETRY, value: "1"}] # or ONNX Runtime reports its use to Microsoft
+          env: [{name: ORT_DISABLE_TELEMETRY, value: "1"}] # stops ONNX Runtime from reporting to Microsoft
           resources:
-            limits: {memory: 2Gi} # on a GPU, add nvidia.com/gpu: 1
+            limits: {memory: 2Gi} # for a GPU, add nvidia.com/gpu: 1

@@ -15,7 +15,7 @@ spec:
     - name: scan
       task: scan
       input: {pages: "${params.pages}"}
-      replay: true # if the run moves, its new worker needs the images too
+      replay: true # recreates the images if the run moves to another worker
     - name: read
       dependsOn: [scan]
       forEach: ${steps.scan.output}

@@ -5,12 +5,12 @@ spec:
   replicas: 1
   handler:
     command: [python3, search.py]
-  template: # the local mode starts the handler in this file's folder instead
+  template: # the local mode starts the handler in this file's directory instead
     spec:
       containers:
         - name: main
-          image: example.com/search:1 # build it from the Dockerfile here
+          image: example.com/search:1 # build this from the example's Dockerfile
           workingDir: /app
-          env: [{name: ORT_DISABLE_TELEMETRY, value: "1"}] # or ONNX Runtime reports its use to Microsoft
+          env: [{name: ORT_DISABLE_TELEMETRY, value: "1"}] # stops ONNX Runtime from reporting to Microsoft
           resources:
-            limits: {memory: 1Gi} # on a GPU, add nvidia.com/gpu: 1
+            limits: {memory: 1Gi} # for a GPU, add nvidia.com/gpu: 1

@@ -2,17 +2,17 @@ apiVersion: limpet.dev/v1alpha1
 kind: WorkflowTemplate
 metadata: {name: search}
 spec:
-  sticky: hard # every step on one worker
-  stickyKey: ${params.model} # and best on one that has this model loaded
-  concurrency: {key: search, limit: 1} # one run at a time, so that their times can be compared
+  sticky: hard # run every step on one worker
+  stickyKey: ${params.model} # prefer a worker that has this model loaded
+  concurrency: {key: search, limit: 1} # one run at a time, so that their durations are comparable
   timeout: 10m
   pool: search
   params:
-    model: Xenova/all-MiniLM-L6-v2 # a name on the Hugging Face Hub, or a folder's absolute path
-    file: "" # the absolute path of a text file on the worker, to search in place of the lines below
+    model: Xenova/all-MiniLM-L6-v2 # a name on the Hugging Face Hub, or a directory's absolute path
+    file: "" # the absolute path of a text file on the worker, to search instead of the lines below
     query: Which animal sticks to stone?
   steps:
-    - name: fetch # stands in for a download
+    - name: fetch # simulates a download
       env: {FILE: "${params.file}"}
       script: |
         if [ -n "$FILE" ]; then exec cp "$FILE" lines.txt; fi
@@ -31,7 +31,7 @@ spec:
       dependsOn: [fetch]
       task: index
       input: {model: "${params.model}", file: lines.txt}
-      replay: true # if the handler restarts, this builds the index again
+      replay: true # rebuilds the index if the handler restarts
     - name: search
       dependsOn: [index]
       task: search

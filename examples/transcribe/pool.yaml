@@ -9,7 +9,7 @@ spec:
     spec:
       containers:
         - name: main
-          image: example.com/transcribe:1 # build it from the Dockerfile here
+          image: example.com/transcribe:1 # build this from the example's Dockerfile
           workingDir: /app
           resources:
-            limits: {memory: 4Gi} # on a GPU, add nvidia.com/gpu: 1
+            limits: {memory: 4Gi} # for a GPU, add nvidia.com/gpu: 1

@@ -2,25 +2,25 @@ apiVersion: limpet.dev/v1alpha1
 kind: Workflow
 metadata: {name: subtitles}
 spec:
-  sticky: hard # the steps pass files on the worker's own disk
+  sticky: hard # the steps share files on the worker's local disk
   stickyKey: ${params.model}
   timeout: 1h
   pool: whisper
   params:
-    model: openai/whisper-tiny # a name on the Hugging Face Hub, or a folder's absolute path
+    model: openai/whisper-tiny # a name on the Hugging Face Hub, or a directory's absolute path
     language: en # if this is empty, Whisper detects it
-    source: "" # the absolute path of a sound or video file on the worker. Without one, `say` is spoken
+    source: "" # the absolute path of an audio or video file on the worker. If empty, the text in `say` is spoken
     say: Good morning, and welcome to the meeting. Today we will talk about the new project.
-    target: "" # an absolute path on the worker, to keep the subtitles
+    target: "" # the absolute path on the worker at which to save the subtitles
   steps:
-    - name: fetch # stands in for a download
+    - name: fetch # simulates a download
       env: {SOURCE: "${params.source}", SAY: "${params.say}"}
       script: |
         if [ -n "$SOURCE" ]; then exec cp "$SOURCE" recording; fi
-        # espeak-ng would otherwise look for a sound server, and leave a folder behind
+        # stops espeak-ng from looking for a sound server and leaving a directory behind
         echo "$SAY" | PULSE_SERVER=unix:/dev/null espeak-ng -v en-us -s 150 -w recording
       replay: true
-    - name: decode # to what Whisper takes: one channel, at 16 kHz
+    - name: decode # converts to Whisper's input format: mono, 16 kHz
       dependsOn: [fetch]
       script: ffmpeg -v error -y -i recording -vn -ac 1 -ar 16000 -f f32le samples.raw
       replay: true

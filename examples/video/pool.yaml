@@ -3,8 +3,8 @@ kind: WorkerPool
 metadata: {name: video}
 spec:
   replicas: 2
-  slots: 2 # two segments encode at once
-  maxRuns: 1 # and one video at a time fills a worker's disk
+  slots: 2 # encode two segments in parallel
+  maxRuns: 1 # keep only one video at a time on a worker's disk
   template:
     spec:
       containers:

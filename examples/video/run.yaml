@@ -7,9 +7,9 @@ spec:
   pool: video
   params:
     height: 180
-    target: "" # an absolute path on the worker, to keep the result
+    target: "" # the absolute path on the worker at which to save the result
   steps:
-    - name: fetch # stands in for a download: six seconds of a test picture
+    - name: fetch # simulates a download: generates six seconds of a test pattern
       script: ffmpeg -v error -y -f lavfi -i testsrc=duration=6:size=640x360:rate=10 -g 10 -pix_fmt yuv420p source.mp4
       replay: true
     - name: split

@@ -5,7 +5,7 @@ spec:
   replicas: 1
   handler:
     command: [python3, embedder.py]
-  template: # the local mode starts the handler in this file's folder instead
+  template: # the local mode starts the handler in this file's directory instead
     spec:
       containers:
         - name: main

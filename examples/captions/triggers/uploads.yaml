@@ -7,4 +7,4 @@ spec:
   event:
     name: images.uploaded
     filter: ${event.size > 0}
-    debounce: {key: "${event.folder}", period: 2s, max: 30s} # one run when a folder's uploads have stopped
+    debounce: {key: "${event.folder}", period: 2s, max: 30s} # one run, after uploads to a directory stop
