@@ -1,4 +1,4 @@
-"""Holds the manual to the code."""
+"""Checks the manual against the code: its manifests lint, its links resolve, its lists are complete, and it runs."""
 
 import json
 import os
@@ -14,13 +14,13 @@ from local_mode import ROOT
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
-# What makes a whole manifest of a block that begins with this comment.
+# A block that begins with one of these comments is part of a spec. Each maps to a kind and its other required fields.
 FRAGMENTS = {
     "# In a Workflow's spec": ("Workflow", ""),
     "# In a WorkerPool's spec": ("WorkerPool", "template: {spec: {containers: [{name: main, image: any}]}}\n"),
 }
 RENDER_CHART = [ROOT / ".tools/bin/helm", "template", ROOT / "charts/limpet", "--set=image.repository=any", "-f", "-"]
-# The fields within these values are Kubernetes' own.
+# Chart values that are passed through to Kubernetes, so the manual does not list their fields.
 PASSED_THROUGH = {"resources", "podSecurityContext", "securityContext"}
 
 
@@ -32,14 +32,15 @@ def blocks(page, language):
     return [text for kind, text in FENCE.findall(read(page)) if kind == language]
 
 
-def save(folder, name):
-    """Writes out the block whose first line is a comment with this file name."""
+def save_block(directory, name):
+    """Writes the code block whose first line is a comment with this file name to that file, and returns its path."""
     (text,) = [text for page in PAGES for _, text in FENCE.findall(read(page)) if text.startswith(f"# {name}\n")]
-    (folder / name).write_text(text, encoding="utf-8")
-    return folder / name
+    (directory / name).write_text(text, encoding="utf-8")
+    return directory / name
 
 
-def whole(block):
+def complete_manifest(block):
+    """Returns the block as a complete manifest, wrapping it if it is only part of a spec."""
     if fragment := FRAGMENTS.get(block.partition("\n")[0]):
         kind, rest = fragment
         spec = textwrap.indent(block + rest, "  ")
@@ -53,11 +54,11 @@ def anchors(page):
 
 
 def assert_mentioned(page, names, pattern="`{}`"):
-    assert names, "the source has changed its shape, so this test finds nothing to look for"
+    assert names, "found no names to check; the format of the source has probably changed"
     assert [name for name in names if not re.search(pattern.format(re.escape(name)), read(page))] == []
 
 
-def outputs(local, *files):
+def run_and_get_outputs(local, *files):
     local.launch("-f", *files, "-o", "json")
     result = local.finish()
     assert result.code == 0, result.stderr
@@ -68,7 +69,7 @@ def outputs(local, *files):
 def test_every_manifest_passes_lint(plugin, page):
     for block in blocks(page, "yaml"):
         command = RENDER_CHART if block.startswith("# Chart values\n") else [plugin, "lint", "-"]
-        lint = subprocess.run(command, input=whole(block), capture_output=True, encoding="utf-8")
+        lint = subprocess.run(command, input=complete_manifest(block), capture_output=True, encoding="utf-8")
         assert lint.returncode == 0, f"{lint.stderr}\n{block}"
 
 
@@ -103,7 +104,7 @@ def test_every_chart_value_is_listed():
 
 def test_every_metric_and_alert_is_listed():
     source = "".join(read(path).partition("#[cfg(test)]")[0] for path in ROOT.glob("operator/src/metrics/*.rs"))
-    # A metric is registered with its name and then its help, which begins with a capital.
+    # A metric is registered with its name followed by its help text, which begins with a capital letter.
     assert_mentioned("docs/operations.md", re.findall(r'"([a-z_]+)",\s+"[A-Z]', source), "`limpet_{}(_total)?`")
     assert_mentioned("docs/operations.md", re.findall(r"alert: (\w+)", read("charts/limpet/files/alerts.yaml")))
 
@@ -115,18 +116,24 @@ def test_every_plugin_command_is_listed(plugin):
 
 
 def test_the_readme_and_the_first_steps_run(local):
-    files = save(local.folder, "hello.yaml"), save(local.folder, "count.yaml")
-    assert outputs(local, *files) == [[None, None], [6, None]]
+    files = save_block(local.folder, "hello.yaml"), save_block(local.folder, "count.yaml")
+    assert run_and_get_outputs(local, *files) == [[None, None], [6, None]]
 
 
 @pytest.mark.parametrize("handler", ["handler.py", "bare.py"])
 def test_the_handlers_run(local, handler):
-    save(local.folder, handler).rename(local.folder / "handler.py")
-    assert outputs(local, save(local.folder, "keywords.yaml")) == [[["tide", "turns"]]]
+    save_block(local.folder, handler).rename(local.folder / "handler.py")
+    assert run_and_get_outputs(local, save_block(local.folder, "keywords.yaml")) == [[["tide", "turns"]]]
 
 
 def test_the_unit_test_passes(tmp_path):
-    save(tmp_path, "handler.py")
-    command = [sys.executable, "-m", "pytest", f"--basetemp={tmp_path / 'inner'}", save(tmp_path, "test_handler.py")]
+    save_block(tmp_path, "handler.py")
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        f"--basetemp={tmp_path / 'inner'}",
+        save_block(tmp_path, "test_handler.py"),
+    ]
     environment = {**os.environ, "PYTHONPATH": str(ROOT / "worker-agent/python")}
     subprocess.run(command, cwd=tmp_path, env=environment, check=True)
