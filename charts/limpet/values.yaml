@@ -44,6 +44,8 @@ traces:
   url: ""
   # For an https URL, the name of a ConfigMap whose ca.crt is the collector's CA.
   caConfigMap: ""
+  # The name of a Secret whose key `headers` holds the request headers, such as Authorization=Bearer%20abc,X-Tenant=ml.
+  headersSecret: ""
 
 networkPolicies:
   # Allow only the operator and worker pods to reach NATS, and block access to the metrics, except for the peers below.

@@ -3,6 +3,7 @@
 //! The same binary also acts as the local mode's worker agent and as kubectl's completion program. The name that it was
 //! started with selects the role.
 
+mod answers;
 mod cluster;
 mod commands;
 mod local;

@@ -8,8 +8,8 @@ use std::{
 
 use anyhow::{Context, anyhow};
 use kube::{Client, ResourceExt};
+use limpet_api::TOKEN_HEADER;
 use limpet_crds::{Workflow, labels::is_object_name};
-use limpet_operator::server::TOKEN_HEADER;
 use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 
@@ -28,8 +28,23 @@ const FALLBACK_DELAY: Duration = Duration::from_secs(1);
 /// once.
 static PREFERS_ALTERNATE: AtomicBool = AtomicBool::new(false);
 
-/// A response from the operator itself: the JSON body, or the message with which it rejected the request.
-pub type Response = Result<Vec<u8>, String>;
+/// A response from the operator itself, as opposed to the API server's proxy.
+pub enum Response {
+    /// With its JSON body.
+    Success(Vec<u8>),
+    /// With the operator's message.
+    Rejected(String),
+}
+
+impl Response {
+    /// Parses the body, or returns the operator's rejection as an error.
+    pub fn decode<T: DeserializeOwned>(self) -> anyhow::Result<T> {
+        match self {
+            Self::Success(body) => Ok(serde_json::from_slice(&body)?),
+            Self::Rejected(message) => Err(anyhow!(message)),
+        }
+    }
+}
 
 /// Fetches data about a run that does not fit in its status, such as its logs, full outputs or history.
 pub async fn read<T: DeserializeOwned>(client: &Client, workflow: &Workflow, path: &str) -> anyhow::Result<T> {
@@ -39,13 +54,7 @@ pub async fn read<T: DeserializeOwned>(client: &Client, workflow: &Workflow, pat
         access.context("the operator has not processed the run yet; if this persists, run `kubectl limpet doctor`")?;
     let path = format!("runs/{}/{path}", workflow.uid().unwrap_or_default());
     let response = timeout(READ_TIMEOUT, request_with_fallback(client, without_port(service), &path, token)).await;
-    decode(response.context("timed out waiting for the operator; run `kubectl limpet doctor`")??)
-}
-
-/// Parses the body of a response, or returns the operator's rejection as an error.
-pub fn decode<T: DeserializeOwned>(response: Response) -> anyhow::Result<T> {
-    let body = response.map_err(anyhow::Error::msg)?;
-    Ok(serde_json::from_slice(&body)?)
+    response.context("timed out waiting for the operator; run `kubectl limpet doctor`")??.decode()
 }
 
 /// Returns the NAMESPACE/NAME part of a `status.readService`.
@@ -99,12 +108,12 @@ pub async fn request_on_port(
     let is_success = response.status().is_success();
     let body = response.into_body().collect_bytes().await.map_err(describe_error)?;
     if is_success {
-        return Ok(Ok(body.into()));
+        return Ok(Response::Success(body.into()));
     }
     // The API server rejects a request with a Status object, and the operator with plain text.
     let status = serde_json::from_slice::<serde_json::Value>(&body).unwrap_or_default();
     match status["message"].as_str() {
         Some(message) => Err(anyhow!("cannot reach the operator: {message}")),
-        None => Ok(Err(String::from_utf8_lossy(&body).into())),
+        None => Ok(Response::Rejected(String::from_utf8_lossy(&body).into())),
     }
 }

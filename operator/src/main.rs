@@ -41,7 +41,7 @@ async fn execute(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Run(options) => kubernetes::run(*options).await,
         Command::RemoveWorkers(scope) => kubernetes::remove_workers(&scope).await,
-        Command::Check { url } => limpet_operator::server::check(url).await,
+        Command::Check { url } => kubernetes::check_health(url).await,
         Command::WriteCrds { directory } => write_crds(&directory),
     }
 }

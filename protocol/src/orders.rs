@@ -6,7 +6,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{Incarnation, BindingId, Token};
+use crate::{BindingId, Incarnation, Token};
 
 /// A message from the operator to an agent.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

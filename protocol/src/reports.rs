@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{Checkpoint, Incarnation, Telemetry, BindingId, Token};
+use crate::{BindingId, Checkpoint, Incarnation, Telemetry, Token};
 
 /// A snapshot of a worker's whole state. The agent sends one every second, and immediately when its health changes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -117,7 +117,7 @@ pub struct Report {
 
 impl Report {
     /// Creates a report that has only a token and an outcome.
-    pub fn bare(token: Token, outcome: Outcome) -> Self {
+    pub fn from_outcome(token: Token, outcome: Outcome) -> Self {
         Self {
             token,
             outcome,
@@ -158,7 +158,7 @@ impl Outcome {
     }
 
     /// Returns a permanent failure, which is never retried.
-    pub fn failed_for_good(message: String) -> Self {
+    pub fn failed_permanently(message: String) -> Self {
         Self::Failed { message, retry: Retry::Never }
     }
 }

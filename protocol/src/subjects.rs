@@ -10,7 +10,7 @@ pub const EPOCH: &str = "history._epoch";
 
 /// The subjects of shared entries: state that outlasts single runs, such as idempotency keys. They are in the history
 /// stream, so they are part of the same commits.
-pub const ALL_NOTES: &str = "history._note.>";
+pub const ALL_SHARED_ENTRIES: &str = "history._note.>";
 
 pub const EVENT_STREAM: &str = "EVENTS";
 pub const ALL_EVENTS: &str = "event.>";
@@ -48,7 +48,7 @@ pub fn history(run: &RunId) -> String {
 }
 
 /// Returns the subject of a shared entry.
-pub fn note(id: &str) -> String {
+pub fn shared_entry(id: &str) -> String {
     format!("history._note.{id}")
 }
 

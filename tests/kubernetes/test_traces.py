@@ -44,7 +44,9 @@ def test_each_attempt_is_a_span_of_its_runs_trace_and_is_told_so(
     namespace.wait_for_success("untraced")
     assert witness.lines("parents.untraced") == ["work "]
 
-    release.upgrade(f"traces.url={url}")
+    secret = f"otlp-{namespace.name}"
+    release.kubectl("create", "secret", "generic", secret, "--from-literal=headers=Authorization=Bearer%20abc")
+    release.upgrade(f"traces.url={url}", f"traces.headersSecret={secret}")
     flaky = step("flaky", f'{RECORD_PARENT}; [ "$LIMPET_ATTEMPT" = 2 ]', retry={"limit": 1, "backoff": "100ms"})
     namespace.apply(workflow("traced", "hard", flaky, step("last", RECORD_PARENT, after="flaky", gated=True)))
     wait_for("the first spans", lambda: len(spans(witness)) == 2)

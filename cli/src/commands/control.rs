@@ -6,12 +6,13 @@ use kube::{
     Api, ResourceExt,
     api::{Patch, PatchParams},
 };
-use limpet_crds::{Workflow, WorkflowSpec, did_you_mean};
+use limpet_crds::Workflow;
 use serde_json::{Value, json};
 
 use crate::{
+    answers::check_answers,
     cluster::{self, FIELD_MANAGER, Target, describe_error},
-    local::remote::{self, Wish},
+    local,
     view::print,
 };
 
@@ -105,7 +106,7 @@ impl SignalArguments {
 /// Adds the fields of `spec` to a run's spec, on the cluster or in the local mode, and prints a confirmation.
 async fn patch_spec(target: &Target, mode: &Mode, run: &str, spec: Value, verb: &str) -> anyhow::Result<()> {
     if mode.local {
-        remote::send(&Wish::Control { run: run.into(), spec }).await?;
+        local::client::control(run, serde_json::from_value(spec)?).await?;
     } else {
         let client = target.connect().await?;
         let workflow = cluster::get_workflow(&client, run).await?;
@@ -118,27 +119,6 @@ async fn patch_spec(target: &Target, mode: &Mode, run: &str, spec: Value, verb: 
         Api::<Workflow>::default_namespaced(client).patch(run, &params, &patch).await.map_err(describe_error)?;
     }
     print(format!("workflow/{run} {verb}"))
-}
-
-/// Checks the approvals and signals in `change`. They cannot be withdrawn, so one that no step could use is rejected.
-pub fn check_answers(Workflow { spec, status, .. }: &Workflow, change: &WorkflowSpec) -> anyhow::Result<()> {
-    for key in change.signals.keys() {
-        ensure!(!spec.signals.contains_key(key), "the signal {key} has already been sent");
-    }
-    for key in change.approvals.keys() {
-        ensure!(!spec.approvals.contains_key(key), "step {key} has already been answered");
-        let name = key.split('.').next().unwrap_or_default();
-        let steps: Vec<_> = status.iter().flat_map(|status| &status.steps).map(|step| step.name.as_str()).collect();
-        if !steps.is_empty() && !steps.contains(&name) {
-            bail!("the run has no step named {name:?}{}", did_you_mean(name, steps));
-        }
-        let declared = spec.steps.iter().chain(&spec.finally).find(|step| step.name == name);
-        ensure!(
-            declared.is_none_or(|step| step.approval.is_some() || step.workflow.is_some()),
-            "step {name} is not an approval"
-        );
-    }
-    Ok(())
 }
 
 /// Builds the JSON Patch that adds the fields of `spec` to the Workflow. A merge patch would drop the nulls in a

@@ -3,7 +3,7 @@
 use futures::{StreamExt, stream};
 use kube::ResourceExt;
 use limpet_crds::{Phase, Workflow};
-use limpet_engine::story::{DeadLetter, Story};
+use limpet_engine::details::{DeadLetter, RunDetails};
 use serde::Serialize;
 
 use crate::{
@@ -44,8 +44,9 @@ pub async fn execute(target: &Target, Arguments { run, selection, output }: Argu
     workflows.retain(|workflow| {
         workflow.status.iter().flat_map(|status| &status.steps).any(|step| step.phase == Phase::Failed)
     });
-    let histories =
-        workflows.iter().map(async |workflow| (workflow, operator::read::<Story>(&client, workflow, "story").await));
+    let histories = workflows
+        .iter()
+        .map(async |workflow| (workflow, operator::read::<RunDetails>(&client, workflow, "story").await));
     let mut found = Vec::new();
     for (workflow, history) in stream::iter(histories).buffered(4).collect::<Vec<_>>().await {
         let history = history.map_err(|error| error.context(workflow.name_any()))?;

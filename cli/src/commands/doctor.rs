@@ -14,8 +14,8 @@ use kube::{
     Api, Client, Resource, ResourceExt,
     api::{ListParams, PostParams},
 };
+use limpet_api::Health;
 use limpet_crds::{Trigger, WorkerPool, Workflow};
-use limpet_operator::server::Health;
 use tokio::time::{error::Elapsed, timeout};
 
 use crate::{
@@ -121,7 +121,7 @@ async fn check_operator(client: &Client, service: Option<String>) -> anyhow::Res
             bail!("{service} is not responding: {error:#}\n{advice}\nIf it is installed elsewhere, specify --service.")
         }
     };
-    let health: Health = operator::decode(response)?;
+    let health: Health = response.decode()?;
     if let Some(problem) = health.problem {
         bail!("{problem}\n{advice}");
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::Context;
 use kube::{Api, ResourceExt, api::PostParams};
 use limpet_crds::{Emission, EmissionSpec};
 use serde_json::Value;
@@ -11,7 +11,7 @@ use tokio::time::{sleep, timeout};
 use super::control::Mode;
 use crate::{
     cluster::{Target, describe_error},
-    local::remote::{self, Wish},
+    local,
     view::print,
 };
 
@@ -33,9 +33,9 @@ pub struct Arguments {
 /// Sends the event. On a cluster, this creates an Emission and waits until the operator has deleted it, which means
 /// that the event is stored.
 pub async fn execute(target: &Target, Arguments { name, data, mode }: Arguments) -> anyhow::Result<()> {
-    limpet_protocol::check_event(&name, data.as_ref().unwrap_or(&Value::Null)).map_err(|problem| anyhow!(problem))?;
+    limpet_protocol::check_event(&name, data.as_ref().unwrap_or(&Value::Null))?;
     if mode.local {
-        remote::send(&Wish::Emit { name: name.clone(), data: data.unwrap_or_default() }).await?;
+        local::client::emit(&name, data.unwrap_or_default()).await?;
     } else {
         let emissions = Api::<Emission>::default_namespaced(target.connect().await?);
         let mut emission = Emission::new("", EmissionSpec { event: name.clone(), data });

@@ -2,7 +2,7 @@
 
 use kube::ResourceExt;
 use limpet_crds::Workflow;
-use limpet_engine::story::Story;
+use limpet_engine::details::RunDetails;
 
 use crate::{
     cluster::{self, Selection, Target},
@@ -34,7 +34,7 @@ pub async fn execute(target: &Target, Arguments { run, selection, output }: Argu
     let status = workflow.status.clone().unwrap_or_default();
     let is_wide = output == Some(Format::Wide);
     // Show the status even without the history, such as when the operator is down or the spec was rejected.
-    let history = match operator::read::<Story>(&client, &workflow, "story").await {
+    let history = match operator::read::<RunDetails>(&client, &workflow, "story").await {
         Err(error) if !status.steps.is_empty() => {
             eprintln!("warning: the timeline is unavailable: {error:#}");
             None
@@ -48,7 +48,7 @@ pub async fn execute(target: &Target, Arguments { run, selection, output }: Argu
     {
         let width = view::width().unwrap_or(80);
         lines.push(String::new());
-        lines.extend(view::timeline::draw(&history.attempts, limpet_operator::now(), width, is_wide));
+        lines.extend(view::timeline::draw(&history.attempts, limpet_runtime::now(), width, is_wide));
     }
     print(lines.join("\n"))
 }

@@ -9,8 +9,8 @@ use std::{
 use anyhow::ensure;
 use console::{strip_ansi_codes, truncate_str};
 use limpet_crds::did_you_mean;
-use limpet_operator::runtime::LogPage;
 use limpet_protocol::{Line, Telemetry};
+use limpet_runtime::LogPage;
 use tokio::time::sleep;
 
 use crate::{

@@ -16,7 +16,6 @@ mod workers;
 
 use std::process::ExitCode;
 
-pub use self::control::check_answers;
 use self::control::{ApprovalArguments, RunSelection, SignalArguments};
 use crate::cluster::Target;
 
@@ -93,11 +92,11 @@ impl Command {
 
 /// Parses a command-line value as JSON, and falls back to a string. Invalid JSON that starts with `{` or `[` is an
 /// error.
-fn parse_json_or_text(text: &str) -> Result<serde_json::Value, String> {
+fn parse_json_or_text(text: &str) -> anyhow::Result<serde_json::Value> {
     match serde_json::from_str(text) {
         Ok(value) => Ok(value),
         Err(error) if text.trim_start().starts_with(['{', '[']) => {
-            Err(format!("the value looks like JSON, but is not valid JSON: {error}"))
+            anyhow::bail!("the value looks like JSON, but is not valid JSON: {error}")
         }
         Err(_) => Ok(text.into()),
     }

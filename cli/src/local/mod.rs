@@ -1,9 +1,10 @@
 //! The local mode, which runs Workflows without a cluster. It uses the operator's real runtime, with manifest files in
 //! place of the API server and child processes in place of pods.
 
+pub mod client;
 mod nats;
-pub mod remote;
 mod runs;
+mod server;
 mod workers;
 
 use std::{fs::Permissions, os::unix::fs::PermissionsExt, sync::Arc};
@@ -11,10 +12,10 @@ use std::{fs::Permissions, os::unix::fs::PermissionsExt, sync::Arc};
 use anyhow::Context;
 use limpet_crds::{Trigger, WorkerPool, Workflow, WorkflowTemplate};
 use limpet_engine::Settings;
-use limpet_operator::runtime::{Runtime, Storage};
+use limpet_runtime::{LoopHealth, Runtime, Storage};
 use tokio::sync::mpsc;
 
-use self::{runs::Runs, workers::Workers};
+use self::{runs::Runs, server::LocalBackend, workers::Workers};
 use crate::{manifests::Manifest, view::Progress};
 
 /// How many lines of worker output may wait to be written to the terminal.
@@ -37,25 +38,27 @@ pub async fn run(
         }
     }
     let mut builder = tempfile::Builder::new();
-    builder.prefix(remote::FOLDER_PREFIX).permissions(Permissions::from_mode(0o700));
+    builder.prefix(server::DIRECTORY_PREFIX).permissions(Permissions::from_mode(0o700));
     let directory = builder.tempdir().context("cannot create a temporary directory")?;
-    let mut server = nats::Server::start(directory.path()).await?;
+    let mut nats = nats::Server::start(directory.path()).await?;
     let (live_view, output) = mpsc::channel(QUEUED_LINES);
     let mut workers = Workers::new(Progress::can_redraw().then_some(live_view));
     let work = async {
-        let (options, access) = server.wait_until_ready().await?;
+        let (options, access) = nats.wait_until_ready().await?;
         let storage = Storage::open(&options).await?;
-        let runtime = Runtime::open(storage.clone(), Settings::default(), Arc::default()).await?;
+        let loop_health = Arc::<LoopHealth>::default();
+        let runtime = Runtime::open(storage.clone(), Settings::default(), Arc::clone(&loop_health)).await?;
         let handle = runtime.handle();
         for pool in others.iter().filter(|manifest| manifest.is::<WorkerPool>()) {
             workers.start(pool, namespace, &access, directory.path(), &handle)?;
         }
-        let runs = Runs::start(namespace, others, workflows, workers.count(), handle, storage)?;
-        let (news_sender, news_receiver) = mpsc::unbounded_channel();
+        let runs = Runs::start(namespace, others, workflows, workers.count(), handle, storage.clone())?;
+        let (control_sender, controls) = mpsc::unbounded_channel();
+        let api = LocalBackend { namespace: namespace.into(), storage, loop_health, controls: control_sender };
         tokio::select! {
-            Err(error) = runtime.run(news_sender) => Err(error),
-            exit = server.wait_for_exit() => Err(exit),
-            finished = runs.run_until_finished(news_receiver, output, remote::listen(directory.path())?) => finished,
+            Err(error) = api.serve(directory.path()) => Err(error),
+            exit = nats.wait_for_exit() => Err(exit),
+            finished = runs.run_until_finished(runtime.start(), output, controls) => finished,
         }
     };
     let result = tokio::select! {
@@ -63,6 +66,6 @@ pub async fn run(
         () = interrupted => Ok(None),
     };
     workers.stop().await;
-    server.stop().await;
+    nats.stop().await;
     result
 }

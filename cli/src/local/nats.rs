@@ -11,8 +11,8 @@ use std::{
 
 use anyhow::{Context, anyhow};
 use limpet_agent::process::{Launch, Program, Tree};
-use limpet_operator::runtime::{Login, NatsOptions};
 use limpet_protocol::NatsAccess;
+use limpet_runtime::NatsOptions;
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
@@ -74,13 +74,7 @@ impl Server {
             url = timeout(Duration::from_secs(30), listening) => url.context("nats-server did not start in 30s")?,
             error = self.wait_for_exit() => return Err(error),
         };
-        let options = NatsOptions {
-            servers: vec![url.clone()],
-            login: Login::Token(self.token.clone()),
-            ca: None,
-            replicas: 1,
-            log_bytes: LOG_BYTES,
-        };
+        let options = NatsOptions::single_server(url.clone(), self.token.clone(), LOG_BYTES);
         let access = NatsAccess {
             servers: vec![url],
             ca: None,

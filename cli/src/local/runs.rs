@@ -1,30 +1,30 @@
-//! Replaces the API server in the local mode: stores the Workflows, and creates those that Triggers request.
+//! The runtime's [`Host`] in the local mode. In place of the API server, it stores the Workflows, and creates those that Triggers request.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    str::FromStr,
     time::Duration,
 };
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{bail, ensure};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, Time};
 use kube::ResourceExt;
+use limpet_api::ApiError;
 use limpet_crds::{
     Reason, Trigger, TriggerSpec, WorkerPhase, WorkerPool, Workflow, WorkflowSpec, WorkflowStatus, labels,
 };
 use limpet_engine::{
-    Changes, Controls, Input, RunHeader, Submission, Templates, TriggerPlan, TriggerView, WorkerKey, refusal,
+    Changes, Controls, Firing, Input, ObjectHeader, Submission, Templates, TriggerPlan, TriggerView, WorkerKey,
+    WorkerView, failed_status,
 };
-use limpet_operator::{
-    now,
-    projection::workflow_of,
-    runtime::{Handle, News, Storage},
-};
-use limpet_protocol::RunId;
-use tokio::{net::UnixListener, sync::mpsc, time::timeout};
+use limpet_operator::projection::workflow_for_firing;
+use limpet_protocol::{InvalidId, RunId, TriggerId};
+use limpet_runtime::{Completion, Handle, Host, Started, Storage, now};
+use tokio::{sync::mpsc, time::timeout};
 
-use super::remote::{self, Answer, Wish};
+use super::server::Control;
 use crate::{
-    commands::check_answers,
+    answers::check_answers,
     manifests::{Manifest, check},
     view::{Progress, WorkerOutput},
 };
@@ -43,7 +43,7 @@ pub struct Runs {
     /// The templates of each namespace.
     templates: BTreeMap<String, Templates>,
     /// The name and latest state of each Trigger.
-    triggers: BTreeMap<RunId, (String, TriggerView)>,
+    triggers: BTreeMap<TriggerId, (String, TriggerView)>,
     workflows: Vec<Workflow>,
     /// The index in `workflows` of each unfinished run.
     live: BTreeMap<RunId, usize>,
@@ -78,7 +78,7 @@ impl Runs {
             progress: Progress::new(),
         };
         for manifest in others {
-            let header = runs.fill_metadata(&mut manifest.metadata.clone())?;
+            let header = runs.fill_metadata::<TriggerId>(&mut manifest.metadata.clone())?;
             runs.templates.entry(header.namespace.clone()).or_default().extend(check::as_template(manifest));
             if manifest.is::<Trigger>() {
                 let spec: TriggerSpec = manifest.spec()?;
@@ -106,9 +106,9 @@ impl Runs {
     /// back. With Triggers and no Workflows, it runs until interrupted.
     pub async fn run_until_finished(
         mut self,
-        mut news: mpsc::UnboundedReceiver<News>,
+        mut runtime: Started,
         mut output: mpsc::Receiver<WorkerOutput>,
-        control_socket: UnixListener,
+        mut controls: mpsc::UnboundedReceiver<Control>,
     ) -> anyhow::Result<Vec<Workflow>> {
         let has_only_triggers = self.workflows.is_empty();
         let mut ticks = tokio::time::interval(Progress::TICK);
@@ -119,48 +119,34 @@ impl Runs {
                     return Ok(self.workflows);
                 }
                 self.storage.events.wait_until_delivered().await?;
-                match timeout(SETTLE_TIME, news.recv()).await {
-                    Ok(news) => self.handle_news(news)?,
+                match timeout(SETTLE_TIME, runtime.next_update()).await {
+                    Ok(update) => runtime.deliver(update?, &mut self)?,
                     Err(_) => return Ok(self.workflows),
                 }
                 continue;
             }
             tokio::select! {
-                news = news.recv() => {
+                update = runtime.next_update() => {
                     // Show what a step has printed before showing that it has finished.
                     for _ in 0..output.len() {
                         if let Ok(printed) = output.try_recv() {
                             self.progress.add_worker_output(printed);
                         }
                     }
-                    self.handle_news(news)?;
+                    runtime.deliver(update?, &mut self)?;
                 }
                 Some(printed) = output.recv() => self.progress.add_worker_output(printed),
-                Ok((socket, _)) = control_socket.accept() => {
-                    remote::serve(socket, async |request| self.handle_request(request).await).await;
+                Some(Control { run, change, reply }) = controls.recv() => {
+                    let result = self.control(&run, change);
+                    let _ = reply.send(result);
                 }
                 _ = ticks.tick() => self.progress.redraw(),
             }
         }
     }
 
-    /// Handles one message from the runtime. `None` means that the runtime has stopped.
-    fn handle_news(&mut self, news: Option<News>) -> anyhow::Result<()> {
-        match news.context("the engine has stopped")? {
-            News::Changes(changes) => self.apply_changes(changes),
-            News::Firings(firings) => {
-                for firing in firings {
-                    self.runtime.send(Input::Fired(firing.id.clone()));
-                    self.submit(workflow_of(&firing))?;
-                }
-                Ok(())
-            }
-        }
-    }
-
-    /// Stores and shows the new states of workers, Triggers and runs. Fails if the runs can never get a worker.
-    fn apply_changes(&mut self, Changes { runs, workers, triggers, notices, .. }: Changes) -> anyhow::Result<()> {
-        let was_starting = self.started_workers.len() < self.worker_count;
+    /// Shows the problems of workers. Fails if a worker keeps failing to start.
+    fn update_workers(&mut self, workers: Vec<(WorkerKey, WorkerView)>) -> anyhow::Result<()> {
         for (key, view) in workers {
             if let (Some(phase @ (WorkerPhase::Unhealthy | WorkerPhase::Pending)), Some(message)) =
                 (view.phase, view.message)
@@ -174,6 +160,10 @@ impl Runs {
                 self.started_workers.insert(key);
             }
         }
+        Ok(())
+    }
+
+    fn update_triggers(&mut self, triggers: Vec<(TriggerId, TriggerView)>) {
         for (id, view) in triggers {
             let Some((name, known)) = self.triggers.get_mut(&id) else { continue };
             if let Some(problem) = &view.problem {
@@ -181,34 +171,38 @@ impl Runs {
             }
             *known = view;
         }
-        for (run, notice) in notices.into_iter().filter(|(_, notice)| notice.reason != "AttemptFailed") {
-            self.progress.print_if_changed(run.name, format!("{}: {}", notice.reason, notice.message));
-        }
+    }
+
+    /// Stores new statuses. Returns the positions of their Workflows in the order in which to show them.
+    fn update_runs(&mut self, runs: Vec<(RunId, WorkflowStatus)>) -> Vec<usize> {
         let mut changed: Vec<_> =
             runs.into_iter().filter_map(|(id, status)| Some((*self.live.get(&id)?, id, status))).collect();
         changed.sort_by_key(|(position, _, status)| (!status.is_finished(), *position));
-        let mut to_show: Vec<_> = changed.iter().map(|(position, ..)| *position).collect();
+        let positions = changed.iter().map(|(position, ..)| *position).collect();
         for (position, id, status) in changed {
             if status.is_finished() {
                 self.live.remove(&id);
-                self.runtime.send(Input::Forget(id));
             }
             set_status(&mut self.workflows[position], status);
         }
+        positions
+    }
 
-        // NoMatchingWorker is expected while workers are starting, so it is shown only once all have started.
-        let is_starting = self.started_workers.len() < self.worker_count;
-        if was_starting && !is_starting {
-            to_show.extend(self.live.values());
-        }
-        for workflow in to_show.into_iter().map(|position| &self.workflows[position]) {
+    fn is_starting(&self) -> bool {
+        self.started_workers.len() < self.worker_count
+    }
+
+    /// Shows the statuses of the Workflows at these positions. Fails if a run can never get a worker.
+    fn show_runs(&mut self, positions: &[usize]) -> anyhow::Result<()> {
+        for &position in positions {
+            let workflow = &self.workflows[position];
             let Some(status) = &workflow.status else { continue };
             let is_unmatched = status.reason == Some(Reason::NoMatchingWorker.to_string());
             ensure!(
                 !is_unmatched || self.has_pools,
                 "the local mode needs a WorkerPool in the files to create workers from"
             );
-            if !(is_starting && is_unmatched) {
+            if !(self.is_starting() && is_unmatched) {
                 self.progress.show(&workflow.name_any(), status);
             }
         }
@@ -217,7 +211,7 @@ impl Runs {
 
     /// Submits a Workflow to the runtime, or records it as rejected if its spec is invalid.
     fn submit(&mut self, mut workflow: Workflow) -> anyhow::Result<()> {
-        let header = self.fill_metadata(&mut workflow.metadata)?;
+        let header = self.fill_metadata::<RunId>(&mut workflow.metadata)?;
         let id = header.id.clone();
         let templates = self.templates.entry(header.namespace.clone()).or_default();
         match Submission::compile(header, workflow.spec.clone(), templates) {
@@ -227,7 +221,7 @@ impl Runs {
                 self.live.insert(id, self.workflows.len());
             }
             Err(rejection) => {
-                let status = refusal(rejection.reason, &rejection.to_string(), Some(1), now());
+                let status = failed_status(rejection.reason, &rejection.to_string(), Some(1), now());
                 self.progress.show(&workflow.name_any(), &status);
                 set_status(&mut workflow, status);
             }
@@ -237,11 +231,14 @@ impl Runs {
     }
 
     /// Fills in the metadata as an API server would, and returns the header that identifies the object to the engine.
-    fn fill_metadata(&self, metadata: &mut ObjectMeta) -> anyhow::Result<RunHeader> {
+    fn fill_metadata<Id: FromStr<Err = InvalidId>>(
+        &self,
+        metadata: &mut ObjectMeta,
+    ) -> anyhow::Result<ObjectHeader<Id>> {
         let uid = uuid::Uuid::new_v4().to_string();
         let created_at = now();
         let generated = format!("{}{}", metadata.generate_name.as_deref().unwrap_or_default(), &uid[..5]);
-        let header = RunHeader {
+        let header = ObjectHeader {
             id: uid.parse()?,
             namespace: metadata.namespace.get_or_insert_with(|| self.namespace.clone()).clone(),
             name: metadata.name.get_or_insert(generated).clone(),
@@ -253,34 +250,43 @@ impl Runs {
         Ok(header)
     }
 
-    /// Handles a request from a `--local` command. Returns `Ok(false)` if it names a run that is not unfinished here.
-    async fn handle_request(&mut self, request: Wish) -> Answer {
-        let (name, change) = match request {
-            Wish::Control { run, spec } => {
-                (run, serde_json::from_value::<WorkflowSpec>(spec).map_err(|error| error.to_string())?)
-            }
-            Wish::Emit { name, data } => {
-                let id = uuid::Uuid::new_v4().to_string();
-                self.storage
-                    .events
-                    .send(&self.namespace, &name, &data, &id)
-                    .await
-                    .map_err(|error| error.to_string())?;
-                return Ok(true);
-            }
-        };
+    /// Applies the change of a `--local` command to the unfinished run with this name.
+    fn control(&mut self, name: &str, change: WorkflowSpec) -> Result<(), ApiError> {
         let Some((id, &position)) = self.live.iter().find(|(_, index)| self.workflows[**index].name_any() == name)
         else {
-            return Ok(false);
+            return Err(ApiError::not_found(format!("there is no unfinished run named {name}")));
         };
-        check_answers(&self.workflows[position], &change).map_err(|error| error.to_string())?;
+        check_answers(&self.workflows[position], &change).map_err(ApiError::bad_request)?;
         let spec = &mut self.workflows[position].spec;
         spec.cancel = spec.cancel.max(change.cancel);
         spec.paused = change.paused.or(spec.paused);
         spec.approvals.extend(change.approvals);
         spec.signals.extend(change.signals);
         self.runtime.send(Input::Control(id.clone(), Controls::new(spec, Some(1))));
-        Ok(true)
+        Ok(())
+    }
+}
+
+impl Host for Runs {
+    fn publish(&mut self, Changes { runs, workers, triggers, notices, .. }: Changes) -> anyhow::Result<Completion> {
+        let was_starting = self.is_starting();
+        self.update_workers(workers)?;
+        self.update_triggers(triggers);
+        for (run, notice) in notices.into_iter().filter(|(_, notice)| notice.reason != "AttemptFailed") {
+            self.progress.print_if_changed(run.name, format!("{}: {}", notice.reason, notice.message));
+        }
+        let mut to_show = self.update_runs(runs);
+        // NoMatchingWorker is expected while workers are starting, so it is shown only once all have started.
+        if was_starting && !self.is_starting() {
+            to_show.extend(self.live.values());
+        }
+        self.show_runs(&to_show)?;
+        Ok(Completion::Now)
+    }
+
+    fn create_workflow(&mut self, firing: Firing) -> anyhow::Result<Completion> {
+        self.submit(workflow_for_firing(&firing))?;
+        Ok(Completion::Now)
     }
 }
 

@@ -14,11 +14,9 @@ use kube::ResourceExt;
 use limpet_agent::process::{Exit, Launch, Program, Tree};
 use limpet_crds::WorkerPoolSpec;
 use limpet_engine::{ContainerExit, ExitCause, Input, WorkerFacts, WorkerKey};
-use limpet_operator::{
-    projection::{self, gpu},
-    runtime::Handle,
-};
+use limpet_operator::projection::{self, gpu};
 use limpet_protocol::{AgentConfig, NatsAccess, env};
+use limpet_runtime::Handle;
 use nix::unistd::{SysconfVar, gethostname, sysconf};
 use serde_json::json;
 use tokio::{sync::mpsc, task::JoinSet};
@@ -79,14 +77,14 @@ impl Workers {
             let key = WorkerKey::new(namespace, &format!("{name}-{ordinal}"));
             ensure!(self.keys.insert(key.clone()), "{pool}: two pools have this name");
             let id = uuid::Uuid::new_v4().to_string();
-            let gpu = gpu::of_container(container, &node);
+            let gpu = gpu::container_gpus(container, &node);
             let facts = WorkerFacts {
                 labels: projection::worker_labels(name, spec, node.labels(), gpu.as_ref()),
                 capacity: projection::capacity(container, settings.template.spec.as_ref(), &node),
                 gpu,
                 node: node.metadata.name.clone(),
                 pod: Some(id.clone()),
-                ..projection::bare_facts(key, id.parse()?, name, spec)
+                ..projection::initial_facts(key, id.parse()?, name, spec)
             };
             // The directory is named by a number, because the path of the handler's socket must be short.
             let directories =

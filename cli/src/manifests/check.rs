@@ -1,10 +1,13 @@
 //! Validates manifests with the operator's own code, to find what the operator would reject.
 
+use std::str::FromStr;
+
 use limpet_crds::{
     Emission, EmissionSpec, FieldError, Step, Trigger, Worker, WorkerPool, WorkerPoolSpec, WorkerSpec, Workflow,
     WorkflowSpec, WorkflowTemplate, WorkflowTemplateSpec,
 };
-use limpet_engine::{Plan, RunHeader, Submission, Templates, TriggerPlan};
+use limpet_engine::{ObjectHeader, Plan, Submission, Templates, TriggerPlan};
+use limpet_protocol::InvalidId;
 
 use super::Manifest;
 
@@ -72,15 +75,15 @@ fn placeholder_template() -> serde_json::Result<WorkflowSpec> {
     Ok(WorkflowSpec { steps: vec![step], ..WorkflowSpec::default() })
 }
 
-/// Builds a run header for validation. Expressions are evaluated against it, so the fields that the API server would
+/// Builds an object header for validation. Expressions are evaluated against it, so the fields that the API server would
 /// fill in get values of a realistic shape.
-fn header(manifest: &Manifest) -> anyhow::Result<RunHeader> {
+fn header<Id: FromStr<Err = InvalidId>>(manifest: &Manifest) -> anyhow::Result<ObjectHeader<Id>> {
     let metadata = &manifest.metadata;
     let generated = || format!("{}xxxxx", metadata.generate_name.as_deref().unwrap_or_default());
-    Ok(RunHeader {
+    Ok(ObjectHeader {
         id: uuid::Uuid::nil().to_string().parse()?,
         namespace: metadata.namespace.clone().unwrap_or_else(|| "default".into()),
         name: metadata.name.clone().unwrap_or_else(generated),
-        created_at: limpet_operator::now(),
+        created_at: limpet_runtime::now(),
     })
 }

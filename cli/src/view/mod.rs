@@ -91,7 +91,7 @@ pub fn age(object: &impl ResourceExt) -> Option<String> {
 
 /// Formats the time since `moment` in a single unit, such as `90s` or `3d`.
 pub fn format_age(moment: Timestamp) -> String {
-    match limpet_operator::now().since(moment).as_secs() {
+    match limpet_runtime::now().since(moment).as_secs() {
         seconds @ ..120 => format!("{seconds}s"),
         seconds @ 120..7200 => format!("{}m", seconds / 60),
         seconds @ 7200..172_800 => format!("{}h", seconds / 3600),

@@ -3,7 +3,7 @@
 use limpet_crds::{Phase, StepStatus, WorkflowStatus};
 use limpet_engine::{
     clip,
-    story::{Branch, Story},
+    details::{RunDetails, StepNode},
 };
 
 use super::{Table, format_duration, style_of, width, wrap};
@@ -29,7 +29,7 @@ pub fn heading(name: &str, status: &WorkflowStatus) -> Vec<String> {
 }
 
 /// Renders the table of steps after a blank line. With a `history`, each step's children are listed below it.
-pub fn steps(status: &WorkflowStatus, history: Option<&Story>, is_wide: bool) -> Vec<String> {
+pub fn steps(status: &WorkflowStatus, history: Option<&RunDetails>, is_wide: bool) -> Vec<String> {
     if status.steps.is_empty() {
         return Vec::new();
     }
@@ -55,9 +55,8 @@ pub fn step_table() -> Table {
 
 /// Adds a row for the step, with `label` in the STEP column.
 pub fn add_step(table: &mut Table, label: &str, step: &StepStatus) {
-    let time = step
-        .started_at
-        .map(|start| format_duration(step.finished_at.unwrap_or_else(limpet_operator::now).since(start)));
+    let time =
+        step.started_at.map(|start| format_duration(step.finished_at.unwrap_or_else(limpet_runtime::now).since(start)));
     table.add_row([
         Some(label.into()),
         Some(step.phase.to_string()),
@@ -94,7 +93,7 @@ pub fn details(step: &StepStatus) -> Vec<String> {
 }
 
 /// Adds indented rows for the children of a step, recursively.
-fn add_children(table: &mut Table, indent: &str, parent: &Branch, is_wide: bool) {
+fn add_children(table: &mut Table, indent: &str, parent: &StepNode, is_wide: bool) {
     let shown = if is_wide { usize::MAX } else { MAX_CHILDREN };
     for (label, branches) in parent.children.iter().take(shown) {
         let index = label.rsplit_once('.').map(|(_, index)| format!("{index}.")).unwrap_or_default();

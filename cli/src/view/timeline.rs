@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use console::{Alignment, pad_str, style};
 use limpet_crds::Timestamp;
-use limpet_engine::story::AttemptRecord;
+use limpet_engine::details::AttemptRecord;
 
 use super::format_duration;
 

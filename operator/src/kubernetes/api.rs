@@ -35,6 +35,14 @@ impl<K> Object for K where
 {
 }
 
+/// Whether the object that a write was meant for still existed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Presence {
+    Exists,
+    /// It was deleted, and perhaps replaced by another of the same name. Nothing was written.
+    Gone,
+}
+
 /// Returns the API for kind `K` in the namespace of another object.
 pub fn in_namespace_of<K: Object>(client: &Client, other: &ObjectMeta) -> Api<K> {
     Api::namespaced(client.clone(), other.namespace.as_deref().unwrap_or_default())
@@ -57,11 +65,11 @@ pub fn is_not_found(error: &kube::Error) -> bool {
 
 /// Returns whether the API server does not know the kind, or this version of it.
 pub fn is_not_served(error: &kube::Error) -> bool {
-    code(error) == Some(404) && !is_not_found(error)
+    status_code(error) == Some(404) && !is_not_found(error)
 }
 
 /// Returns the HTTP status code, if the error is a response from the API server.
-pub fn code(error: &kube::Error) -> Option<u16> {
+pub fn status_code(error: &kube::Error) -> Option<u16> {
     if let kube::Error::Api(status) = error { Some(status.code) } else { None }
 }
 
@@ -71,7 +79,7 @@ pub fn describe(error: &kube::Error) -> String {
 }
 
 /// Awaits a request, and fails if it takes longer than `DEADLINE`.
-pub async fn in_time<T>(call: impl Future<Output = kube::Result<T>>) -> kube::Result<T> {
+pub async fn with_timeout<T>(call: impl Future<Output = kube::Result<T>>) -> kube::Result<T> {
     tokio::time::timeout(DEADLINE, call).await.unwrap_or_else(|elapsed| Err(kube::Error::Service(elapsed.into())))
 }
 
@@ -81,12 +89,12 @@ fn name(meta: &ObjectMeta) -> &str {
 
 /// Gets an object. Returns `None` only if the API server says that this specific object does not exist.
 pub async fn get<K: Object>(api: &Api<K>, name: &str) -> kube::Result<Option<K>> {
-    not_found_as_none(in_time(api.get(name)).await)
+    not_found_as_none(with_timeout(api.get(name)).await)
 }
 
 /// Gets an object's metadata, with the same meaning of `None` as [`get`].
 pub async fn get_metadata<K: Object>(api: &Api<K>, name: &str) -> kube::Result<Option<ObjectMeta>> {
-    not_found_as_none(in_time(api.get_metadata(name)).await.map(|found| found.metadata))
+    not_found_as_none(with_timeout(api.get_metadata(name)).await.map(|found| found.metadata))
 }
 
 fn not_found_as_none<T>(result: kube::Result<T>) -> kube::Result<Option<T>> {
@@ -103,7 +111,7 @@ pub async fn create<K: Object>(api: &Api<K>, object: &K) -> kube::Result<()> {
     let params = PostParams { field_manager: Some(MANAGER.into()), ..PostParams::default() };
     let mut conflicts = 0;
     loop {
-        let rejection = match in_time(api.create(&params, object)).await {
+        let rejection = match with_timeout(api.create(&params, object)).await {
             Err(kube::Error::Api(status)) => status,
             created => return created.map(drop),
         };
@@ -129,10 +137,10 @@ pub async fn create<K: Object>(api: &Api<K>, object: &K) -> kube::Result<()> {
 pub async fn delete<K: Object>(api: &Api<K>, meta: &ObjectMeta, if_unchanged: bool) -> kube::Result<()> {
     let resource_version = if if_unchanged { meta.resource_version.clone() } else { None };
     let params = DeleteParams::background().preconditions(Preconditions { uid: meta.uid.clone(), resource_version });
-    match in_time(api.delete(name(meta), &params)).await {
+    match with_timeout(api.delete(name(meta), &params)).await {
         Err(error) if is_not_found(&error) => Ok(()),
         // A 409 comes either from a failed precondition or from admission. Only the latter is an error.
-        Err(error) if code(&error) == Some(409) => {
+        Err(error) if status_code(&error) == Some(409) => {
             let is_same = |present: ObjectMeta| {
                 present.uid == meta.uid && (!if_unchanged || present.resource_version == meta.resource_version)
             };
@@ -160,24 +168,27 @@ pub async fn adopt<K: Object, O: Object>(client: &Client, orphan: &ObjectMeta, o
     patch_metadata(&in_namespace_of::<K>(client, orphan), orphan, json!({"ownerReferences": owners})).await.map(drop)
 }
 
-/// Merges `changes` into an object's metadata, where null removes a label or an annotation. Returns whether the object
-/// still exists.
-pub async fn patch_metadata<K: Object>(api: &Api<K>, meta: &ObjectMeta, mut changes: Value) -> kube::Result<bool> {
+/// Merges `changes` into an object's metadata, where null removes a label or an annotation.
+pub async fn patch_metadata<K: Object>(api: &Api<K>, meta: &ObjectMeta, mut changes: Value) -> kube::Result<Presence> {
     changes["uid"] = json!(meta.uid);
     let patch = Patch::Merge(json!({"metadata": changes}));
-    let result = in_time(api.patch_metadata(name(meta), &patch_params(), &patch)).await;
-    still_exists(api, meta, result.map(drop)).await
+    let result = with_timeout(api.patch_metadata(name(meta), &patch_params(), &patch)).await;
+    presence_after(api, meta, result.map(drop)).await
 }
 
-/// Replaces an object's status, whatever its resource version. Returns whether the object still exists.
+/// Replaces an object's status, whatever its resource version.
 ///
 /// Use this for objects whose controller notices a stale status and corrects it.
-pub async fn replace_status<K: Object>(api: &Api<K>, meta: &ObjectMeta, status: &impl Serialize) -> kube::Result<bool> {
-    still_exists(api, meta, patch_status(api, meta, None, status).await.map(drop)).await
+pub async fn replace_status<K: Object>(
+    api: &Api<K>,
+    meta: &ObjectMeta,
+    status: &impl Serialize,
+) -> kube::Result<Presence> {
+    presence_after(api, meta, patch_status(api, meta, None, status).await.map(drop)).await
 }
 
 /// Replaces an object's status, with the resource `version` last seen as a precondition, and updates `version`. After a
-/// conflict it retries once with the current version. Returns whether the object still exists.
+/// conflict it retries once with the current version.
 ///
 /// The precondition is needed because a former leader's request can reach the API server minutes late, and must then
 /// change nothing.
@@ -186,18 +197,18 @@ pub async fn replace_status_at_version<K: Object>(
     meta: &ObjectMeta,
     version: &mut Option<String>,
     status: &impl Serialize,
-) -> kube::Result<bool> {
+) -> kube::Result<Presence> {
     let mut result = patch_status(api, meta, version.as_deref(), status).await;
-    if result.as_ref().is_err_and(|error| code(error) == Some(409)) {
-        let Some(edited) = get_metadata(api, name(meta)).await? else { return Ok(false) };
+    if result.as_ref().is_err_and(|error| status_code(error) == Some(409)) {
+        let Some(edited) = get_metadata(api, name(meta)).await? else { return Ok(Presence::Gone) };
         result = patch_status(api, meta, edited.resource_version.as_deref(), status).await;
     }
     match result {
         Ok(written) => {
             *version = written.resource_version;
-            Ok(true)
+            Ok(Presence::Exists)
         }
-        Err(error) => still_exists(api, meta, Err(error)).await,
+        Err(error) => presence_after(api, meta, Err(error)).await,
     }
 }
 
@@ -218,7 +229,7 @@ async fn patch_status<K: Object>(
     let request =
         request.patch_subresource("status", name(meta), &patch_params(), &patch).map_err(kube::Error::BuildRequest)?;
     // Only the metadata of the response is parsed, since the spec may be too malformed to parse as a `K`.
-    let written: PartialObjectMeta<K> = in_time(api.clone().into_client().request(request)).await?;
+    let written: PartialObjectMeta<K> = with_timeout(api.clone().into_client().request(request)).await?;
     Ok(written.metadata)
 }
 
@@ -230,13 +241,17 @@ fn patch_params() -> PatchParams {
 ///
 /// The API server rejects a wrong UID in the same way as an invalid value, so this reads the object to tell the two
 /// apart.
-async fn still_exists<K: Object>(api: &Api<K>, meta: &ObjectMeta, result: kube::Result<()>) -> kube::Result<bool> {
+async fn presence_after<K: Object>(
+    api: &Api<K>,
+    meta: &ObjectMeta,
+    result: kube::Result<()>,
+) -> kube::Result<Presence> {
     match result {
-        Ok(()) => Ok(true),
-        Err(error) if is_not_found(&error) => Ok(false),
-        Err(error) if matches!(code(&error), Some(409 | 422)) => match get_metadata(api, name(meta)).await? {
+        Ok(()) => Ok(Presence::Exists),
+        Err(error) if is_not_found(&error) => Ok(Presence::Gone),
+        Err(error) if matches!(status_code(&error), Some(409 | 422)) => match get_metadata(api, name(meta)).await? {
             Some(present) if present.uid == meta.uid => Err(error),
-            _ => Ok(false),
+            _ => Ok(Presence::Gone),
         },
         Err(error) => Err(error),
     }

@@ -2,14 +2,21 @@
 
 use std::time::{Duration, Instant};
 
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
+
 const FIRST_DELAY: Duration = Duration::from_secs(1);
 /// The longest delay. It is short enough that a user who has fixed the cause does not wait long for the retry.
 const MAX_DELAY: Duration = Duration::from_secs(120);
 
-/// A delay that doubles with each failure, up to [`MAX_DELAY`].
+/// Returns delays that double from one retry to the next, up to [`MAX_DELAY`], and never end.
+pub fn delays() -> ExponentialBackoff {
+    ExponentialBuilder::new().with_min_delay(FIRST_DELAY).with_max_delay(MAX_DELAY).without_max_times().build()
+}
+
+/// A position in [`delays`], for a controller that is requeued instead of sleeping between retries.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Backoff {
-    failures: u32,
+    failures: usize,
     failed_at: Option<Instant>,
 }
 
@@ -23,7 +30,7 @@ impl Backoff {
 
     /// Returns the full delay that follows the last failure.
     pub fn delay(&self) -> Duration {
-        FIRST_DELAY.saturating_mul(2_u32.saturating_pow(self.failures.saturating_sub(1))).min(MAX_DELAY)
+        delays().nth(self.failures.saturating_sub(1)).unwrap_or(MAX_DELAY)
     }
 
     /// Returns the time left until the next retry, or `None` if a retry is allowed now.

@@ -7,7 +7,7 @@ use std::{
     sync::{Arc, Mutex, MutexGuard},
 };
 
-use futures::{Stream, StreamExt, stream::BoxStream};
+use futures::{StreamExt, stream::BoxStream};
 use k8s_openapi::api::core::v1::Pod;
 use kube::{
     Api, Client, Resource, ResourceExt,
@@ -24,8 +24,9 @@ use serde::de::DeserializeOwned;
 use super::{
     api,
     node_cache::NodeCache,
+    pods::pod_name,
     scope::{Scope, watch},
-    workers::pod_name,
+    watch_events::{WatchEvent, skip_malformed},
 };
 
 /// The objects that the controllers read without a request to the API server.
@@ -35,20 +36,6 @@ pub struct Cache {
     pub pods: Store<Pod>,
     pub nodes: NodeCache,
     views: Mutex<HashMap<WorkerKey, WorkerView>>,
-}
-
-/// A change to the cache, which names the object that was added, modified or deleted.
-pub enum WatchEvent {
-    /// A WorkerPool has changed. The key holds the pool's namespace and name.
-    Pool(WorkerKey),
-    /// A Worker of `pool` has changed.
-    Worker { key: WorkerKey, pool: String },
-    /// A pod of this worker has changed.
-    WorkerPod(WorkerKey),
-    /// The Node of this name has changed.
-    Node(String),
-    /// A watch has listed its objects again. Anything may have changed, and deletions may have been missed.
-    Relisted,
 }
 
 /// Returns an object's namespace and name.
@@ -125,24 +112,4 @@ where
     // The first event marks the end of the initial list.
     watch_events.next().await;
     (store, watch_events)
-}
-
-/// Logs and skips objects that cannot be deserialized, so that one malformed object does not hide the others.
-pub fn skip_malformed<K>(events: impl Stream<Item = Event<DeserializeGuard<K>>>) -> impl Stream<Item = Event<K>> {
-    let parsed = |guard: DeserializeGuard<K>| match guard.0 {
-        Ok(object) => Some(object),
-        Err(bad) => {
-            tracing::warn!(bad.metadata.namespace, bad.metadata.name, bad.error, "skipping a malformed object");
-            None
-        }
-    };
-    events.filter_map(move |event| {
-        ready(match event {
-            Event::Apply(guard) => parsed(guard).map(Event::Apply),
-            Event::Delete(guard) => parsed(guard).map(Event::Delete),
-            Event::InitApply(guard) => parsed(guard).map(Event::InitApply),
-            Event::Init => Some(Event::Init),
-            Event::InitDone => Some(Event::InitDone),
-        })
-    })
 }

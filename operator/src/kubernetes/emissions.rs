@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use backon::{ConstantBuilder, Retryable};
 use futures::StreamExt;
 use kube::{
     ResourceExt,
@@ -10,10 +11,10 @@ use kube::{
 };
 use limpet_crds::Emission;
 use limpet_engine::Notice;
-use tokio::{task::JoinSet, time::sleep};
+use limpet_runtime::SendEventError;
+use tokio::task::JoinSet;
 
-use super::{api, backoff::Backoff, leader::Shared, scope::watch};
-use crate::runtime::Unsent;
+use super::{api, backoff, scope::watch, shared::Shared};
 
 const RETRY: Duration = Duration::from_millis(500);
 
@@ -28,8 +29,11 @@ pub async fn run(shared: Arc<Shared>) {
         if let Event::Apply(DeserializeGuard(Ok(emission))) | Event::InitApply(DeserializeGuard(Ok(emission))) = event
             && emission.metadata.deletion_timestamp.is_none()
         {
-            let is_sent = publish_event(&shared, &emission).await;
-            if !is_sent {
+            if let Err(error) = publish_event(&shared, &emission).await {
+                // An invalid Emission is not deleted, so that its author can see that it was not sent.
+                shared
+                    .events
+                    .publish::<Emission>(&emission.metadata, Notice::warning("InvalidSpec", error.to_string()));
                 continue;
             }
             let deleted = delete(&shared, &emission).await;
@@ -40,24 +44,15 @@ pub async fn run(shared: Arc<Shared>) {
     }
 }
 
-/// Publishes the Emission's event, retrying for as long as the failure is temporary. Returns false if the Emission is
-/// invalid.
-async fn publish_event(shared: &Shared, emission: &Emission) -> bool {
+/// Publishes the Emission's event, retrying for as long as the failure is temporary. Fails only if it is invalid.
+#[tracing::instrument(name = "reconcile", skip_all, fields(namespace = emission.namespace(), emission = emission.name_any()))]
+async fn publish_event(shared: &Shared, emission: &Emission) -> Result<(), SendEventError> {
     let namespace = emission.namespace().unwrap_or_default();
     let uid = emission.uid().unwrap_or_default();
     let data = emission.spec.data.clone().unwrap_or_default();
-    loop {
-        match shared.storage.events.send(&namespace, &emission.spec.event, &data, &uid).await {
-            Ok(()) => return true,
-            // An invalid Emission is not deleted, so that its author can see that it was not sent.
-            Err(Unsent::Invalid(message)) => {
-                let notice = Notice { is_warning: true, reason: "InvalidSpec".into(), message };
-                shared.events.publish::<Emission>(&emission.metadata, notice);
-                return false;
-            }
-            Err(Unsent::TooMany | Unsent::Unavailable(_)) => sleep(RETRY).await,
-        }
-    }
+    let send = || shared.storage.events.send(&namespace, &emission.spec.event, &data, &uid);
+    let is_temporary = |error: &SendEventError| !matches!(error, SendEventError::Invalid(_));
+    send.retry(ConstantBuilder::new().with_delay(RETRY).without_max_times()).when(is_temporary).await
 }
 
 async fn delete(shared: &Shared, emission: &Emission) -> kube::Result<()> {
@@ -66,9 +61,10 @@ async fn delete(shared: &Shared, emission: &Emission) -> kube::Result<()> {
 
 /// Retries deleting an Emission until that succeeds, because the next leader would publish it again.
 async fn delete_with_backoff(shared: Arc<Shared>, emission: Emission) {
-    let mut backoff = Backoff::default();
-    while let Err(error) = delete(&shared, &emission).await {
-        tracing::warn!(namespace = emission.namespace(), "cannot delete an Emission: {}", api::describe(&error));
-        sleep(backoff.record_failure()).await;
-    }
+    let try_delete = || delete(&shared, &emission);
+    let log = |error: &kube::Error, _| {
+        tracing::warn!(namespace = emission.namespace(), "cannot delete an Emission: {}", api::describe(error));
+    };
+    // With no limit on the retries, this cannot fail.
+    let _ = try_delete.retry(backoff::delays()).notify(log).await;
 }

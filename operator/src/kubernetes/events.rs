@@ -10,7 +10,7 @@ use limpet_engine::{Notice, clip};
 use tokio::sync::mpsc;
 
 use super::api;
-use crate::projection::shorten;
+use crate::projection::truncate_name;
 
 const QUEUE_CAPACITY: usize = 2000;
 const MAX_NOTE_BYTES: usize = 1024;
@@ -42,7 +42,7 @@ impl EventRecorder {
         let name = about.name.as_deref().unwrap_or_default();
         let event = Event {
             metadata: ObjectMeta {
-                name: Some(format!("{}.{}", shorten(name, 200), uuid::Uuid::new_v4().simple())),
+                name: Some(format!("{}.{}", truncate_name(name, 200), uuid::Uuid::new_v4().simple())),
                 namespace: about.namespace.clone(),
                 ..ObjectMeta::default()
             },

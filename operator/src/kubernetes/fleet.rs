@@ -11,7 +11,7 @@ use std::{
 
 use futures::{
     StreamExt,
-    channel::mpsc::{UnboundedReceiver, UnboundedSender, unbounded},
+    channel::mpsc::{UnboundedSender, unbounded},
     stream::BoxStream,
 };
 use kube::runtime::reflector::ObjectRef;
@@ -21,17 +21,15 @@ use tokio::sync::mpsc;
 use tokio_util::time::DelayQueue;
 
 use super::{
-    cache::{WatchEvent, key_of},
-    leader::Shared,
+    cache::key_of,
+    shared::{ReconcileRequests, Shared},
+    watch_events::WatchEvent,
     workers::Observed,
 };
 
 /// How long a worker's reconcile is delayed when only its load has changed, so that a short run causes no write to its
 /// Worker or its pod.
 const LOAD_DELAY: Duration = Duration::from_millis(400);
-
-/// The objects that a controller is asked to reconcile.
-pub type ReconcileRequests<K> = UnboundedReceiver<ObjectRef<K>>;
 
 /// The task that connects the cache, the engine and the WorkerPool and Worker controllers.
 pub struct Fleet {

@@ -1,41 +1,29 @@
-//! Runs the leader: recovers state from NATS, starts the controllers, and relays the runtime's changes to them.
+//! Runs the leader: recovers state from NATS, and starts the controllers and the runtime.
 
 use std::{convert::Infallible, sync::Arc};
 
 use futures::FutureExt;
 use kube::Client;
-use limpet_engine::{Changes, Settings};
+use limpet_engine::Settings;
+use limpet_runtime::{Nats, Runtime, Storage};
 use tokio::{sync::mpsc, task::JoinSet};
 
 use super::{
-    Replica,
     cache::Cache,
     emissions,
     events::EventRecorder,
     fleet::Fleet,
-    identity,
-    pools::{self, RecentWarmth},
+    identity, pools,
+    recent_warmth::RecentWarmth,
+    relay::Relay,
+    renewal,
+    replica::Replica,
+    shared::Shared,
     triggers::{self, Triggers},
     workers,
     workflows::{self, Workflows},
 };
-use crate::{
-    runtime::{Handle, Nats, News, Runtime, Storage},
-    security::{self, User},
-    traces::Traces,
-};
-
-/// The state that all controllers share.
-pub struct Shared {
-    pub replica: Arc<Replica>,
-    /// A client that writes only while the lease is held.
-    pub client: Client,
-    pub storage: Storage,
-    pub runtime: Handle,
-    pub cache: Cache,
-    pub events: EventRecorder,
-    pub warmth: RecentWarmth,
-}
+use crate::{security::User, traces::Traces};
 
 /// The leader's tasks. If any of them ends, the leader exits.
 #[derive(Default)]
@@ -61,7 +49,7 @@ pub async fn lead(replica: Arc<Replica>, client: Client, storage: Storage) -> an
     let options = &replica.options;
     let settings = Settings { soft_affinity: options.soft_affinity };
     let mut runtime = tokio::select! {
-        opened = Runtime::open(storage.clone(), settings, Arc::clone(&replica.vitals)) => opened?,
+        opened = Runtime::open(storage.clone(), settings, Arc::clone(&replica.loop_health)) => opened?,
         never = workflows::erase_orphans_periodically(&client, &options.scope, &storage) => match never {},
     };
     let (events, send_events) = EventRecorder::new(client.clone());
@@ -75,7 +63,7 @@ pub async fn lead(replica: Arc<Replica>, client: Client, storage: Storage) -> an
     let (fleet, pool_requests, worker_requests) = Fleet::new(Arc::clone(&shared));
     let callout = Nats::connect(&replica.nats_options(User::Callout)).await?;
     controllers.spawn("identity", identity::answer_callouts(Arc::clone(&shared), callout));
-    let triggers = Triggers::recover(Arc::clone(&shared), runtime.stored_triggers()).await;
+    let triggers = Triggers::recover(Arc::clone(&shared), runtime.take_stored_triggers()).await;
     let workflows = Workflows::recover(Arc::clone(&shared), &mut runtime).await?;
     let mut traces = None;
     if let Some(url) = options.traces_url.clone() {
@@ -85,12 +73,19 @@ pub async fn lead(replica: Arc<Replica>, client: Client, storage: Storage) -> an
         controllers.spawn("trace", export);
     }
 
-    let (news_tx, mut news_rx) = mpsc::unbounded_channel();
     let (views_tx, views_rx) = mpsc::unbounded_channel();
     let (statuses_tx, statuses_rx) = mpsc::unbounded_channel();
     let (trigger_views_tx, trigger_views_rx) = mpsc::unbounded_channel();
     let (firings_tx, firings_rx) = mpsc::unbounded_channel();
-    let pool_queue = fleet.pool_queue();
+    let mut relay = Relay {
+        shared: Arc::clone(&shared),
+        traces,
+        pools: fleet.pool_queue(),
+        workers: views_tx,
+        workflows: statuses_tx,
+        triggers: trigger_views_tx,
+        firings: firings_tx,
+    };
     controllers.spawn("Event", send_events);
     controllers.spawn("fleet", fleet.run(watch_events, views_rx));
     controllers.spawn("Workflow", workflows.run(statuses_rx));
@@ -100,40 +95,12 @@ pub async fn lead(replica: Arc<Replica>, client: Client, storage: Storage) -> an
     controllers.spawn("WorkerPool", pools::run(Arc::clone(&shared), pool_requests));
     controllers.spawn("Worker", workers::run(Arc::clone(&shared), worker_requests));
     if options.nats_ca.is_none() {
-        controllers.spawn("certificate", security::renew(Arc::clone(&replica), replica.nats_options(User::System)));
+        controllers.spawn("certificate", renewal::renew(Arc::clone(&replica), replica.nats_options(User::System)));
     }
-    let relay = Arc::clone(&shared);
-    controllers.spawn("relay", async move {
-        while let Some(news) = news_rx.recv().await {
-            let Changes { runs, workers, triggers, notices, observations } = match news {
-                News::Changes(changes) => changes,
-                News::Firings(new) => {
-                    for firing in new {
-                        let _ = firings_tx.send(firing);
-                    }
-                    continue;
-                }
-            };
-            for observation in &observations {
-                relay.replica.metrics.observe(observation);
-                if let Some(traces) = &traces {
-                    traces.observe(observation);
-                }
-                let newly_active_pool = relay.warmth.observe(observation);
-                if let Some(pool) = newly_active_pool {
-                    let _ = pool_queue.unbounded_send(pool);
-                }
-            }
-            // Sending fails only if a controller has ended, and then the process exits.
-            let _ = views_tx.send(workers);
-            let _ = statuses_tx.send((runs, notices));
-            let _ = trigger_views_tx.send(triggers);
-        }
-    });
 
     replica.runtime.get_or_init(|| runtime.handle());
     tokio::select! {
-        ended = runtime.run(news_tx) => ended,
+        ended = runtime.start().serve(&mut relay) => ended,
         error = controllers.first_failure() => Err(error),
     }
 }

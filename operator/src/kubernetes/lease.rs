@@ -1,4 +1,4 @@
-//! Leader election with a Kubernetes Lease.
+//! Leader election with a Kubernetes Lease. The rules are in `election`.
 //!
 //! The lease only keeps two replicas from competing for leadership: what fences a former leader is the epoch in the
 //! history. So, unlike with the usual leader election, the leader keeps leading while the API server is unavailable,
@@ -10,7 +10,7 @@ use std::{
 };
 
 use anyhow::anyhow;
-use http::{Method, Request};
+use http::Request;
 use k8s_openapi::{
     api::coordination::v1::{self, LeaseSpec},
     apimachinery::pkg::apis::meta::v1::{MicroTime, ObjectMeta},
@@ -23,11 +23,12 @@ use kube::{
 use tokio::time::{sleep, timeout};
 use tower::filter::FilterLayer;
 
-use super::Options;
+use super::{
+    election::{LEASE_SECONDS, Standby, may_send, other_holder},
+    options::Options,
+};
 use crate::{lock, now};
 
-const LEASE_SECONDS: u8 = 10;
-const LEASE_DURATION: Duration = Duration::from_secs(LEASE_SECONDS as u64);
 const RENEW_INTERVAL: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
@@ -48,20 +49,12 @@ impl Lease {
     }
 
     /// Waits until this replica has acquired the lease.
-    ///
-    /// Another holder's lease expires by the local clock, counted from when the Lease was last seen to change, so the
-    /// replicas' clocks need not agree.
     pub async fn acquire(&self) {
-        let mut last_version: Option<String> = None;
-        let mut changed_at = Instant::now();
+        let mut standby = Standby::new(&self.identity, Instant::now());
         loop {
             match self.read().await {
                 Ok(lease) => {
-                    if last_version != lease.metadata.resource_version {
-                        last_version = lease.metadata.resource_version.clone();
-                        changed_at = Instant::now();
-                    }
-                    let is_free = self.other_holder(&lease).is_none() || changed_at.elapsed() > LEASE_DURATION;
+                    let is_free = standby.observe(&lease, Instant::now());
                     if is_free {
                         let claimed = self.claim(lease).await;
                         if claimed.is_ok() {
@@ -72,7 +65,7 @@ impl Lease {
                 }
                 Err(error) => {
                     tracing::warn!("cannot read the Lease {}: {error:#}", self.name);
-                    changed_at = Instant::now();
+                    standby.on_read_error(Instant::now());
                 }
             }
             sleep(POLL_INTERVAL).await;
@@ -84,7 +77,7 @@ impl Lease {
         loop {
             sleep(RENEW_INTERVAL).await;
             let renewal = match self.read().await {
-                Ok(lease) => match self.other_holder(&lease) {
+                Ok(lease) => match other_holder(&lease, &self.identity) {
                     Some(holder) => return anyhow!("leader election lost: {holder} has taken over the lease"),
                     None => self.claim(lease).await,
                 },
@@ -103,7 +96,7 @@ impl Lease {
             return;
         }
         let Ok(lease) = self.read().await else { return };
-        if self.other_holder(&lease).is_some() {
+        if other_holder(&lease, &self.identity).is_some() {
             return;
         }
         if let Err(error) = self.write(v1::Lease { spec: Some(LeaseSpec::default()), ..lease }).await {
@@ -115,17 +108,12 @@ impl Lease {
     pub fn fenced_client(&self, config: Config) -> anyhow::Result<Client> {
         let renewed_at = Arc::clone(&self.renewed_at);
         let fence = FilterLayer::new(move |request: Request<Body>| {
-            let is_held = lock(&renewed_at).is_some_and(|at| at.elapsed() < LEASE_DURATION);
-            if is_held || request.method() == Method::GET { Ok(request) } else { Err("the lease has not been renewed") }
+            let is_allowed = may_send(request.method(), *lock(&renewed_at), Instant::now());
+            if is_allowed { Ok(request) } else { Err("the lease has not been renewed") }
         });
         let builder = ClientBuilder::try_from(config)?;
         // The filter needs a service that can be cloned.
         Ok(builder.with_layer(&tower::buffer::BufferLayer::new(1024)).with_layer(&fence).build())
-    }
-
-    /// Returns the identity of the lease's holder, if that is another replica.
-    fn other_holder<'a>(&self, lease: &'a v1::Lease) -> Option<&'a str> {
-        lease.spec.as_ref()?.holder_identity.as_deref().filter(|holder| !holder.is_empty() && *holder != self.identity)
     }
 
     /// Gets the Lease, or returns a new, unsaved one if it does not exist.

@@ -20,8 +20,8 @@ use kube::{
 use limpet_protocol::encode;
 
 use super::{
-    cache::{WatchEvent, skip_malformed},
     scope::watch,
+    watch_events::{WatchEvent, skip_malformed},
 };
 use crate::lock;
 

@@ -2,7 +2,9 @@
 
 use std::{net::SocketAddr, time::Duration};
 
+use anyhow::Context;
 use clap::{ArgAction, Args};
+use limpet_crds::{InvalidDuration, Quantity};
 
 use super::Scope;
 
@@ -65,10 +67,10 @@ pub struct Options {
     pub metrics_address: SocketAddr,
 }
 
-fn parse_duration(text: &str) -> Result<Duration, String> {
+fn parse_duration(text: &str) -> Result<Duration, InvalidDuration> {
     limpet_crds::Duration(text.into()).parse()
 }
 
-fn parse_bytes(text: &str) -> Result<i64, String> {
-    limpet_crds::Quantity::new(text).units()?.try_into().map_err(|_| "is too large".into())
+fn parse_bytes(text: &str) -> anyhow::Result<i64> {
+    Quantity::new(text).units()?.try_into().context("is too large")
 }

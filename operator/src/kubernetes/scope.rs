@@ -48,9 +48,9 @@ impl Scope {
         let mut watch_namespaces = Vec::new();
         for namespace in &self.watch_namespaces {
             let workflows = Api::<Workflow>::namespaced(client.clone(), namespace);
-            match api::in_time(workflows.list_metadata(&ListParams::default().limit(1))).await {
+            match api::with_timeout(workflows.list_metadata(&ListParams::default().limit(1))).await {
                 Ok(_) => watch_namespaces.push(namespace.clone()),
-                Err(error) if api::code(&error) == Some(403) => {
+                Err(error) if api::status_code(&error) == Some(403) => {
                     tracing::warn!(namespace, "skipping a forbidden namespace: {}", api::describe(&error))
                 }
                 Err(error) => return Err(error.into()),

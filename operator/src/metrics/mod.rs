@@ -2,11 +2,11 @@
 //!
 //! No label names a run, a step or a key, so the cardinality is bounded by the number of pools and workers.
 
-mod census;
+mod stats;
 
 use std::time::Duration;
 
-use limpet_engine::{Census, Observation};
+use limpet_engine::{Measurement, Stats};
 use prometheus_client::{
     encoding::text,
     metrics::{
@@ -21,7 +21,7 @@ use prometheus_client::{
 type Labels = Vec<(&'static str, String)>;
 type Counters = Family<Labels, Counter>;
 
-/// The counters and histograms that accumulate from the engine's observations.
+/// The counters and histograms that accumulate from the engine's measurements.
 pub struct Metrics {
     attempts: Counters,
     attempts_ended: Counters,
@@ -53,21 +53,21 @@ fn labels(namespace: &str, pool: &str, extra: &[(&'static str, &str)]) -> Labels
 }
 
 impl Metrics {
-    /// Updates the metrics that an observation affects.
-    pub fn observe(&self, observation: &Observation) {
+    /// Updates the metrics that a measurement affects.
+    pub fn observe(&self, measurement: &Measurement) {
         let observe_stage = |namespace, pool, stage, duration: Duration| {
             self.step_seconds
                 .get_or_create(&labels(namespace, pool, &[("stage", stage)]))
                 .observe(duration.as_secs_f64());
         };
-        match observation {
-            Observation::AttemptStarted { run, pool, replay_mode, waited, had_owner } => {
+        match measurement {
+            Measurement::AttemptStarted { run, pool, replay_mode, waited, was_bound } => {
                 let namespace = &run.header.namespace;
                 self.attempts.get_or_create(&labels(namespace, pool, &[("replay_mode", replay_mode.as_str())])).inc();
-                let stage = if *had_owner { "waiting_for_owner" } else { "queued" };
+                let stage = if *was_bound { "waiting_for_owner" } else { "queued" };
                 observe_stage(namespace, pool, stage, *waited);
             }
-            Observation::AttemptEnded { run, pool, outcome, usage, period: (start, end), .. } => {
+            Measurement::AttemptEnded { run, pool, outcome, usage, period: (start, end), .. } => {
                 let namespace = &run.header.namespace;
                 self.attempts_ended.get_or_create(&labels(namespace, pool, &[("outcome", outcome)])).inc();
                 for (counters, count) in
@@ -81,12 +81,12 @@ impl Metrics {
                 }
                 observe_stage(namespace, pool, "running", end.since(*start) - loading);
             }
-            Observation::Left { run, pool, departure } => {
-                let reason = serde_json::to_value(departure).unwrap_or_default();
+            Measurement::Unbound { run, pool, reason } => {
+                let reason = serde_json::to_value(reason).unwrap_or_default();
                 let reason = [("reason", reason.as_str().unwrap_or_default())];
                 self.moves.get_or_create(&labels(&run.header.namespace, pool, &reason)).inc();
             }
-            Observation::RunEnded { run, phase, .. } => {
+            Measurement::RunEnded { run, phase, .. } => {
                 self.runs
                     .get_or_create(&vec![("namespace", run.header.namespace.clone()), ("phase", phase.to_string())])
                     .inc();
@@ -96,8 +96,8 @@ impl Metrics {
 
     /// Encodes all metrics in the OpenMetrics text format.
     ///
-    /// `census` is `None` on a standby replica, and while the history cannot be written.
-    pub fn render(&self, is_leader: bool, is_blocked: bool, census: Option<&Census>) -> String {
+    /// `stats` is `None` on a standby replica, and while the history cannot be written.
+    pub fn render(&self, is_leader: bool, is_blocked: bool, stats: Option<&Stats>) -> String {
         let mut registry = Registry::with_prefix("limpet");
         registry.register("leader", "Whether this replica is the leader", ConstGauge::new(i64::from(is_leader)));
         registry.register(
@@ -117,8 +117,8 @@ impl Metrics {
             registry.register(name, help, counters.clone());
         }
         registry.register("step_seconds", "The time that attempts spent in each stage", self.step_seconds.clone());
-        if let Some(census) = census {
-            census::register(&mut registry, census);
+        if let Some(stats) = stats {
+            stats::register(&mut registry, stats);
         }
         let mut page = String::new();
         // Writing to a string cannot fail.

@@ -30,27 +30,10 @@ const DEFAULT_NODE_LABELS: [&str; 5] = [
 ];
 
 /// Returns the facts of a worker that has neither a pod nor a node yet.
-pub fn bare_facts(key: WorkerKey, id: WorkerId, pool: &str, spec: &WorkerPoolSpec) -> WorkerFacts {
+pub fn initial_facts(key: WorkerKey, id: WorkerId, pool: &str, spec: &WorkerPoolSpec) -> WorkerFacts {
     WorkerFacts {
-        key,
-        id,
-        pool: pool.into(),
         labels: worker_labels(pool, spec, &Labels::new(), None),
-        capacity: Amounts::default(),
-        gpu: None,
-        slots: spec.slots,
-        max_runs: spec.max_runs.unwrap_or(spec.slots),
-        cached_runs: spec.cache.runs,
-        cached_keys: spec.cache.keys,
-        serves_http: spec.handler.as_ref().is_some_and(|handler| handler.http.is_some()),
-        allows_commands: spec.allow_commands,
-        keeps_state: spec.state == StatePolicy::Keep,
-        node: None,
-        node_problem: None,
-        pod: None,
-        pod_problem: None,
-        last_exit: None,
-        drain_deadline: None,
+        ..WorkerFacts::from_pool(key, id, pool, spec)
     }
 }
 
@@ -104,7 +87,7 @@ pub fn worker_labels(pool: &str, spec: &WorkerPoolSpec, node: &Labels, gpu: Opti
     let mut all: Labels =
         node.iter().filter(|(key, _)| is_projected(spec, key)).map(|(k, v)| (k.clone(), v.clone())).collect();
     all.extend(spec.labels.clone());
-    all.insert(labels::POOL.into(), shorten(pool, 63));
+    all.insert(labels::POOL.into(), truncate_name(pool, 63));
     if let Some(gpu) = gpu {
         let facts = [
             (labels::GPU_VENDOR, Some(gpu.vendor.clone())),
@@ -182,12 +165,12 @@ fn amounts_or(quantities: &Quantities, default: Amounts) -> Amounts {
 }
 
 /// Builds the Workflow to create for a Trigger's firing.
-pub fn workflow_of(firing: &Firing) -> Workflow {
+pub fn workflow_for_firing(firing: &Firing) -> Workflow {
     let spec =
         WorkflowSpec { template: Some(firing.template.clone()), params: firing.params.clone(), ..Default::default() };
     let mut workflow = Workflow::new(&firing.name, spec);
     workflow.metadata.namespace = Some(firing.namespace.clone());
-    workflow.metadata.labels = Some([(labels::TRIGGER.into(), shorten(&firing.trigger, 63))].into());
+    workflow.metadata.labels = Some([(labels::TRIGGER.into(), truncate_name(&firing.trigger, 63))].into());
     workflow
 }
 
@@ -197,7 +180,7 @@ pub fn digest(content: &[u8]) -> String {
 }
 
 /// Truncates an object's name to `length`. A truncated name ends in a hash, so that different names stay different.
-pub fn shorten(name: &str, length: usize) -> String {
+pub fn truncate_name(name: &str, length: usize) -> String {
     if name.len() <= length {
         return name.into();
     }
@@ -247,7 +230,7 @@ mod tests {
 
     #[test]
     fn long_names_become_distinct_valid_short_ones() {
-        let [a, b] = ["a", "b"].map(|end| shorten(&format!("{}{end}", "x.".repeat(126)), 63));
+        let [a, b] = ["a", "b"].map(|end| truncate_name(&format!("{}{end}", "x.".repeat(126)), 63));
         assert!(a != b && a.len() <= 63 && labels::is_object_name(&a), "{a}");
     }
 }

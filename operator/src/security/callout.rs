@@ -2,23 +2,48 @@
 //! with that client's permissions.
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use futures::StreamExt;
 use limpet_protocol::{
     WorkerId, encode,
     subjects::{self, TASK_STREAM, WORKER_API},
 };
+use limpet_runtime::Nats;
 use nkeys::KeyPair;
 use serde_json::{Value, json};
 
 use crate::now;
 
+const CALLOUT_SUBJECT: &str = "$SYS.REQ.USER.AUTH";
+const MAX_CONCURRENT_REQUESTS: usize = 64;
 const WORKERS_ACCOUNT: &str = "LIMPET_WORKERS";
 /// How long a grant lasts. NATS then disconnects the client, which must present a token that is still valid.
 const GRANT_TTL_SECONDS: i64 = 3600;
 
+/// Answers the auth callouts of NATS, for as long as the subscription lasts.
+///
+/// `authenticate` returns the role that a token gives, or `None` to reject the client.
+pub async fn answer_callouts<F>(nats: &Nats, issuer: &KeyPair, authenticate: impl Fn(String) -> F)
+where
+    F: Future<Output = Option<Grant>>,
+{
+    let Ok(messages) = nats.client.subscribe(CALLOUT_SUBJECT).await else { return };
+    let authenticate = &authenticate;
+    let answer = |message: async_nats::Message| async move {
+        let Some(request) = AuthRequest::parse(&message.payload) else { return };
+        let Some(reply) = message.reply else { return };
+        let grant = authenticate(request.token.clone()).await;
+        match request.answer(grant, issuer) {
+            Ok(answer) => nats.publish_best_effort(reply, answer.into()).await,
+            Err(error) => tracing::error!("cannot sign the response to a NATS auth callout: {error:#}"),
+        }
+    };
+    messages.for_each_concurrent(MAX_CONCURRENT_REQUESTS, answer).await;
+}
+
 /// An authorization request from NATS for one connecting client.
-pub struct Callout {
+struct AuthRequest {
     /// The token that the client presented.
-    pub token: String,
+    token: String,
     /// The public key that NATS has assigned to the client.
     user: String,
     /// The ID of the server that asks.
@@ -26,6 +51,7 @@ pub struct Callout {
 }
 
 /// The role that an authenticated client is given.
+#[derive(Debug, PartialEq, Eq)]
 pub enum Grant {
     /// The agent of this worker.
     Worker(WorkerId),
@@ -52,11 +78,11 @@ impl Grant {
     }
 }
 
-impl Callout {
+impl AuthRequest {
     /// Parses a request, which is a JWT.
     ///
     /// Only NATS itself can publish in the callout's account, so the request's signature is not checked.
-    pub fn read(request: &[u8]) -> Option<Self> {
+    fn parse(request: &[u8]) -> Option<Self> {
         let claims = request.split(|byte| *byte == b'.').nth(1)?;
         let claims: Value = serde_json::from_slice(&URL_SAFE_NO_PAD.decode(claims).ok()?).ok()?;
         let text = |pointer| Some(claims.pointer(pointer)?.as_str()?.to_string());
@@ -68,7 +94,7 @@ impl Callout {
     }
 
     /// Builds the signed response. Without a grant, it rejects the client.
-    pub fn answer(&self, grant: Option<Grant>, issuer: &KeyPair) -> anyhow::Result<String> {
+    fn answer(&self, grant: Option<Grant>, issuer: &KeyPair) -> anyhow::Result<String> {
         let mut response = json!({"type": "authorization_response", "version": 2});
         match grant.as_ref().map(Grant::permissions) {
             Some((publish, subscribe)) => {

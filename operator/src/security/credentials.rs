@@ -1,32 +1,23 @@
-//! The Secret that holds an installation's keys and passwords.
-//!
-//! The operator creates the Secret, so no run of Helm can change it.
+//! Generates and parses an installation's keys and passwords, which are stored in a Secret.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::Context;
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-use k8s_openapi::{ByteString, api::core::v1::Secret, jiff};
-use kube::{Api, Client, api::PostParams};
+use k8s_openapi::jiff;
 use limpet_crds::Timestamp;
 use limpet_protocol::RunId;
+use limpet_runtime::Login;
 use ring::hmac;
 
 use super::certificates;
-use crate::{
-    kubernetes::{
-        Options,
-        api::{self, in_time},
-    },
-    now,
-    projection::digest,
-    runtime::Login,
-};
+use crate::{now, projection::digest};
 
 const ACCOUNTS_TEMPLATE: &str = include_str!("accounts.conf");
 const PASSWORD_KEYS: [&str; 3] = ["operator-password", "callout-password", "system-password"];
 
-type SecretData = BTreeMap<String, String>;
+/// The contents of the Secret, by key.
+pub type SecretData = BTreeMap<String, String>;
 
 /// The parsed contents of the Secret.
 pub struct Credentials {
@@ -65,36 +56,7 @@ impl ReadKey {
 }
 
 impl Credentials {
-    /// Reads the Secret, after generating whatever it lacks and renewing the certificate if that is due.
-    pub async fn ensure(client: &Client, options: &Options) -> anyhow::Result<Self> {
-        let secrets = Api::<Secret>::namespaced(client.clone(), &options.namespace);
-        let name = &options.name;
-        let describe_failure = || format!("cannot set up the Secret {}/{name}", options.namespace);
-        let mut conflicts = 0;
-        loop {
-            let mut secret = in_time(secrets.get_opt(name)).await.with_context(describe_failure)?.unwrap_or_default();
-            let text = |(key, value): (String, ByteString)| (key, String::from_utf8_lossy(&value.0).into_owned());
-            let current: SecretData = secret.data.take().into_iter().flatten().map(text).collect();
-            let desired = desired_data(current.clone(), options).with_context(describe_failure)?;
-            if desired == current {
-                return Self::parse(&current).with_context(describe_failure);
-            }
-            secret.metadata.name = Some(name.clone());
-            secret.string_data = Some(desired);
-            let written = match secret.metadata.resource_version {
-                Some(_) => in_time(secrets.replace(name, &PostParams::default(), &secret)).await,
-                None => in_time(secrets.create(&PostParams::default(), &secret)).await,
-            };
-            match written {
-                Ok(_) => {}
-                // Another replica wrote first. The retries are limited, since an admission webhook may always reply so.
-                Err(error) if api::code(&error) == Some(409) && conflicts < api::MAX_CONFLICTS => conflicts += 1,
-                Err(error) => return Err(error).with_context(describe_failure),
-            }
-        }
-    }
-
-    fn parse(data: &SecretData) -> anyhow::Result<Self> {
+    pub fn parse(data: &SecretData) -> anyhow::Result<Self> {
         let value = |key: &str| data.get(key).cloned().unwrap_or_default();
         Ok(Self {
             ca: value("ca.crt"),
@@ -123,7 +85,7 @@ fn expiry(data: &SecretData) -> Option<Timestamp> {
 }
 
 /// Returns what the Secret should hold: `data`, with missing keys generated and the certificate reissued if necessary.
-fn desired_data(mut data: SecretData, options: &Options) -> anyhow::Result<SecretData> {
+pub fn desired_data(mut data: SecretData, nats_urls: &[String], lifetime: Duration) -> anyhow::Result<SecretData> {
     let random = || [uuid::Uuid::new_v4(), uuid::Uuid::new_v4()].map(|half| half.simple().to_string()).concat();
     for key in PASSWORD_KEYS.into_iter().chain(["read-key"]) {
         data.entry(key.into()).or_insert_with(random);
@@ -134,9 +96,8 @@ fn desired_data(mut data: SecretData, options: &Options) -> anyhow::Result<Secre
         accounts = accounts.replace(&format!("{{{key}}}"), password);
     }
 
-    let servers = options.nats_urls.iter().map(|url| Ok(url.parse::<async_nats::ServerAddr>()?.host().to_string()));
+    let servers = nats_urls.iter().map(|url| Ok(url.parse::<async_nats::ServerAddr>()?.host().to_string()));
     let hosts: Vec<String> = servers.collect::<anyhow::Result<_>>().context("a NATS URL is not valid")?;
-    let lifetime = options.certificate_lifetime;
     // Renew after two thirds of the lifetime, or if the configured lifetime has become much shorter.
     let acceptable_remainder = lifetime / 3..=lifetime + lifetime / 3;
     let is_due = expiry(&data).is_none_or(|at| !acceptable_remainder.contains(&at.since(now())));

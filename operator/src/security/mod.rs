@@ -6,10 +6,10 @@
 mod callout;
 mod certificates;
 mod credentials;
-mod renewal;
+#[cfg(test)]
+mod tests;
 
 pub use self::{
-    callout::{Callout, Grant},
-    credentials::{Credentials, User},
-    renewal::renew,
+    callout::{Grant, answer_callouts},
+    credentials::{Credentials, SecretData, User, desired_data},
 };

@@ -47,18 +47,18 @@ pub async fn measure(scale: Scale) -> anyhow::Result<Vec<Figure>> {
     let runs = scale.pick(400, 8);
 
     let mut speed = Figure::new(
-        "Ten-step runs a second, one at a time, create to Finished",
+        "Runs of ten no-op steps, one at a time, create to Finished",
         "ten pods in a row",
         "runs/s",
         Target::AtLeast(200.0),
     );
     let mut rate = Figure::new(
-        "Runs a second through the API server",
+        "Run throughput through the API server",
         "a create and a status write",
         "runs/s",
         Target::AtLeast(0.4),
     );
-    let mut writes = Figure::new("The operator's writes for a short run", "the limit", "writes", Target::AtMost(1.0));
+    let mut writes = Figure::new("Operator's API writes for a one-step run", "budget", "writes", Target::AtMost(1.0));
     for round in 0..scale.pick(3, 1) {
         let mut times = Vec::new();
         for number in 0..scale.pick(21, 1) {
@@ -82,7 +82,12 @@ pub async fn measure(scale: Scale) -> anyhow::Result<Vec<Figure>> {
     sleep(Duration::from_secs(scale.pick(75, 0) as u64)).await;
     let before = count_writes(&client).await?;
     sleep(Duration::from_secs(scale.pick(20, 0) as u64)).await;
-    let idle = Figure::new("Its writes in 20 idle seconds, the lease aside", "one", "writes", Target::AtMost(0.0));
+    let idle = Figure::new(
+        "Operator's API writes in 20 idle seconds, excluding the lease",
+        "one write",
+        "writes",
+        Target::AtMost(0.0),
+    );
     let idle = idle.with_round(count_writes(&client).await? - before, 1.0);
     let memory = measure_memory(&client, &workflows, scale.pick(10_000, 10)).await?;
     Ok(vec![speed, rate, writes, idle, memory])
@@ -213,7 +218,7 @@ async fn measure_memory(client: &Client, workflows: &Api<Workflow>, runs: usize)
         .await?;
     let marker = format!("LIMPET_POD_NAME={}", operators.items.first().context("there is no operator")?.name_any());
     let figure =
-        Figure::new(format!("Operator's memory with {runs} live runs"), "the limit", "MiB", Target::AtMost(1.0));
+        Figure::new(format!("Operator's memory with {runs} sleeping runs"), "budget", "MiB", Target::AtMost(1.0));
     let (_, mib) = processes_with_env(&marker).into_iter().next().context("cannot find the operator's process")?;
     Ok(figure.with_round(mib, 150.0))
 }

@@ -49,8 +49,9 @@ pub async fn mix(scale: Scale) -> anyhow::Result<Vec<Figure>> {
     let seconds = scale.pick(50, 2) as f64 / 1000.0;
     let measure = format!("{runs} runs over {MODELS} models on {WORKERS} workers");
     let mut bound = Figure::new(&measure, "the lower bound", "s", Target::AtMost(1.15));
-    let mut gain = Figure::new("The same", "sticky: none, no key", "s", Target::Report);
-    let mut loads = Figure::new("Model loads in those runs", "sticky: none, no key", "loads", Target::Report);
+    let mut gain = Figure::new(format!("{measure}, one seed"), "sticky: none, no key", "s", Target::Report);
+    let mut loads =
+        Figure::new(format!("Model loads in {runs} runs, one seed"), "sticky: none, no key", "loads", Target::Report);
     for seed in scale.rounds() {
         let mut rng = fastrand::Rng::with_seed(seed as u64);
         let models: Vec<_> = (0..runs).map(|_| format!("model-{}", pick_model(&mut rng))).collect();

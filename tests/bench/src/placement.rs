@@ -8,8 +8,8 @@ use std::{collections::VecDeque, time::Instant};
 
 use anyhow::Context;
 use limpet_engine::{Engine, Input, Settings};
-use limpet_operator::now;
 use limpet_protocol::{Health, Heartbeat, Order, Outcome, Report, WarmKeys};
+use limpet_runtime::now;
 use serde_json::json;
 
 use crate::{
@@ -23,7 +23,7 @@ pub fn measure(scale: Scale) -> anyhow::Result<Vec<Figure>> {
     let workers = scale.pick(100, 2);
     let steps = scale.pick(3000, 10);
     let measure = format!("Placing a step: {} workers, {} waiting runs", workers * 10, workers * 100);
-    let mut figure = Figure::new(measure, "a tenth of both", "µs", Target::AtMost(2.0));
+    let mut figure = Figure::new(measure, "a tenth of the workers and runs", "µs", Target::AtMost(2.0));
     for _ in scale.rounds() {
         figure.rounds.push((microseconds_per_step(workers * 10, steps)?, microseconds_per_step(workers, steps)?));
     }
@@ -78,7 +78,7 @@ fn microseconds_per_step(workers: usize, steps: usize) -> anyhow::Result<f64> {
             anyhow::bail!("expected an order to run a task")
         };
         let outcome = Outcome::Succeeded { output: json!(null), memory: None, workspace: false };
-        engine.report(&worker, Report::bare(task.token.clone(), outcome), now());
+        engine.report(&worker, Report::from_outcome(task.token.clone(), outcome), now());
         engine.handle(arrival, now());
         orders.extend(engine.decide(now()).orders);
         engine.handle(Input::Forget(task.token.run), now());

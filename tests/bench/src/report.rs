@@ -25,7 +25,7 @@ pub fn write(directory: &Path) -> anyhow::Result<()> {
         .lines()
         .map(serde_json::from_str)
         .collect::<Result<_, _>>()?;
-    println!("| Measure | Limpet | Beside | Ratio (least to most) | Target |\n|---|---|---|---|---|");
+    println!("| Measure | Limpet | Baseline | Ratio (min to max) | Target |\n|---|---|---|---|---|");
     for figure in &figures {
         println!("{}", row(figure));
     }

@@ -10,17 +10,16 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
+use futures::{StreamExt, TryStreamExt};
 use limpet_agent::process::{Launch, Program, Tree};
 use limpet_crds::{Phase, WorkerPhase, WorkerPoolSpec};
-use limpet_engine::{Changes, Input, RunHeader, Settings, Submission, Templates, WorkerFacts, WorkerKey};
-use limpet_operator::{
-    projection,
-    runtime::{Handle, Login, NatsOptions, News, Runtime, Storage, patiently},
-};
-use limpet_protocol::{NatsAccess, RunId, env};
+use limpet_engine::{Changes, Firing, Input, RunHeader, Settings, Submission, Templates, WorkerFacts, WorkerKey};
+use limpet_operator::projection;
+use limpet_protocol::{NatsAccess, RunId, env, subjects};
+use limpet_runtime::{Completion, Handle, Host, NatsOptions, Runtime, Started, Storage, retry_with_deadline};
 use serde_json::{Value, json};
 use tempfile::TempDir;
-use tokio::{sync::mpsc, task::JoinSet, time::timeout};
+use tokio::time::timeout;
 
 pub const NAMESPACE: &str = "bench";
 /// The directory of this crate, which contains the handler.
@@ -76,28 +75,20 @@ impl Server {
             let line = log.lines().find_map(|line| line.split_once("client connections on "));
             Ok(format!("nats://{}", line.with_context(|| log.clone())?.1))
         };
-        let url = patiently("start nats-server", address).await?;
+        let url = retry_with_deadline("start nats-server", address).await?;
         Ok(Self { tree, url, token, directory })
     }
 
     /// Opens the runtime's storage on a new connection.
     pub async fn storage(&self) -> anyhow::Result<Storage> {
-        let login = Login::Token(self.token.clone());
-        Storage::open(&NatsOptions {
-            servers: vec![self.url.clone()],
-            login,
-            ca: None,
-            replicas: 1,
-            log_bytes: 64 << 20,
-        })
-        .await
+        Storage::open(&NatsOptions::single_server(self.url.clone(), self.token.clone(), 64 << 20)).await
     }
 }
 
 /// Describes a new worker of the pool to the engine.
 pub fn facts(name: &str, pool: &WorkerPoolSpec) -> anyhow::Result<WorkerFacts> {
     let id = uuid::Uuid::new_v4().to_string();
-    let bare = projection::bare_facts(WorkerKey::new(NAMESPACE, name), id.parse()?, "pool", pool);
+    let bare = projection::initial_facts(WorkerKey::new(NAMESPACE, name), id.parse()?, "pool", pool);
     Ok(WorkerFacts { node: Some("node".into()), pod: Some(id), ..bare })
 }
 
@@ -108,7 +99,7 @@ pub fn submission(spec: &Value) -> anyhow::Result<(RunId, Input)> {
         id: id.clone(),
         namespace: NAMESPACE.into(),
         name: "run".into(),
-        created_at: limpet_operator::now(),
+        created_at: limpet_runtime::now(),
     };
     let submission = Submission::compile(header, limpet_crds::read("spec", spec)?, &Templates::new())?;
     Ok((id, Input::Submit(submission)))
@@ -139,21 +130,31 @@ pub fn pool(mut fields: Value) -> anyhow::Result<WorkerPoolSpec> {
 pub struct Rig {
     pub storage: Storage,
     pub handle: Handle,
-    news: mpsc::UnboundedReceiver<News>,
+    runtime: Started,
     agents: Vec<Tree>,
-    _runtime: JoinSet<anyhow::Result<std::convert::Infallible>>,
+}
+
+/// The runtime's host in a benchmark, which keeps the changes for the caller.
+struct Collector(Option<Changes>);
+
+impl Host for Collector {
+    fn publish(&mut self, changes: Changes) -> anyhow::Result<Completion> {
+        self.0 = Some(changes);
+        Ok(Completion::Now)
+    }
+
+    fn create_workflow(&mut self, _: Firing) -> anyhow::Result<Completion> {
+        anyhow::bail!("the benchmarks have no Triggers")
+    }
 }
 
 impl Rig {
     /// Starts the runtime and the workers, and waits until the workers are ready.
     pub async fn start(server: &Server, workers: usize, pool: &WorkerPoolSpec) -> anyhow::Result<Self> {
         let storage = server.storage().await?;
-        let (sender, news) = mpsc::unbounded_channel();
         let runtime = Runtime::open(storage.clone(), Settings::default(), Arc::default()).await?;
         let handle = runtime.handle();
-        let mut tasks = JoinSet::new();
-        tasks.spawn(runtime.run(sender));
-        let mut rig = Self { storage, handle, news, agents: Vec::new(), _runtime: tasks };
+        let mut rig = Self { storage, handle, runtime: runtime.start(), agents: Vec::new() };
         let root = server.directory.path();
         for number in 0..workers {
             let facts = facts(&format!("w-{number}"), pool)?;
@@ -181,11 +182,11 @@ impl Rig {
 
     /// Waits for the runtime's next batch of changes.
     pub async fn changes(&mut self) -> anyhow::Result<Changes> {
-        let news = timeout(Duration::from_secs(120), self.news.recv()).await;
-        match news.context("the runtime has reported no change for two minutes")? {
-            Some(News::Changes(changes)) => Ok(changes),
-            _ => anyhow::bail!("the runtime has stopped"),
-        }
+        let update = timeout(Duration::from_secs(120), self.runtime.next_update()).await;
+        let update = update.context("the runtime has reported no change for two minutes")??;
+        let mut collector = Collector(None);
+        self.runtime.deliver(update, &mut collector)?;
+        collector.0.context("the runtime's update had no changes")
     }
 
     /// Runs the specs, up to `concurrency` at a time, until all have succeeded. Returns the elapsed seconds.
@@ -202,9 +203,8 @@ impl Rig {
             if live == 0 {
                 return Ok(start.elapsed().as_secs_f64());
             }
-            for (id, status) in self.changes().await?.runs.into_iter().filter(|(_, status)| status.is_finished()) {
+            for (_, status) in self.changes().await?.runs.into_iter().filter(|(_, status)| status.is_finished()) {
                 ensure!(status.phase == Some(Phase::Succeeded), "a run failed: {:?}", status.message);
-                self.handle.send(Input::Forget(id));
                 live -= 1;
             }
         }
@@ -215,6 +215,24 @@ impl Rig {
             agent.stop().await;
         }
     }
+}
+
+/// Starts a synced server whose store has `count` copies of the history of a real one-step run.
+pub async fn with_finished_runs(count: usize) -> anyhow::Result<Server> {
+    let server = Server::start(false).await?;
+    let mut rig = Rig::start(&server, 1, &pool(json!({}))?).await?;
+    rig.run([&chain(1, |_| json!({"task": "nothing"}))], 1).await?;
+    let original = rig.storage.history.run_ids().await?.pop_first().context("the run has no history")?;
+    let entries = rig.storage.history.read_run(&original).await?;
+    let record = json!({"format": 1, "entries": entries}).to_string();
+    let copy = async |_| {
+        let id: RunId = uuid::Uuid::new_v4().to_string().parse()?;
+        let payload = record.replace(&original.to_string(), &id.to_string());
+        anyhow::Ok(rig.storage.nats.jetstream.publish(subjects::history(&id), payload.into()).await?.await?)
+    };
+    futures::stream::iter(0..count).map(copy).buffered(256).try_for_each(async |_| Ok(())).await?;
+    rig.stop().await;
+    server.restart(true).await
 }
 
 /// Returns the command line and resident memory, in MiB, of each process whose environment contains `marker`.

@@ -11,16 +11,15 @@
 use std::{iter::repeat_n, path::Path, sync::Arc, time::Instant};
 
 use anyhow::{Context, ensure};
-use futures::{StreamExt, TryStreamExt};
 use limpet_engine::Settings;
-use limpet_operator::runtime::Runtime;
-use limpet_protocol::{RunId, subjects};
+use limpet_protocol::RunId;
+use limpet_runtime::Runtime;
 use serde_json::json;
 
 use crate::{
     Scale,
     figure::{Figure, Target},
-    rig::{Rig, Server, chain, pool, processes_with_env, resident_mib, submission},
+    rig::{Rig, Server, chain, pool, processes_with_env, resident_mib, submission, with_finished_runs},
     throughput::{self, CONCURRENCY, STEPS},
 };
 
@@ -44,24 +43,6 @@ pub async fn fan_out(scale: Scale) -> anyhow::Result<Vec<Figure>> {
     }
     rig.stop().await;
     Ok(vec![figure])
-}
-
-/// Starts a synced server whose store has `count` copies of the history of a real one-step run.
-pub async fn with_finished_runs(count: usize) -> anyhow::Result<Server> {
-    let server = Server::start(false).await?;
-    let mut rig = Rig::start(&server, 1, &pool(json!({}))?).await?;
-    rig.run([&chain(1, |_| json!({"task": "nothing"}))], 1).await?;
-    let original = rig.storage.history.runs().await?.pop_first().context("the run has no history")?;
-    let entries = rig.storage.history.of(&original).await?.map_err(anyhow::Error::msg)?;
-    let record = json!({"format": 1, "entries": entries}).to_string();
-    let copy = async |_| {
-        let id: RunId = uuid::Uuid::new_v4().to_string().parse()?;
-        let payload = record.replace(&original.to_string(), &id.to_string());
-        anyhow::Ok(rig.storage.nats.jetstream.publish(subjects::history(&id), payload.into()).await?.await?)
-    };
-    futures::stream::iter(0..count).map(copy).buffered(256).try_for_each(async |_| Ok(())).await?;
-    rig.stop().await;
-    server.restart(true).await
 }
 
 /// Returns the recovery figure.
@@ -93,7 +74,7 @@ pub async fn recovery(scale: Scale) -> anyhow::Result<Vec<Figure>> {
     let full = add_sleeping_runs(with_finished_runs(finished).await?).await?;
     let empty = add_sleeping_runs(Server::start(true).await?).await?;
     let mut figure = Figure::new(
-        format!("Recovery of {live} live runs, {finished} finished"),
+        format!("Recovery of {live} sleeping runs, {finished} finished"),
         "none finished",
         "s",
         Target::AtMost(1.5),
@@ -119,7 +100,7 @@ pub async fn memory(scale: Scale) -> anyhow::Result<Vec<Figure>> {
         .find(|(command_line, _)| command_line.contains("limpet-agent serve"));
     let steps = tenth * 10;
     let figures = vec![
-        Figure::new(format!("Agent's memory after {steps} steps"), "the limit", "MiB", Target::AtMost(1.0))
+        Figure::new(format!("Agent's memory after {steps} steps"), "budget", "MiB", Target::AtMost(1.0))
             .with_round(agent.context("no agent")?.1, 10.0),
         Figure::new(
             format!("Runtime's memory after {steps} steps"),

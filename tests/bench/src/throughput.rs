@@ -14,8 +14,7 @@ use tokio::process::Command;
 use crate::{
     Scale,
     figure::{Figure, Target},
-    rig::{Rig, SOURCE, Server, chain, pool},
-    scale::with_finished_runs,
+    rig::{Rig, SOURCE, Server, chain, pool, with_finished_runs},
 };
 
 /// The number of concurrent runs, which is also the worker's number of slots.
@@ -46,10 +45,14 @@ pub async fn measure(scale: Scale) -> anyhow::Result<Vec<Figure>> {
         anyhow::Ok((runs * STEPS) as f64 / seconds)
     };
     let full = with_finished_runs(stored).await?;
-    let mut versus_restate =
-        Figure::new("Steps a second, 32 runs at once, synced", "Restate", "steps/s", Target::AtLeast(3.0));
+    let mut versus_restate = Figure::new(
+        "Step throughput, 32 runs at once, submitted in-process, synced",
+        "Restate, over HTTP",
+        "steps/s",
+        Target::AtLeast(3.0),
+    );
     let mut with_history = Figure::new(
-        format!("The same with {stored} finished runs stored"),
+        format!("Step throughput with {stored} finished runs stored"),
         "none stored",
         "steps/s",
         Target::AtLeast(0.9),

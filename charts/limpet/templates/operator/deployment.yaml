@@ -44,6 +44,10 @@ spec:
               "SSL_CERT_FILE" (and .Values.traces.caConfigMap "/etc/traces/ca.crt")
               "RUST_LOG" .Values.logLevel
             }}
+            {{- with .Values.traces.headersSecret }}
+            - name: OTEL_EXPORTER_OTLP_HEADERS
+              valueFrom: {secretKeyRef: {name: {{ . | quote }}, key: headers}}
+            {{- end }}
             {{- range $name, $value := $settings }}
             {{- if $value }}
             - {name: {{ $name }}, value: {{ $value | quote }}}

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::anyhow;
+use anyhow::{Context, anyhow};
 use limpet_crds::{WorkflowSpec, did_you_mean};
 use limpet_engine::Templates;
 use serde_json::Value;
@@ -10,8 +10,8 @@ use serde_json::Value;
 use crate::manifests::warnings::strings_with_paths;
 
 /// Splits NAME=VALUE at the first equals sign.
-pub fn parse_assignment(text: &str) -> Result<(String, String), String> {
-    let (name, value) = text.split_once('=').filter(|(name, _)| !name.is_empty()).ok_or("expected NAME=VALUE")?;
+pub fn parse_assignment(text: &str) -> anyhow::Result<(String, String)> {
+    let (name, value) = text.split_once('=').filter(|(name, _)| !name.is_empty()).context("expected NAME=VALUE")?;
     Ok((name.into(), value.into()))
 }
 

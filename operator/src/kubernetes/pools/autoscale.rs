@@ -1,7 +1,7 @@
 //! Computes how many workers an autoscaled pool needs for the runs that it could serve.
 
 use limpet_crds::{Autoscale, LastSeen, Quantity, Timestamp, WorkerKind, WorkerSettings, labels};
-use limpet_engine::{Amounts, Backlog, Needs, WorkerCensus, WorkerFacts};
+use limpet_engine::{Amounts, Backlog, Needs, WorkerFacts, WorkerStats};
 
 use crate::projection::{self, gpu};
 
@@ -25,12 +25,12 @@ pub struct ExpectedWorker<'a> {
 pub fn desired_replicas(
     bounds: &Autoscale,
     expected: &ExpectedWorker,
-    workers: &[WorkerCensus],
+    workers: &[WorkerStats],
     missing: usize,
     backlog: &[Backlog],
     now: Timestamp,
 ) -> u32 {
-    let count = |is_match: &dyn Fn(&WorkerCensus) -> bool| workers.iter().filter(|it| is_match(it)).count();
+    let count = |is_match: &dyn Fn(&WorkerStats) -> bool| workers.iter().filter(|it| is_match(it)).count();
     let busy = missing + count(&|worker| worker.idle_since.is_none());
     let idle_to_keep = count(&|worker| {
         let is_recent = worker.idle_since.is_some_and(|since| now < since + expected.settings.idle_after);
@@ -50,7 +50,7 @@ pub fn desired_replicas(
 impl ExpectedWorker<'_> {
     /// Returns whether a new worker might satisfy `needs`.
     fn may_serve(&self, needs: &Needs) -> bool {
-        self.facts.is_of_kind(needs).is_ok()
+        self.facts.check_pool(needs).is_ok()
             && self.template_allows(needs)
             && (self.seen.is_empty() || self.seen.iter().any(|kind| self.kind_fits(kind, needs)))
     }
@@ -66,7 +66,7 @@ impl ExpectedWorker<'_> {
         let has_tasks = spec.handler.as_ref().is_some_and(|handler| handler.http.is_none());
         needs.labels.iter().all(may_have)
             && needs.amounts.fits(projection::capacity_or(container, template.spec.as_ref(), unlimited))
-            && gpu::most_of(container) >= needs.devices()
+            && gpu::max_count(container) >= needs.devices()
             && (needs.tasks.is_empty() || has_tasks)
     }
 
@@ -79,7 +79,7 @@ impl ExpectedWorker<'_> {
         if let Some(host) = needs.labels.get(HOSTNAME) {
             facts.labels.insert(HOSTNAME.into(), host.clone());
         }
-        facts.is_equipped(needs).is_ok() && needs.tasks.iter().all(|task| kind.tasks.contains(task))
+        facts.check_hardware(needs).is_ok() && needs.tasks.iter().all(|task| kind.tasks.contains(task))
     }
 }
 
@@ -88,10 +88,10 @@ impl ExpectedWorker<'_> {
 pub fn update_last_seen<'a>(
     before: Option<&LastSeen>,
     revision: &str,
-    workers: impl Iterator<Item = &'a WorkerCensus>,
+    workers: impl Iterator<Item = &'a WorkerStats>,
 ) -> Option<LastSeen> {
     let mut kinds = before.filter(|it| it.revision == revision).map(|it| it.workers.clone()).unwrap_or_default();
-    for WorkerCensus { facts, tasks, .. } in workers.filter(|worker| worker.is_ready) {
+    for WorkerStats { facts, tasks, .. } in workers.filter(|worker| worker.is_ready) {
         let kind = WorkerKind {
             labels: facts.labels.clone().into_iter().filter(|(key, _)| key != HOSTNAME).collect(),
             cpu: format!("{}m", facts.capacity.cpu_millis),
@@ -126,8 +126,8 @@ mod tests {
     /// many seconds.
     fn size(seen: &[WorkerKind], idle: &[Option<i64>], needs: Needs, is_hard: bool, count: usize) -> u32 {
         let settings = parse::<WorkerPoolSpec>(POOL).settings().unwrap();
-        let facts = projection::bare_facts(WorkerKey::new("n", "p-0"), "id".parse().unwrap(), "p", &settings.spec);
-        let worker = |idle: &Option<i64>| WorkerCensus {
+        let facts = projection::initial_facts(WorkerKey::new("n", "p-0"), "id".parse().unwrap(), "p", &settings.spec);
+        let worker = |idle: &Option<i64>| WorkerStats {
             facts: facts.clone(),
             is_ready: true,
             tasks: vec![],

@@ -19,9 +19,9 @@ use limpet_crds::{Worker, WorkerPool, labels};
 use serde_json::json;
 
 use crate::{
-    kubernetes::{api, leader::Shared},
+    kubernetes::{api, shared::Shared},
     lock,
-    projection::shorten,
+    projection::truncate_name,
 };
 
 /// The busy workers that were last written to each pool's budget, by the pool's UID.
@@ -44,10 +44,10 @@ impl Budgets {
         // An `In` expression needs at least one value, and an empty name matches no worker.
         let names = if busy.is_empty() { json!([""]) } else { json!(busy) };
         let selector = json!({
-            "matchLabels": {labels::POOL: shorten(&pool.name_any(), 63), labels::BUSY: "true"},
+            "matchLabels": {labels::POOL: truncate_name(&pool.name_any(), 63), labels::BUSY: "true"},
             "matchExpressions": [{"key": labels::WORKER, "operator": "In", "values": names}],
         });
-        let name = format!("limpet-{}", shorten(&pool.name_any(), 56));
+        let name = format!("limpet-{}", truncate_name(&pool.name_any(), 56));
         let budget = json!({
             "apiVersion": "policy/v1",
             "kind": "PodDisruptionBudget",
@@ -57,7 +57,8 @@ impl Budgets {
         let budgets: Api<PodDisruptionBudget> = api::in_namespace_of(&shared.client, &pool.metadata);
         // Forget the last write first, since a write that times out may still have been stored.
         lock(&self.0).remove(&uid);
-        api::in_time(budgets.patch(&name, &PatchParams::apply(api::MANAGER).force(), &Patch::Apply(budget))).await?;
+        api::with_timeout(budgets.patch(&name, &PatchParams::apply(api::MANAGER).force(), &Patch::Apply(budget)))
+            .await?;
         lock(&self.0).insert(uid, busy);
         Ok(())
     }

@@ -11,10 +11,7 @@ use limpet_crds::Worker;
 
 use super::capacity;
 use crate::{
-    kubernetes::{
-        cache::Cache,
-        workers::{node_of, nodes},
-    },
+    kubernetes::{cache::Cache, pods::node_of, workers::nodes},
     now,
 };
 

@@ -14,7 +14,6 @@ mod capacity;
 mod cordons;
 mod plan;
 mod status;
-mod warmth;
 
 use std::{
     collections::{HashMap, HashSet},
@@ -35,7 +34,6 @@ use limpet_crds::{
 use limpet_protocol::encode;
 use serde_json::json;
 
-pub use self::warmth::RecentWarmth;
 use self::{
     autoscale::ExpectedWorker,
     budget::Budgets,
@@ -43,11 +41,12 @@ use self::{
     plan::{Change, Member},
 };
 use super::{
-    Replica, api, backoff::Rejection, cache::key_of, fleet::ReconcileRequests, leader::Shared, workers::node_of,
+    Replica, api, backoff::Rejection, cache::key_of, pods::node_of, recent_warmth, shared::ReconcileRequests,
+    shared::Shared,
 };
 use crate::{
     lock, now,
-    projection::{self, digest, shorten},
+    projection::{self, digest, truncate_name},
 };
 
 const RETRY: Duration = Duration::from_secs(3);
@@ -66,6 +65,13 @@ struct DesiredState {
     /// The ordinals that hard runs are pinned to. It is filled in only when a Worker may have to be created.
     pinned: Vec<u32>,
     cordons: Cordons,
+}
+
+/// Whether a pool's Workers were already as desired.
+#[derive(PartialEq, Eq)]
+enum Convergence {
+    Settled,
+    Changing,
 }
 
 /// A pool's UID and generation.
@@ -94,6 +100,7 @@ pub async fn run(shared: Arc<Shared>, requests: ReconcileRequests<WorkerPool>) {
         .await;
 }
 
+#[tracing::instrument(skip_all, fields(namespace = pool.namespace(), pool = pool.name_any()))]
 async fn reconcile(pool: Arc<WorkerPool>, context: Arc<Context>) -> kube::Result<Action> {
     if pool.metadata.deletion_timestamp.is_some() {
         return Ok(Action::await_change());
@@ -120,7 +127,7 @@ async fn reconcile(pool: Arc<WorkerPool>, context: Arc<Context>) -> kube::Result
                 return Ok(Action::requeue(RETRY));
             }
             match context.reconcile_workers_with_backoff(&pool, &desired, &workers).await {
-                Ok(is_settled) => (None, is_settled),
+                Ok(convergence) => (None, convergence == Convergence::Settled),
                 Err(rejection) => (Some(("CreateFailed", rejection.message)), false),
             }
         }
@@ -134,7 +141,7 @@ async fn reconcile(pool: Arc<WorkerPool>, context: Arc<Context>) -> kube::Result
     let requeue_delays = [
         (!is_settled).then_some(RETRY),
         pool.spec.autoscale.as_ref().map(|_| AUTOSCALE_INTERVAL),
-        status.last_minute.as_ref().map(|_| warmth::BUCKET_WIDTH / 2),
+        status.last_minute.as_ref().map(|_| recent_warmth::BUCKET_WIDTH / 2),
     ];
     if pool.status.as_ref() != Some(&status) {
         let pools: Api<WorkerPool> = api::in_namespace_of(&shared.client, &pool.metadata);
@@ -149,7 +156,7 @@ impl Context {
     async fn query_demand(&self, pool: &WorkerPool, workers: &[&Worker], desired: &mut DesiredState) -> Option<()> {
         if pool.spec.autoscale.is_some() || workers.len() < desired.replicas as usize {
             let namespace = pool.namespace()?;
-            let pinned = self.shared.runtime.ask(move |engine| engine.pinned_workers(&namespace));
+            let pinned = self.shared.runtime.query(move |engine| engine.pinned_workers(&namespace));
             let ordinal = |name: &String| parse_ordinal(name).filter(|ordinal| *name == worker_name(pool, *ordinal));
             let pinned_names = tokio::time::timeout(RETRY, pinned).await.ok()??;
             desired.pinned = pinned_names.iter().filter_map(ordinal).collect();
@@ -158,7 +165,7 @@ impl Context {
         let key = key_of(pool);
         let settings: WorkerSettings = pool.spec.settings().ok()?;
         let namespace = key.namespace.clone();
-        let demand = self.shared.runtime.ask(move |engine| engine.demand(&namespace, now()));
+        let demand = self.shared.runtime.query(move |engine| engine.demand(&namespace, now()));
         let (mut members, backlog) = tokio::time::timeout(RETRY, demand).await.ok()??;
         members.retain(|member| member.facts.pool == key.name);
 
@@ -170,7 +177,7 @@ impl Context {
             &desired.revision,
             members.iter().filter(|it| current.contains(&it.facts.key.name)),
         );
-        let facts = projection::bare_facts(key, pool.uid()?.parse().ok()?, &pool.name_any(), &pool.spec);
+        let facts = projection::initial_facts(key, pool.uid()?.parse().ok()?, &pool.name_any(), &pool.spec);
         let seen = desired.last_seen.as_ref().map_or(&[][..], |seen| &seen.workers);
         let is_missing = |ordinal: &&u32| members.iter().all(|it| parse_ordinal(&it.facts.key.name) != Some(**ordinal));
         let missing = desired.pinned.iter().filter(is_missing).count();
@@ -180,21 +187,21 @@ impl Context {
         Some(())
     }
 
-    /// Adopts, creates, retires and reinstates the pool's Workers. Returns whether the plan had nothing to change.
+    /// Adopts, creates, retires and reinstates the pool's Workers.
     async fn reconcile_workers(
         &self,
         pool: &WorkerPool,
         desired: &DesiredState,
         cached: &[&Worker],
-    ) -> kube::Result<bool> {
+    ) -> kube::Result<Convergence> {
         self.adopt_orphans(pool).await?;
         if self.plan(desired, cached.iter().copied()).is_empty() {
-            return Ok(true);
+            return Ok(Convergence::Settled);
         }
         // Plan again from a live list. The cache may not show the last change yet, and repeating that change would
         // retire a second worker.
         let api: Api<Worker> = api::in_namespace_of(&self.shared.client, &pool.metadata);
-        let mut live = api::in_time(api.list(&ListParams::default().labels(&selector(pool)))).await?.items;
+        let mut live = api::with_timeout(api.list(&ListParams::default().labels(&selector(pool)))).await?.items;
         live.retain(|worker| is_owned_by(worker, pool));
         for change in self.plan(desired, live.iter()) {
             let (ordinal, cause) = match change {
@@ -210,7 +217,7 @@ impl Context {
             }
         }
         // Check again later, since a Worker of a deleted pool may still hold a name that this pool needs.
-        Ok(false)
+        Ok(Convergence::Changing)
     }
 
     /// Returns the changes that bring `workers` closer to the desired state.
@@ -252,14 +259,13 @@ impl Context {
         Ok(())
     }
 
-    /// Calls `reconcile_workers`, unless the pool is in backoff. Returns whether there was nothing to change, or else
-    /// the API server's last rejection and its backoff.
+    /// Calls `reconcile_workers`, unless the pool is in backoff. The error is the API server's last rejection.
     async fn reconcile_workers_with_backoff(
         &self,
         pool: &WorkerPool,
         desired: &DesiredState,
         workers: &[&Worker],
-    ) -> Result<bool, Rejection> {
+    ) -> Result<Convergence, Rejection> {
         // The key includes the generation, so that a new spec, which may fix the cause, is tried at once.
         let key = (pool.uid(), pool.metadata.generation);
         let mut rejection = lock(&self.rejections).get(&key).cloned().unwrap_or_default();
@@ -274,7 +280,7 @@ impl Context {
         };
         rejection.message = api::describe(&error);
         // An unreachable API server has rejected nothing, so it starts no backoff.
-        if api::code(&error).is_some() {
+        if api::status_code(&error).is_some() {
             rejection.backoff.record_failure();
             lock(&self.rejections).insert(key, rejection.clone());
         }
@@ -288,7 +294,7 @@ fn is_owned_by(worker: &Worker, pool: &WorkerPool) -> bool {
 
 /// Returns the label selector for the pool's Workers and pods.
 fn selector(pool: &WorkerPool) -> String {
-    format!("{}={}", labels::POOL, shorten(&pool.name_any(), 63))
+    format!("{}={}", labels::POOL, truncate_name(&pool.name_any(), 63))
 }
 
 fn ordinal_of(worker: &Worker) -> Option<u32> {
@@ -301,7 +307,7 @@ fn parse_ordinal(name: &str) -> Option<u32> {
 
 /// Returns the name of the pool's Worker with this ordinal. It is short enough to be a label value on the pod.
 fn worker_name(pool: &WorkerPool, ordinal: u32) -> String {
-    format!("{}-{ordinal}", shorten(&pool.name_any(), 57))
+    format!("{}-{ordinal}", truncate_name(&pool.name_any(), 57))
 }
 
 /// Returns a hash of everything that goes into a worker's pod. A Worker with a different revision is replaced.

@@ -10,8 +10,8 @@ use limpet_engine::{Firing, Input, Notice};
 use tokio::{sync::mpsc, task::JoinSet, time::sleep};
 
 use crate::{
-    kubernetes::{api, backoff::Backoff, leader::Shared},
-    projection::workflow_of,
+    kubernetes::{api, backoff, shared::Shared},
+    projection::workflow_for_firing,
 };
 
 /// Creates the firings' Workflows in order. A firing that must be retried does not block later ones.
@@ -28,9 +28,8 @@ pub async fn create_workflows(shared: Arc<Shared>, mut firings: mpsc::UnboundedR
 }
 
 async fn retry_with_backoff(shared: Arc<Shared>, firing: Firing) {
-    let mut backoff = Backoff::default();
-    loop {
-        sleep(backoff.record_failure()).await;
+    for delay in backoff::delays() {
+        sleep(delay).await;
         let is_done = try_create(&shared, &firing, false).await;
         if is_done {
             return;
@@ -40,11 +39,11 @@ async fn retry_with_backoff(shared: Arc<Shared>, firing: Firing) {
 
 /// Tries to create a firing's Workflow. Returns true, and tells the engine, if that succeeded or failed permanently.
 async fn try_create(shared: &Shared, firing: &Firing, is_first_try: bool) -> bool {
-    let workflow = workflow_of(firing);
+    let workflow = workflow_for_firing(firing);
     let workflows = api::in_namespace_of::<Workflow>(&shared.client, &workflow.metadata);
     if let Err(error) = api::create(&workflows, &workflow).await {
         // A retry cannot help if the Workflow is invalid or its namespace is gone.
-        let is_permanent = matches!(api::code(&error), Some(400 | 413 | 422)) || api::is_not_found(&error);
+        let is_permanent = matches!(api::status_code(&error), Some(400 | 413 | 422)) || api::is_not_found(&error);
         if is_first_try || is_permanent {
             let trigger = ObjectMeta {
                 name: Some(firing.trigger.clone()),
@@ -53,9 +52,7 @@ async fn try_create(shared: &Shared, firing: &Firing, is_first_try: bool) -> boo
             };
             let message = format!("cannot create the Workflow {}: {}", firing.name, api::describe(&error));
             tracing::warn!(firing.namespace, firing.trigger, "{message}");
-            shared
-                .events
-                .publish::<Trigger>(&trigger, Notice { is_warning: true, reason: "CreateFailed".into(), message });
+            shared.events.publish::<Trigger>(&trigger, Notice::warning("CreateFailed", message));
         }
         if !is_permanent {
             return false;

@@ -24,12 +24,12 @@ use kube::{
     },
 };
 use limpet_crds::{FieldError, Trigger};
-use limpet_engine::{Input, RunHeader, TriggerPlan, TriggerView};
-use limpet_protocol::RunId;
+use limpet_engine::{Input, TriggerHeader, TriggerPlan, TriggerView};
+use limpet_protocol::TriggerId;
 use tokio::sync::mpsc;
 
-pub use self::{firings::create_workflows, status::webhook_key};
-use super::{api, cache, leader::Shared};
+pub use self::firings::create_workflows;
+use super::{api, cache, shared::Shared, watch_events::WatchEvent};
 use crate::{lock, now};
 
 /// How often a Trigger is reconciled to check its WorkflowTemplate and Secret, which are not watched.
@@ -44,7 +44,7 @@ pub struct Triggers {
     changes: BoxStream<'static, ()>,
     /// The Triggers that the engine has, each with the generation that it was sent. The value is `None` for a Trigger
     /// that was recovered from storage and has not been sent yet.
-    known: BTreeMap<RunId, Option<(i64, ObjectRef<Trigger>)>>,
+    known: BTreeMap<TriggerId, Option<(i64, ObjectRef<Trigger>)>>,
     queue: UnboundedSender<ObjectRef<Trigger>>,
     /// The receiving end of `queue`, until `run` takes it.
     requests: Option<UnboundedReceiver<ObjectRef<Trigger>>>,
@@ -53,16 +53,15 @@ pub struct Triggers {
 /// The state that `reconcile` needs.
 struct Context {
     shared: Arc<Shared>,
-    views: Mutex<BTreeMap<RunId, TriggerView>>,
+    views: Mutex<BTreeMap<TriggerId, TriggerView>>,
 }
 
 impl Triggers {
     /// Lists the Triggers and sends them to the engine. Those in `stored` that no longer exist are removed from it.
-    pub async fn recover(shared: Arc<Shared>, stored: BTreeSet<RunId>) -> Self {
+    pub async fn recover(shared: Arc<Shared>, stored: BTreeSet<TriggerId>) -> Self {
         let apis = shared.replica.options.scope.apis(&shared.client);
         // `sync_engine` compares all Triggers, so an event need not say which one has changed.
-        let (store, watch_events) =
-            cache::reflect(apis, watcher::Config::default(), |_| cache::WatchEvent::Relisted).await;
+        let (store, watch_events) = cache::reflect(apis, watcher::Config::default(), |_| WatchEvent::Relisted).await;
         let (queue, requests) = unbounded();
         let mut triggers = Self {
             context: Arc::new(Context { shared, views: Mutex::default() }),
@@ -77,7 +76,7 @@ impl Triggers {
     }
 
     /// Runs the controller. `views` carries the engine's new views of Triggers.
-    pub async fn run(mut self, mut views: mpsc::UnboundedReceiver<Vec<(RunId, TriggerView)>>) {
+    pub async fn run(mut self, mut views: mpsc::UnboundedReceiver<Vec<(TriggerId, TriggerView)>>) {
         let Some(requests) = self.requests.take() else { return };
         let config = controller::Config::default().concurrency(4);
         let statuses = Controller::for_stream(futures::stream::pending(), self.store.clone())
@@ -126,13 +125,13 @@ impl Triggers {
     }
 }
 
-fn id_of(trigger: &Trigger) -> Option<RunId> {
+fn id_of(trigger: &Trigger) -> Option<TriggerId> {
     trigger.metadata.uid.as_ref()?.parse().ok()
 }
 
-fn compile(id: &RunId, trigger: &Trigger) -> Result<TriggerPlan, FieldError> {
+fn compile(id: &TriggerId, trigger: &Trigger) -> Result<TriggerPlan, FieldError> {
     let created_at = trigger.creation_timestamp().map_or_else(now, |time| time.0.into());
-    let header = RunHeader {
+    let header = TriggerHeader {
         id: id.clone(),
         namespace: trigger.namespace().unwrap_or_default(),
         name: trigger.name_any(),
@@ -142,6 +141,7 @@ fn compile(id: &RunId, trigger: &Trigger) -> Result<TriggerPlan, FieldError> {
 }
 
 /// Updates a Trigger's status.
+#[tracing::instrument(skip_all, fields(namespace = trigger.namespace(), trigger = trigger.name_any()))]
 async fn reconcile(trigger: Arc<Trigger>, context: Arc<Context>) -> kube::Result<Action> {
     let Some(id) = id_of(&trigger) else { return Ok(Action::await_change()) };
     let client = &context.shared.client;

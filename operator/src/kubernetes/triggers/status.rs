@@ -1,11 +1,16 @@
-//! Builds a Trigger's status, and reads its webhook's signing key.
+//! Builds a Trigger's status.
 
-use k8s_openapi::api::core::v1::Secret;
 use kube::{Client, ResourceExt};
-use limpet_crds::{Condition, FieldError, Progress, Reason, SecretRef, Trigger, TriggerStatus, WorkflowTemplate};
+use limpet_crds::{Condition, FieldError, Progress, Reason, Trigger, TriggerStatus, WorkflowTemplate};
 use limpet_engine::{TriggerView, clip};
 
-use crate::{kubernetes::api, now};
+use crate::{
+    kubernetes::{
+        api,
+        webhook_key::{self, KeyError, secret_of},
+    },
+    now,
+};
 
 /// Builds a Trigger's status. `invalid` is the error in its spec, if there is one.
 pub async fn build(
@@ -49,32 +54,10 @@ async fn check_references(client: &Client, trigger: &Trigger) -> kube::Result<Op
             format!("spec.template: there is no WorkflowTemplate named {name:?}"),
         )));
     }
-    match webhook_key(client, trigger).await? {
-        Some(Err(problem)) => Ok(Some((Reason::SecretUnreadable, problem))),
-        Some(Ok(_)) | None => Ok(None),
+    let Some(secret) = secret_of(trigger) else { return Ok(None) };
+    match webhook_key::read(client, trigger, secret).await {
+        Ok(_) => Ok(None),
+        Err(KeyError::Unavailable(error)) => Err(error),
+        Err(problem) => Ok(Some((Reason::SecretUnreadable, problem.to_string()))),
     }
-}
-
-fn secret_of(trigger: &Trigger) -> Option<&SecretRef> {
-    Some(&trigger.spec.event.as_ref()?.webhook.as_ref()?.secret_ref)
-}
-
-/// Reads the signing key of a Trigger's webhook. Returns `None` if the Trigger has no webhook, and an inner error that
-/// tells the user why if the key is unavailable.
-pub async fn webhook_key(client: &Client, trigger: &Trigger) -> kube::Result<Option<Result<Vec<u8>, String>>> {
-    let Some(SecretRef { name, key }) = secret_of(trigger) else { return Ok(None) };
-    if !limpet_crds::labels::is_object_name(name) {
-        return Ok(Some(Err(format!("{name:?} is not the name of a Secret"))));
-    }
-    Ok(Some(match api::in_time(api::in_namespace_of::<Secret>(client, &trigger.metadata).get(name)).await {
-        Ok(secret) => (secret.data.unwrap_or_default().remove(key).map(|value| value.0))
-            .filter(|value| !value.is_empty())
-            .ok_or_else(|| format!("the Secret {name} has no value under the key {key:?}")),
-        Err(error) if api::code(&error) == Some(403) => Err(format!(
-            "a Role of this namespace must let the operator get the Secret {name}: {}",
-            api::describe(&error)
-        )),
-        Err(error) if api::is_not_found(&error) => Err(format!("there is no Secret named {name}")),
-        Err(error) => return Err(error),
-    }))
 }

@@ -6,9 +6,9 @@ use k8s_openapi::api::resource::v1::{ResourceClaim, ResourceSlice};
 use kube::{Api, api::ListParams};
 use limpet_crds::{Gpu, GpuSource};
 
-use super::{Observed, node_of};
+use super::Observed;
 use crate::{
-    kubernetes::{api, leader::Shared},
+    kubernetes::{api, pods::node_of, shared::Shared},
     projection::{
         self,
         gpu::{self, dra},
@@ -47,7 +47,7 @@ pub async fn read_allocation(shared: &Shared, observed: &Observed) -> kube::Resu
     }
 
     let on_node = ListParams::default().fields(&format!("spec.nodeName={node}"));
-    let slices = match api::in_time(Api::<ResourceSlice>::all(shared.client.clone()).list(&on_node)).await {
+    let slices = match api::with_timeout(Api::<ResourceSlice>::all(shared.client.clone()).list(&on_node)).await {
         Err(error) if api::is_not_served(&error) => return Ok(Allocation::NotServed),
         listed => listed?.items,
     };
@@ -63,7 +63,7 @@ pub async fn read_allocation(shared: &Shared, observed: &Observed) -> kube::Resu
     let has_siblings = pool.autoscale.as_ref().map_or(pool.replicas, |bounds| bounds.max) > 1;
     let Some(gpus) = dra::read(&claims, &slices, has_siblings) else { return Ok(Allocation::Unchanged) };
     let probe = shared.cache.view(&observed.worker).and_then(|view| view.probe);
-    Ok(Allocation::Gpus(gpu::with_probe(gpus, probe.as_ref())))
+    Ok(Allocation::Gpus(gpu::fill_from_probe(gpus, probe.as_ref())))
 }
 
 /// Returns when to read the claims again, if the pod refers to one by name.

@@ -4,14 +4,12 @@ use k8s_openapi::{
     api::core::v1::{ContainerStateTerminated, ContainerStatus, Pod},
     apimachinery::pkg::apis::meta::v1::Time,
 };
-use limpet_crds::WorkerSettings;
+use kube::ResourceExt;
+use limpet_crds::{HostPath, WorkerSettings, labels};
 use limpet_engine::{ContainerExit, ExitCause};
 use limpet_protocol::EXIT_WORKSPACE_NOT_WRITABLE;
 
-use super::{
-    observe::{has_terminated, node_of},
-    workspace,
-};
+use crate::kubernetes::pods::{has_terminated, node_of};
 
 const OOM_KILLED: &str = "OOMKilled";
 /// The exit code of a process that SIGKILL ended: 128 plus the signal's number.
@@ -73,13 +71,30 @@ pub fn not_running_cause(pod: &Pod, settings: &WorkerSettings) -> Option<(Option
         && end.exit_code == i32::from(EXIT_WORKSPACE_NOT_WRITABLE)
     {
         let cause = last_message_line(end).trim_start_matches("limpet-agent: ");
-        return Some((
-            Some("WorkspaceNotWritable".into()),
-            format!("{cause}; {}", workspace::permission_advice(pod, settings)),
-        ));
+        return Some((Some("WorkspaceNotWritable".into()), format!("{cause}; {}", permission_advice(pod, settings))));
     }
     let fault = status.init_container_statuses.iter().flatten().chain(main).find_map(fault);
     Some(fault.map_or_else(|| (None, "its pod is starting".into()), |(reason, message)| (Some(reason), message)))
+}
+
+/// Returns what the user should change if the agent still cannot write to the volume. The text follows a sentence that
+/// names the agent's user.
+fn permission_advice(pod: &Pod, settings: &WorkerSettings) -> String {
+    let spec = pod.spec.clone().unwrap_or_default();
+    if let Some(HostPath { path, .. }) =
+        settings.spec.workspace.as_ref().and_then(|workspace| workspace.host_path.as_ref())
+    {
+        let worker = pod.labels().get(labels::WORKER).cloned().unwrap_or_default();
+        let directory = format!("{}/{}/{worker}", path.trim_end_matches('/'), pod.namespace().unwrap_or_default());
+        let node = spec.node_name.unwrap_or_default();
+        return format!("on node {node}, make that user the owner of {directory}, or use another kind of workspace");
+    }
+    match spec.security_context.and_then(|context| context.fs_group) {
+        None => "set spec.template.spec.securityContext.fsGroup in the pool to that group".into(),
+        Some(_) => {
+            "the volume ignores fsGroup, so use another storage class, or make that user the volume's owner".into()
+        }
+    }
 }
 
 /// Returns the kubelet's reason and a message, if the container has failed or cannot start.

@@ -68,13 +68,13 @@ mod tests {
 
     #[test]
     fn it_names_a_user_only_if_the_template_does_and_never_root() {
-        for (of_pod, of_container, expected) in [
+        for (of_pod, container_gpus, expected) in [
             (None, None, None),
             (Some(1000), None, Some(1000)),
             (Some(0), Some(7), Some(7)),
             (Some(0), None, Some(NON_ROOT)),
         ] {
-            let container = json!({"name": "main", "securityContext": {"runAsUser": of_container}});
+            let container = json!({"name": "main", "securityContext": {"runAsUser": container_gpus}});
             let pod = json!({"securityContext": {"runAsUser": of_pod}, "containers": [container]});
             let spec: WorkerPoolSpec = from_value(json!({"template": {"spec": pod}})).unwrap();
             assert_eq!(security_context(&spec.settings().unwrap()).run_as_user, expected);

@@ -28,9 +28,9 @@ use limpet_crds::Worker;
 use limpet_engine::Notice;
 use serde_json::{Value, json};
 
-pub use self::observe::{Observed, node_of, pod_name};
+pub use self::observe::Observed;
 use self::{claims::Allocation, pod_lifecycle::PodBackoffs};
-use super::{api, fleet::ReconcileRequests, leader::Shared};
+use super::{api, shared::ReconcileRequests, shared::Shared};
 use crate::now;
 
 const RETRY: Duration = Duration::from_secs(3);
@@ -55,6 +55,7 @@ pub async fn run(shared: Arc<Shared>, requests: ReconcileRequests<Worker>) {
         .await;
 }
 
+#[tracing::instrument(skip_all, fields(namespace = worker.namespace(), worker = worker.name_any()))]
 async fn reconcile(worker: Arc<Worker>, context: Arc<Context>) -> kube::Result<Action> {
     let shared = &context.shared;
     // Wait for the engine's view, since only that shows whether runs are pinned to this worker.
@@ -72,11 +73,7 @@ async fn reconcile(worker: Arc<Worker>, context: Arc<Context>) -> kube::Result<A
     let has_drained = observed.drain.is_some() && view.is_vacated;
     if has_drained || replace_in == Some(Duration::ZERO) {
         let cause = observed.drain.as_deref().unwrap_or("its node is lost");
-        tracing::info!(
-            namespace = worker.namespace(),
-            worker = worker.name_any(),
-            "deleting the Worker, because {cause}"
-        );
+        tracing::info!("deleting the Worker, because {cause}");
         api::delete(&workers, &worker.metadata, true).await?;
         return Ok(Action::await_change());
     }

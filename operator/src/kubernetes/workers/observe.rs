@@ -7,13 +7,18 @@ use kube::{ResourceExt, runtime::reflector::ObjectRef};
 use limpet_crds::{Duration, Timestamp, Worker, WorkerSettings, WorkerStatus, labels};
 use limpet_engine::{WorkerFacts, WorkerView, clip};
 
-use super::{container, nodes, status::POD_REFUSED};
+use super::{container, nodes};
 use crate::{
-    kubernetes::cache::{Cache, key_of},
+    kubernetes::{
+        cache::{Cache, key_of},
+        pods::{self, has_terminated, node_of},
+    },
     now,
     projection::{self, gpu},
 };
 
+/// The status reason of a Worker whose pod the API server has rejected.
+pub const POD_REFUSED: &str = "PodRefused";
 const MAX_PROBLEM_BYTES: usize = 700;
 
 /// The observed state of one Worker.
@@ -35,24 +40,6 @@ pub struct Observed {
     pub lost_since: Option<Timestamp>,
 }
 
-/// Returns the name of a Worker's pod.
-///
-/// The name includes part of the Worker's UID, so that a pod that is stuck on a dead node does not block the pod of the
-/// next Worker with the same name.
-pub fn pod_name(worker: &Worker) -> String {
-    format!("{}-{}", worker.name_any(), worker.uid().unwrap_or_default().chars().take(5).collect::<String>())
-}
-
-/// Returns the name of the node that the pod is scheduled on.
-pub fn node_of(pod: &Pod) -> Option<&str> {
-    pod.spec.as_ref()?.node_name.as_deref()
-}
-
-/// Returns whether the pod is in a terminal phase.
-pub fn has_terminated(pod: &Pod) -> bool {
-    matches!(pod.status.as_ref().and_then(|status| status.phase.as_deref()), Some("Failed" | "Succeeded"))
-}
-
 /// Returns the worker's container from the pod, or from the template if there is no pod.
 ///
 /// The pod's version includes what admission has added, such as a LimitRange's defaults. It is found by name, since it
@@ -71,7 +58,7 @@ impl Observed {
         let settings = worker.spec.pool_spec.stored_settings().ok()?;
         let key = key_of(&*worker);
         let pod = cache.pod_of(&worker);
-        let facts = projection::bare_facts(key, worker.uid()?.parse().ok()?, &worker.spec.pool, &settings.spec);
+        let facts = projection::initial_facts(key, worker.uid()?.parse().ok()?, &worker.spec.pool, &settings.spec);
         let mut observed = Self {
             worker,
             settings,
@@ -141,9 +128,9 @@ impl Observed {
         let container = container_in(self.pod.as_deref(), &self.settings);
         let pod = self.pod.as_ref().map_or(&self.settings.template.spec, |pod| &pod.spec);
         let probe = cache.view(&self.worker).and_then(|view| view.probe);
-        let with_probe = |gpu| gpu::with_probe(gpu, probe.as_ref());
-        let read = gpu::of_container(container, node).map(with_probe);
-        self.facts.gpu = gpu::keep_known(read, known_gpu.as_ref()).map(with_probe);
+        let fill_from_probe = |gpu| gpu::fill_from_probe(gpu, probe.as_ref());
+        let read = gpu::container_gpus(container, node).map(fill_from_probe);
+        self.facts.gpu = gpu::merge_with_previous(read, known_gpu.as_ref()).map(fill_from_probe);
         self.facts.capacity = projection::capacity(container, pod.as_ref(), node);
         self.facts.labels = projection::worker_labels(
             &self.worker.spec.pool,
@@ -167,6 +154,7 @@ impl Observed {
         };
         let is_live = pod.metadata.deletion_timestamp.is_none() && !has_terminated(pod);
         self.facts.pod = if is_live { pod.uid() } else { None };
+        self.facts.eviction = pods::eviction_message(pod).map(|message| clip(message, MAX_PROBLEM_BYTES));
         self.facts.last_exit = container::last_exit(pod, &self.settings);
         if let Some((fault, problem)) = container::not_running_cause(pod, &self.settings) {
             self.pod_fault = fault;

@@ -14,10 +14,10 @@ use limpet_engine::WorkerView;
 use limpet_protocol::{NatsAccess, encode, env, subjects::WORKER_API};
 use serde_json::{Value, json};
 
-use super::{Observed, installer, nodes::CORDON, observe::pod_name, workspace};
+use super::{Observed, installer, nodes::CORDON, workspace};
 use crate::{
-    kubernetes::{Replica, api, identity::WORKER_AUDIENCE},
-    projection::{self, shorten},
+    kubernetes::{Replica, api, identity::WORKER_AUDIENCE, pods::pod_name},
+    projection::{self, truncate_name},
 };
 
 const AGENT_DIRECTORY: &str = "/limpet";
@@ -55,7 +55,7 @@ pub fn build(observed: &Observed, view: &WorkerView, replica: &Replica) -> Pod {
     pod.annotations_mut()
         .entry("kubectl.kubernetes.io/default-container".into())
         .or_insert(settings.container.name.clone());
-    pod.labels_mut().insert(labels::POOL.into(), shorten(&worker.spec.pool, 63));
+    pod.labels_mut().insert(labels::POOL.into(), truncate_name(&worker.spec.pool, 63));
     pod.labels_mut().insert(labels::WORKER.into(), facts.key.name.clone());
     let protection = protection(settings, observed.is_protected(view));
     let entries_to_set = |field: &str| {

@@ -11,13 +11,14 @@ use kube::{Api, ResourceExt, runtime::reflector::ObjectRef};
 use limpet_crds::{Worker, labels};
 use limpet_engine::{WorkerKey, WorkerView};
 
-use super::{
-    Observed, nodes,
-    observe::{self, node_of, pod_name},
-    pod, workspace,
-};
+use super::{Observed, nodes, pod, workspace};
 use crate::{
-    kubernetes::{api, backoff::Rejection, leader::Shared},
+    kubernetes::{
+        api,
+        backoff::Rejection,
+        pods::{has_terminated, node_of, pod_name},
+        shared::Shared,
+    },
     lock, now,
 };
 
@@ -95,7 +96,7 @@ pub async fn reconcile_pod(
     if pod.metadata.deletion_timestamp.is_some() {
         return Ok(PodOutcome::default());
     }
-    if observe::has_terminated(pod) {
+    if has_terminated(pod) {
         return replace_terminated(shared, backoffs, observed, pod).await;
     }
     if observed.facts.pod_problem.is_none() {
@@ -169,7 +170,7 @@ async fn create_pod(shared: &Shared, observed: &Observed, view: &WorkerView) -> 
     // change, so fall back to the plain pod.
     if let Some(writable) = workspace::with_writable_workspace(&plain, observed, &shared.replica.options) {
         match api::create(&pods, &writable).await {
-            Err(error) if matches!(api::code(&error), Some(400 | 403 | 422)) => {}
+            Err(error) if matches!(api::status_code(&error), Some(400 | 403 | 422)) => {}
             result => return result,
         }
     }

@@ -4,11 +4,8 @@ use kube::ResourceExt;
 use limpet_crds::{Condition, Progress, WorkerPhase, WorkerStatus};
 use limpet_engine::{WorkerView, clip};
 
-use super::{Observed, claims::Allocation, nodes::CORDONED};
+use super::{Observed, claims::Allocation, nodes::CORDONED, observe::POD_REFUSED};
 use crate::now;
-
-/// The status reason of a Worker whose pod the API server has rejected.
-pub const POD_REFUSED: &str = "PodRefused";
 
 /// Builds a Worker's status. `rejection` is the API server's message, if it rejected the pod.
 pub fn build(

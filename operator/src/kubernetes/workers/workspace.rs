@@ -3,11 +3,10 @@
 use k8s_openapi::api::core::v1::{
     Container, HostPathVolumeSource, PersistentVolumeClaimVolumeSource, Pod, PodSpec, Volume, VolumeMount,
 };
-use kube::ResourceExt;
-use limpet_crds::{HostPath, WorkerSettings, labels};
+use limpet_crds::{HostPath, WorkerSettings};
 
-use super::{Observed, installer, observe::pod_name};
-use crate::kubernetes::Options;
+use super::{Observed, installer};
+use crate::kubernetes::{Options, pods::pod_name};
 
 /// Where the volume is mounted in the worker's container.
 pub const MOUNT_PATH: &str = "/limpet/workspaces";
@@ -83,22 +82,4 @@ fn can_add_fs_group(template: &PodSpec) -> bool {
     let is_unharmed = |it: &Volume| it.empty_dir.is_some() || it.host_path.is_some() || it.config_map.is_some();
     let has_own = template.security_context.as_ref().is_some_and(|context| context.fs_group.is_some());
     !has_own && template.volumes.iter().flatten().all(is_unharmed)
-}
-
-/// Returns what the user should change if the agent still cannot write to the volume. The text follows a sentence that
-/// names the agent's user.
-pub fn permission_advice(pod: &Pod, settings: &WorkerSettings) -> String {
-    let spec = pod.spec.clone().unwrap_or_default();
-    if let Some(HostPath { path, .. }) = host_path(settings) {
-        let worker = pod.labels().get(labels::WORKER).cloned().unwrap_or_default();
-        let directory = format!("{}/{}/{worker}", path.trim_end_matches('/'), pod.namespace().unwrap_or_default());
-        let node = spec.node_name.unwrap_or_default();
-        return format!("on node {node}, make that user the owner of {directory}, or use another kind of workspace");
-    }
-    match spec.security_context.and_then(|context| context.fs_group) {
-        None => "set spec.template.spec.securityContext.fsGroup in the pool to that group".into(),
-        Some(_) => {
-            "the volume ignores fsGroup, so use another storage class, or make that user the volume's owner".into()
-        }
-    }
 }

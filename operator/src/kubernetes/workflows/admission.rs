@@ -6,12 +6,13 @@ use limpet_crds::{
     Duration, FieldError, Phase, Reason, Timestamp, Workflow, WorkflowSpec, WorkflowStatus, WorkflowTemplate, labels,
     read,
 };
-use limpet_engine::{Controls, Legacy, Plan, Refusal, RunHeader, Submission, Templates, refusal};
+use limpet_engine::{AdmissionError, Controls, Plan, ResumeState, RunHeader, Submission, Templates, failed_status};
 use limpet_protocol::RunId;
+use limpet_runtime::{ReadError, RecoveryError};
 use serde_json::Value;
 
 use crate::{
-    kubernetes::{api, leader::Shared},
+    kubernetes::{api, shared::Shared},
     now,
 };
 
@@ -35,6 +36,26 @@ pub enum Admission {
     Start(Box<Submission>),
     /// The run gets this final status without reaching the engine.
     End(Box<WorkflowStatus>),
+}
+
+/// Why a Workflow was not compiled.
+pub enum CompileError {
+    /// The Workflow is at fault, and fails.
+    Rejected(AdmissionError),
+    /// The API server or NATS did not answer, so compiling is retried.
+    Unavailable(anyhow::Error),
+}
+
+impl From<FieldError> for CompileError {
+    fn from(error: FieldError) -> Self {
+        Self::Rejected(error.into())
+    }
+}
+
+impl From<kube::Error> for CompileError {
+    fn from(error: kube::Error) -> Self {
+        Self::Unavailable(error.into())
+    }
 }
 
 impl Candidate {
@@ -82,7 +103,7 @@ impl Candidate {
 
     /// Decides on a run that has already started or finished, and returns `None` for a new one. `history` says whether
     /// the run's history could be read, if it has one.
-    pub fn admit_existing(&self, history: Option<Result<(), String>>) -> Option<Admission> {
+    pub fn admit_existing(&self, history: Option<Result<(), RecoveryError>>) -> Option<Admission> {
         if self.status.is_finished() {
             return Some(Admission::End(Box::new(self.status.clone())));
         }
@@ -103,71 +124,72 @@ impl Candidate {
     }
 
     /// Returns the decision that fails the Workflow without starting it.
-    pub fn reject(&self, Refusal { reason, error }: Refusal) -> Admission {
+    pub fn reject(&self, AdmissionError { reason, error }: AdmissionError) -> Admission {
         Admission::End(Box::new(self.failed_status(reason, &error.to_string())))
     }
 
     /// Returns the final status of a run that fails outside the engine.
     fn failed_status(&self, reason: Reason, message: &str) -> WorkflowStatus {
         let expires_at = self.ttl.as_ref().and_then(|ttl| ttl.parse().ok()).map(|ttl| now() + ttl);
-        WorkflowStatus { expires_at, ..refusal(reason, message, self.controls.generation, now()) }
+        WorkflowStatus { expires_at, ..failed_status(reason, message, self.controls.generation, now()) }
     }
 
-    /// Compiles the spec into a submission. An outer error is temporary and should be retried, while an inner one
-    /// rejects the Workflow.
+    /// Compiles the spec into a submission.
     ///
     /// The objects that the spec refers to are read from the API server, since a cache might miss a very recent edit.
-    pub async fn compile(&mut self, shared: &Shared) -> anyhow::Result<Result<Admission, Refusal>> {
-        let spec: WorkflowSpec = match read("spec", &self.spec) {
-            Ok(spec) => spec,
-            Err(error) => return Ok(Err(error.into())),
-        };
-        let mut templates = Templates::new();
-        while let Some((_, name)) =
-            Plan::missing_template(&spec, &templates).filter(|(_, name)| labels::is_object_name(name))
+    pub async fn compile(&mut self, shared: &Shared) -> Result<Box<Submission>, CompileError> {
+        let spec: WorkflowSpec = read("spec", &self.spec)?;
+        let templates = self.fetch_templates(shared, &spec).await?;
+        if self.ttl.is_none()
+            && let Some(template) = spec.template.as_ref().and_then(|name| templates.get(name))
         {
-            let api = api::in_namespace_of::<WorkflowTemplate>(&shared.client, &self.metadata);
-            let Some(template) = api::get(&api, &name).await? else { break };
-            match template.spec.read() {
-                Ok(template) => templates.insert(name, template),
-                Err(error) => {
-                    return Ok(Err(FieldError::new(format!("template {name}: {}", error.path), error.problem).into()));
-                }
-            };
+            self.ttl = template.ttl_after_finished.clone();
         }
-        let template = spec.template.as_ref().and_then(|name| templates.get(name));
-        self.ttl = self.ttl.take().or_else(|| template?.ttl_after_finished.clone());
-        let resume_state = match &spec.resume_from {
-            Some(name) => self.resume_state_of(shared, name).await?.map(Some).map_err(|cause| {
-                FieldError::new("spec.resumeFrom", format!("{name} cannot be resumed, because {cause}"))
-            }),
-            None => Ok(None),
-        };
         let header = RunHeader {
             id: self.id.clone(),
             namespace: self.metadata.namespace.clone().unwrap_or_default(),
             name: self.metadata.name.clone().unwrap_or_default(),
             created_at: self.created_at(),
         };
-        let mut submission = match Submission::compile(header, spec, &templates) {
-            Ok(submission) => submission,
-            Err(rejection) => return Ok(Err(rejection)),
-        };
-        submission.legacy = match resume_state {
-            Ok(resume_state) => resume_state,
-            Err(error) => return Ok(Err(error.into())),
-        };
-        Ok(Ok(Admission::Start(submission)))
+        let resume_from = spec.resume_from.clone();
+        let mut submission = Submission::compile(header, spec, &templates).map_err(CompileError::Rejected)?;
+        if let Some(name) = resume_from {
+            submission.resume = Some(self.resume_state_of(shared, &name).await?);
+        }
+        Ok(submission)
     }
 
-    /// Reads the resume state from the history of the Workflow called `name`. The inner error says why that run cannot
-    /// be resumed.
-    async fn resume_state_of(&self, shared: &Shared, name: &str) -> anyhow::Result<Result<Legacy, String>> {
+    /// Reads the templates that the spec needs, directly or through other templates. Stops at one that is missing.
+    async fn fetch_templates(&self, shared: &Shared, spec: &WorkflowSpec) -> Result<Templates, CompileError> {
+        let api = api::in_namespace_of::<WorkflowTemplate>(&shared.client, &self.metadata);
+        let mut templates = Templates::new();
+        while let Some((_, name)) = Plan::missing_template(spec, &templates)
+            && labels::is_object_name(&name)
+        {
+            let Some(template) = api::get(&api, &name).await? else { break };
+            let in_template =
+                |error: FieldError| FieldError::new(format!("template {name}: {}", error.path), error.problem);
+            let template = template.spec.read().map_err(in_template)?;
+            templates.insert(name, template);
+        }
+        Ok(templates)
+    }
+
+    /// Reads the resume state from the history of the Workflow called `name`.
+    async fn resume_state_of(&self, shared: &Shared, name: &str) -> Result<ResumeState, CompileError> {
         let workflows = api::in_namespace_of::<Workflow>(&shared.client, &self.metadata);
         let found = if labels::is_object_name(name) { api::get_metadata(&workflows, name).await? } else { None };
-        let Some(id) = found.and_then(|it| it.uid?.parse().ok()) else {
-            return Ok(Err("there is no such Workflow".into()));
+        let Some(id) = found.and_then(|metadata| metadata.uid?.parse().ok()) else {
+            return Err(cannot_resume(name, "there is no such Workflow"));
         };
-        Ok(shared.storage.history.of(&id).await?.and_then(|history| Legacy::of(&history)))
+        match shared.storage.history.read_run(&id).await {
+            Ok(history) => ResumeState::of(&history).map_err(|error| cannot_resume(name, error)),
+            Err(ReadError::Unavailable(error)) => Err(CompileError::Unavailable(error)),
+            Err(error @ (ReadError::Missing | ReadError::Damaged(_))) => Err(cannot_resume(name, error)),
+        }
     }
+}
+
+fn cannot_resume(name: &str, cause: impl std::fmt::Display) -> CompileError {
+    FieldError::new("spec.resumeFrom", format!("{name} cannot be resumed, because {cause}")).into()
 }

@@ -11,8 +11,8 @@ use futures::{
 use limpet_crds::Reason;
 use limpet_protocol::RunId;
 
-use super::admission::{Admission, Candidate};
-use crate::kubernetes::leader::Shared;
+use super::admission::{Admission, Candidate, CompileError};
+use crate::kubernetes::shared::Shared;
 
 const MAX_CONCURRENT: usize = 32;
 /// The delay before a Workflow is compiled again. A missing template gets one retry, because `kubectl apply` may create
@@ -62,16 +62,17 @@ impl AdmissionQueue {
 }
 
 /// Tries once to compile a Workflow and decide on its admission.
+#[tracing::instrument(name = "admit", skip_all, fields(namespace = candidate.metadata.namespace, workflow = candidate.metadata.name))]
 async fn try_admit(shared: Arc<Shared>, mut candidate: Candidate, is_first_try: bool) -> Outcome {
     if !is_first_try {
         tokio::time::sleep(RETRY_DELAY).await;
     }
     let admission = match candidate.compile(&shared).await {
-        Ok(Ok(admission)) => Some(admission),
-        Ok(Err(rejection)) if is_first_try && rejection.reason == Reason::TemplateNotFound => None,
-        Ok(Err(rejection)) => Some(candidate.reject(rejection)),
-        Err(error) => {
-            tracing::warn!(candidate.metadata.namespace, candidate.metadata.name, "cannot start a run yet: {error:#}");
+        Ok(submission) => Some(Admission::Start(submission)),
+        Err(CompileError::Rejected(error)) if is_first_try && error.reason == Reason::TemplateNotFound => None,
+        Err(CompileError::Rejected(error)) => Some(candidate.reject(error)),
+        Err(CompileError::Unavailable(error)) => {
+            tracing::warn!("cannot start a run yet: {error:#}");
             None
         }
     };

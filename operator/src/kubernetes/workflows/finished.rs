@@ -16,7 +16,7 @@ use super::{
     expiry::Expiry,
     orphans::{Metadata, run_id, stored_runs, within_scope},
 };
-use crate::kubernetes::{api, leader::Shared, scope::watch};
+use crate::kubernetes::{api, scope::watch, shared::Shared};
 
 /// Runs the watch, and sends to `deleted` each run whose Workflow is gone, including those that were deleted while no
 /// operator was watching.
@@ -79,7 +79,7 @@ pub async fn run(shared: Arc<Shared>, deleted: mpsc::UnboundedSender<RunId>) {
 async fn acknowledge_edit(client: Client, workflow: Metadata) {
     let workflows: Api<Workflow> = api::in_namespace_of(&client, &workflow.metadata);
     let result = async {
-        let Workflow { metadata, status, .. } = api::in_time(workflows.get(&workflow.name_any())).await?;
+        let Workflow { metadata, status, .. } = api::with_timeout(workflows.get(&workflow.name_any())).await?;
         if let Some(mut status) = status.filter(|it| it.is_finished() && it.observed_generation != metadata.generation)
         {
             status.observed_generation = metadata.generation;

@@ -26,6 +26,7 @@ use kube::{
 use limpet_crds::{Workflow, WorkflowStatus, labels};
 use limpet_engine::{Controls, Input, Notice, RunHeader};
 use limpet_protocol::RunId;
+use limpet_runtime::{RecoveryError, Runtime};
 use tokio::sync::mpsc;
 
 pub use self::orphans::erase_orphans_periodically;
@@ -34,8 +35,7 @@ use self::{
     admission_queue::AdmissionQueue,
     publisher::{Publisher, Publishers},
 };
-use super::{leader::Shared, scope::watch};
-use crate::runtime::Runtime;
+use super::{scope::watch, shared::Shared};
 
 /// How long recovery waits for the next admission before it leaves the rest to the main loop.
 const RECOVERY_ADMISSION_TIMEOUT: Duration = Duration::from_secs(1);
@@ -128,7 +128,7 @@ impl Workflows {
                 Some(run) = deleted.recv() => {
                     // An active run is cancelled through the main watch, and its publisher then erases it.
                     if self.tracked.get(&run).is_none_or(|tracked| tracked.has_ended) {
-                        self.shared.runtime.erase(run);
+                        self.shared.runtime.delete_run(run);
                     }
                 }
                 _ = finished_watch.join_next() => return,
@@ -165,7 +165,7 @@ impl Workflows {
 
     /// Starts tracking a Workflow, and admits it or queues it for admission. `history` says whether its history could
     /// be read, if it has one.
-    fn track(&mut self, mut candidate: Candidate, history: Option<Result<(), String>>) {
+    fn track(&mut self, mut candidate: Candidate, history: Option<Result<(), RecoveryError>>) {
         let id = candidate.id.clone();
         let admission = candidate.admit_existing(history);
         let publisher =
@@ -189,9 +189,9 @@ impl Workflows {
                 self.shared.runtime.send(Input::Submit(submission));
                 // A status implies that the run has a history, so it gets none until the history can be written. An
                 // Event explains the wait instead.
-                if let Some(cause) = self.shared.replica.vitals.blockage() {
+                if let Some(cause) = self.shared.replica.loop_health.write_error() {
                     let message = format!("the run is waiting, because its history cannot be written: {cause}");
-                    self.record_event(&id, Notice { is_warning: true, reason: "HistoryBlocked".into(), message });
+                    self.record_event(&id, Notice::warning("HistoryBlocked", message));
                 }
             }
         }

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeSet, convert::Infallible, time::Duration};
 
+use backon::{ConstantBuilder, Retryable};
 use futures::StreamExt;
 use kube::{
     Client,
@@ -11,11 +12,9 @@ use kube::{
 use limpet_crds::Workflow;
 use limpet_engine::{Entry, Event::Submitted};
 use limpet_protocol::RunId;
+use limpet_runtime::{History, Storage};
 
-use crate::{
-    kubernetes::scope::{Scope, watch},
-    runtime::{History, Storage},
-};
+use crate::kubernetes::scope::{Scope, watch};
 
 /// A Workflow as a metadata-only watch returns it.
 pub type Metadata = PartialObjectMeta<Workflow>;
@@ -47,7 +46,7 @@ pub async fn erase_orphans_periodically(client: &Client, scope: &Scope, storage:
             }
         }
         for run in within_scope(scope, &storage.history, orphans).await {
-            if let Err(error) = storage.erase(&run).await {
+            if let Err(error) = storage.delete_run(&run).await {
                 tracing::debug!("cannot erase an orphaned history yet: {error:#}");
             }
         }
@@ -78,11 +77,9 @@ pub async fn within_scope(scope: &Scope, history: &History, runs: BTreeSet<RunId
 
 /// Returns the runs that have a history, retrying until they can be listed.
 pub async fn stored_runs(history: &History) -> BTreeSet<RunId> {
-    loop {
-        match history.runs().await {
-            Ok(runs) => return runs,
-            Err(error) => tracing::debug!("cannot list the histories yet: {error:#}"),
-        }
-        tokio::time::sleep(Duration::from_secs(2)).await;
-    }
+    let list = || history.run_ids();
+    let log = |error: &anyhow::Error, _| tracing::debug!("cannot list the histories yet: {error:#}");
+    let every_two_seconds = ConstantBuilder::new().with_delay(Duration::from_secs(2)).without_max_times();
+    // With no limit on the retries, this cannot fail.
+    list.retry(every_two_seconds).notify(log).await.unwrap_or_default()
 }

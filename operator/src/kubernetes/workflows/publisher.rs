@@ -15,7 +15,11 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::kubernetes::{Replica, api, leader::Shared};
+use crate::kubernetes::{
+    Replica,
+    api::{self, Presence},
+    shared::Shared,
+};
 
 /// How long a status that is not final waits for a newer one, so that a short run needs only one status write.
 const COALESCE_DELAY: Duration = Duration::from_millis(250);
@@ -101,8 +105,8 @@ impl Writer {
             // The future is boxed to keep the task small, since thousands of tasks may be waiting while few are
             // writing.
             match Box::pin(self.write(&metadata, &mut version, &mut written, &status)).await {
-                Ok(true) if status.is_finished() => return self.shared.runtime.send(Input::Forget(run)),
-                Ok(false) if status.is_finished() => return self.shared.runtime.erase(run),
+                Ok(Presence::Exists) if status.is_finished() => return self.shared.runtime.send(Input::Forget(run)),
+                Ok(Presence::Gone) if status.is_finished() => return self.shared.runtime.delete_run(run),
                 Ok(_) => {}
                 Err(error) => {
                     tracing::warn!(
@@ -118,27 +122,27 @@ impl Writer {
         }
     }
 
-    /// Writes a status if it has changed, and labels the Workflow if the run has finished. Returns whether the Workflow
-    /// still exists.
+    /// Writes a status if it has changed, and labels the Workflow if the run has finished.
+    #[tracing::instrument(name = "reconcile", skip_all, fields(namespace = metadata.namespace, workflow = metadata.name))]
     async fn write(
         &self,
         metadata: &ObjectMeta,
         version: &mut Option<String>,
         written: &mut Arc<WorkflowStatus>,
         status: &Arc<WorkflowStatus>,
-    ) -> kube::Result<bool> {
+    ) -> kube::Result<Presence> {
         let workflows: Api<Workflow> = api::in_namespace_of(&self.shared.client, metadata);
         if status != written {
-            let exists = match api::replace_status_at_version(&workflows, metadata, version, status).await {
+            let presence = match api::replace_status_at_version(&workflows, metadata, version, status).await {
                 // An output that the API server will not store must not hide the run's end.
-                Err(error) if matches!(api::code(&error), Some(400 | 413 | 422)) => {
+                Err(error) if matches!(api::status_code(&error), Some(400 | 413 | 422)) => {
                     let plain = without_outputs(status, &api::describe(&error));
                     api::replace_status_at_version(&workflows, metadata, version, &plain).await?
                 }
                 result => result?,
             };
-            if !exists {
-                return Ok(false);
+            if presence == Presence::Gone {
+                return Ok(presence);
             }
             if status.reason != written.reason
                 && let Some(notice) = event_for(status)
@@ -153,7 +157,7 @@ impl Writer {
                 json!({"labels": {labels::FINISHED: "true"}, "annotations": {labels::EXPIRES_AT: status.expires_at}});
             return api::patch_metadata(&workflows, metadata, changes).await;
         }
-        Ok(true)
+        Ok(Presence::Exists)
     }
 }
 

@@ -120,7 +120,7 @@ pub fn physical_cards(node: &Node) -> Option<(&'static str, u32)> {
 }
 
 /// Returns the GPUs of a container on this Node. If they are of several kinds, the one with least memory is described.
-pub fn of_container(container: &Container, node: &Node) -> Option<Gpu> {
+pub fn container_gpus(container: &Container, node: &Node) -> Option<Gpu> {
     let gpus = gpu_resources(&resources(container), node);
     let smallest = gpus.iter().min_by_key(|gpu| gpu.device.memory_mib)?;
     let same_vendor = gpus.iter().filter(|gpu| gpu.vendor == smallest.vendor);
@@ -128,7 +128,7 @@ pub fn of_container(container: &Container, node: &Node) -> Option<Gpu> {
 }
 
 /// Returns an upper bound on the number of GPUs that the container can get on any node.
-pub fn most_of(container: &Container) -> u32 {
+pub fn max_count(container: &Container) -> u32 {
     if has_claims(container) {
         return u32::MAX;
     }
@@ -138,7 +138,7 @@ pub fn most_of(container: &Container) -> u32 {
 }
 
 /// Fills in the facts that `gpu` lacks from the agent's nvidia-smi probe. The probe never changes the device count.
-pub fn with_probe(gpu: Gpu, probe: Option<&GpuProbe>) -> Gpu {
+pub fn fill_from_probe(gpu: Gpu, probe: Option<&GpuProbe>) -> Gpu {
     let Some(probe) = probe else { return gpu };
     if gpu.vendor != "nvidia" {
         return gpu;
@@ -159,7 +159,7 @@ pub fn with_probe(gpu: Gpu, probe: Option<&GpuProbe>) -> Gpu {
 /// Merges the facts that were just read with those that were known before about the same node.
 ///
 /// Labels disappear whenever their labeller restarts, so earlier facts from a better source are kept.
-pub fn keep_known(current: Option<Gpu>, previous: Option<&Gpu>) -> Option<Gpu> {
+pub fn merge_with_previous(current: Option<Gpu>, previous: Option<&Gpu>) -> Option<Gpu> {
     let Some(previous) = previous else { return current };
     match current {
         Some(current) if current.source > previous.source => Some(current),

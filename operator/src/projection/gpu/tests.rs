@@ -16,7 +16,7 @@ fn node(labels: &str) -> Node {
 /// Returns the GPUs of a container that requests two of `resource` on a node with these labels.
 fn gpu(resource: &str, labels: &str) -> Option<Gpu> {
     let container = serde_json::from_value(json!({"name": "main", "resources": {"limits": {resource: "2"}}})).unwrap();
-    of_container(&container, &node(labels))
+    container_gpus(&container, &node(labels))
 }
 
 fn describe_gpu(resource: &str, labels: &str) -> String {
@@ -122,7 +122,7 @@ fn nvidia_smi_fills_only_the_facts_that_the_labels_lack() {
             GpuSource::FeatureDiscovery,
         ),
     ] {
-        let filled = with_probe(gpu("nvidia.com/gpu", labels).unwrap(), Some(&probe));
+        let filled = fill_from_probe(gpu("nvidia.com/gpu", labels).unwrap(), Some(&probe));
         let facts = (filled.memory.as_deref(), filled.compute_capability.as_deref(), filled.source);
         assert_eq!(facts, (memory, Some(capability), Some(source)), "{labels}");
     }
@@ -133,10 +133,10 @@ fn facts_outlast_their_labels_but_follow_a_change() {
     let cloud = "karpenter.k8s.aws/instance-gpu-name=a100 karpenter.k8s.aws/instance-gpu-memory=40960";
     let slice = gpu("nvidia.com/gpu", &format!("{cloud} nv/gpu.product=A100-MIG-1g.5gb nv/gpu.memory=4864"));
     for remaining in ["", cloud, "nv/gpu.product=A100-MIG-1g.5gb"] {
-        assert_eq!(keep_known(gpu("nvidia.com/gpu", remaining), slice.as_ref()), slice, "{remaining}");
+        assert_eq!(merge_with_previous(gpu("nvidia.com/gpu", remaining), slice.as_ref()), slice, "{remaining}");
     }
     let whole = gpu("nvidia.com/gpu", "nv/gpu.product=A100 nv/gpu.memory=40537");
-    assert_eq!(keep_known(whole.clone(), slice.as_ref()), whole);
+    assert_eq!(merge_with_previous(whole.clone(), slice.as_ref()), whole);
 }
 
 /// Each file in `$LIMPET_NODE_SAMPLES` is a Node whose second line says how it must read.
