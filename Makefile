@@ -96,10 +96,11 @@ build: ## Build the debug binaries
 	@tools/install.sh rust
 	cargo build --workspace --locked
 
-lint: build ## Check formatting, lints, types, the chart and the generated files
+lint: build ## Check formatting, lints, imports, types, the chart and the generated files
 	@tools/install.sh linters helm
 	cargo fmt --all --check
 	cargo clippy --workspace --locked --all-targets --features limpet-fuzz/target -- --deny warnings
+	tools/import_cycles.py
 	$(TOOLS)/ruff check
 	$(TOOLS)/ruff format --check
 	$(TOOLS)/mypy

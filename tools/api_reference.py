@@ -100,7 +100,7 @@ def describe_type(schema: Schema) -> str:
         return f"map of {describe_type(schema['additionalProperties'])}"
     if schema.get("format") == "date-time":
         return "time"
-    if "(ms|s|m|h)" in schema.get("pattern", ""):
+    if "(ms|s|m|h|d)" in schema.get("pattern", ""):
         return "duration"
     if "maximum" in schema:
         return f"{schema['type']}, {schema.get('minimum', 0):,.0f} to {schema['maximum']:,.0f}"

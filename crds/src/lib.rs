@@ -6,6 +6,8 @@
 #![expect(clippy::duplicated_attributes, reason = "printer columns of the same type look like duplicates")]
 
 mod condition;
+mod definitions;
+mod gpu;
 mod invisible;
 pub mod labels;
 mod pool;
@@ -15,6 +17,7 @@ mod reason;
 mod resources;
 mod schema;
 mod step;
+mod sticky;
 mod template;
 mod time;
 mod trigger;
@@ -24,14 +27,16 @@ mod workflow;
 mod workflow_status;
 
 pub use condition::{Condition, Progress};
+pub use definitions::{definitions, field_names};
+pub use gpu::{Gpu, GpuSharing, GpuSource};
 pub use invisible::name_invisible;
 pub use pool::*;
 pub use quantity::{InvalidQuantity, Quantity, format_bytes};
 pub use read::{FieldError, did_you_mean, read};
 pub use reason::Reason;
 pub use resources::{GpuNeeds, Resources};
-pub use schema::{definitions, field_names};
 pub use step::*;
+pub use sticky::Sticky;
 pub use template::{WorkflowTemplate, WorkflowTemplateSpec};
 pub use time::{Duration, InvalidDuration, Timestamp, format_duration};
 pub use trigger::*;

@@ -7,11 +7,13 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use serde_with::skip_serializing_none;
 
 use crate::{Condition, Duration, Gpu, Quantity, schema};
 
 /// The desired number and configuration of the pool's workers. Changing any field other than replicas, autoscale and
 /// drainTimeout replaces the workers one at a time.
+#[skip_serializing_none]
 #[derive(CustomResource, KubeSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[kube(
     group = "limpet.dev",
@@ -45,14 +47,12 @@ pub struct WorkerPoolSpec {
     #[schemars(range(max = 10_000))]
     pub replicas: u32,
     /// Scales the pool with the runs that it could serve. Overrides replicas.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub autoscale: Option<Autoscale>,
     /// The number of steps that one worker runs at once, from 1 to 1024. Must be 1 unless state is keep. Defaults to 1.
     #[serde(default = "one")]
     #[schemars(range(min = 1, max = 1024))]
     pub slots: u32,
     /// The maximum number of hard runs bound to one worker at once, from 1 to 10,000. Defaults to the value of slots.
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 10_000))]
     pub max_runs: Option<u32>,
     /// Labels to set on the workers, which a Workflow's affinity can select.
@@ -63,7 +63,6 @@ pub struct WorkerPoolSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub project_node_labels: Vec<String>,
     /// A long-running process that loads once and serves task steps. Command and script steps do not need a handler.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub handler: Option<Handler>,
     /// What happens after each step: keep all state (keep), reset the handler's state (reset) or restart the handler
     /// (restart). Sticky runs require keep. Defaults to keep.
@@ -73,7 +72,6 @@ pub struct WorkerPoolSpec {
     #[serde(default)]
     pub cache: Cache,
     /// The volume that stores the runs' files. Defaults to an emptyDir.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub workspace: Option<Workspace>,
     /// Whether the workers run command and script steps. If false, they serve only the handler's tasks.
     /// Defaults to true.
@@ -81,7 +79,6 @@ pub struct WorkerPoolSpec {
     pub allow_commands: bool,
     /// How long a draining worker waits for its runs to finish. After that, soft runs move and hard runs fail.
     /// Defaults to 1h.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub drain_timeout: Option<Duration>,
     /// The pod template of the workers. The first container is the worker, and the agent replaces its command. The
     /// worker's capacity is the limits of that container or of the pod, or else their requests.
@@ -98,6 +95,7 @@ fn yes() -> bool {
 }
 
 /// The process that serves task steps.
+#[skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Handler {
@@ -105,31 +103,28 @@ pub struct Handler {
     #[schemars(length(min = 1))]
     pub command: Vec<String>,
     /// The maximum time that the handler may take to become ready. Defaults to 10m.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub setup_timeout: Option<Duration>,
     /// Declares that the handler is an HTTP server, such as vLLM. It then serves http steps instead of tasks.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub http: Option<HttpServer>,
     /// Limits at which the handler is restarted between tasks, to contain leaks. Once a restart is due, the worker
     /// accepts no new runs, and its hard runs finish first.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub restart_after: Option<RestartAfter>,
 }
 
 /// The limits at which a handler is restarted. A restart is due when either limit is reached.
+#[skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct RestartAfter {
     /// The number of tasks or requests that one handler process serves before it is restarted, from 1 to 1,000,000,000.
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 1_000_000_000))]
     pub tasks: Option<u32>,
     /// The resident memory of the handler and its child processes at which the handler is restarted, such as 12Gi. It
     /// is measured after each task. At least 1Mi.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub memory: Option<Quantity>,
 }
 
 /// A model server in the worker's pod.
+#[skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct HttpServer {
     /// The port on 127.0.0.1 that the server listens on.
@@ -137,7 +132,6 @@ pub struct HttpServer {
     pub port: u32,
     /// The path of the readiness check. The worker is Ready while this path responds with 2xx. Defaults to checking
     /// that the port is open.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub ready: Option<String>,
     /// Headers sent with every request and readiness check. In a value, $(NAME) refers to an environment variable of
     /// the container, as in "Bearer $(API_KEY)".
@@ -146,6 +140,7 @@ pub struct HttpServer {
 }
 
 /// The autoscaling settings of a pool.
+#[skip_serializing_none]
 #[derive(KubeSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[x_kube(validation = Rule::new("self.min <= self.max").message("min must not be greater than max"))]
 #[serde(rename_all = "camelCase")]
@@ -158,7 +153,6 @@ pub struct Autoscale {
     #[schemars(range(min = 1, max = 10_000))]
     pub max: u32,
     /// How long a worker may have no runs before it is removed. Defaults to 5m.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub idle_after: Option<Duration>,
 }
 
@@ -191,6 +185,7 @@ impl Default for Cache {
 }
 
 /// The volume that stores the workspaces. At most one field may be set.
+#[skip_serializing_none]
 #[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[x_kube(validation = Rule::new(
     "(has(self.emptyDir) ? 1 : 0) + (has(self.hostPath) ? 1 : 0) + (has(self.volumeClaimTemplate) ? 1 : 0) <= 1"
@@ -199,34 +194,34 @@ impl Default for Cache {
 pub struct Workspace {
     /// An emptyDir volume, as in a pod. It survives a container restart, but is deleted with the pod. A pod with GPUs
     /// rarely survives a restart of its node.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     #[schemars(schema_with = "schema::any_object")]
     pub empty_dir: Option<Value>,
     /// A directory on the node, which outlives the pod.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub host_path: Option<HostPath>,
     /// The metadata and spec of a PersistentVolumeClaim to create for each Worker. The claim outlives the pod.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     #[schemars(schema_with = "schema::any_object")]
     pub volume_claim_template: Option<Value>,
 }
 
 /// A directory on the node.
+#[skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct HostPath {
     /// The path of the directory on the node. Each worker keeps its workspaces in its own subdirectory.
     pub path: String,
     /// The type of the hostPath volume, as in a pod. Defaults to DirectoryOrCreate.
-    #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
+    #[serde(rename = "type")]
     pub kind: Option<String>,
 }
 
 /// The observed state of the pool: how many workers it has, and why any are not ready.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct WorkerPoolStatus {
     /// The generation of the spec that this status reflects.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
     /// The desired number of Workers: spec.replicas, or the number that autoscaling has chosen.
     #[serde(default)]
@@ -241,17 +236,13 @@ pub struct WorkerPoolStatus {
     #[serde(default)]
     pub updated_replicas: u32,
     /// The label selector for the pool's Workers and pods.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub selector: Option<String>,
     /// A human-readable explanation of why the pool is not ready.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
     /// The pool's cache and stickiness statistics for the last minute.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub last_minute: Option<Warmth>,
     /// The properties that the pool's workers had when they last ran. An autoscaled pool scales up from zero only for
     /// runs that these properties satisfy.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub last_seen: Option<LastSeen>,
     /// The Ready, Reconciling and Stalled conditions, which follow the kstatus conventions.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -259,6 +250,7 @@ pub struct WorkerPoolStatus {
 }
 
 /// Cache and stickiness statistics of a pool's attempts.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Warmth {
@@ -271,7 +263,6 @@ pub struct Warmth {
     /// The number of attempts to which no affinity applied.
     pub cold_replays: u32,
     /// Hits as a percentage of hits and misses, such as 95%.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub hit_rate: Option<String>,
 }
 
@@ -286,6 +277,7 @@ pub struct LastSeen {
 }
 
 /// The properties of one kind of worker.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct WorkerKind {
     /// The worker's labels, except for the host name.
@@ -295,7 +287,6 @@ pub struct WorkerKind {
     /// The worker's memory capacity.
     pub memory: String,
     /// The worker's GPUs.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub gpu: Option<Gpu>,
     /// The tasks that the worker's handler served.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]

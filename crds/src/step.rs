@@ -6,11 +6,13 @@ use kube::KubeSchema;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use serde_with::skip_serializing_none;
 use strum::EnumCount;
 
 use crate::{Duration, Resources, Sticky, schema};
 
 /// One step of a run. Exactly one of command, script, task, http, sleep, waitFor, approval and workflow must be set.
+#[skip_serializing_none]
 #[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[x_kube(validation = Rule::new(one_kind_rule()).message(NotOneKind.to_string().as_str()))]
 #[serde(rename_all = "camelCase")]
@@ -24,35 +26,27 @@ pub struct Step {
     pub depends_on: Vec<String>,
     /// A program and its arguments, run in the workspace without a shell. An element may be a single ${…} expression,
     /// or have the form --flag=${…}.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub command: Option<Vec<String>>,
     /// A script, run in the workspace by sh or by the interpreter in its #! line. Expressions in the script are not
     /// expanded, so pass values through env.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub script: Option<String>,
     /// The name of a task that the pool's handler serves.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub task: Option<String>,
     /// An HTTP request to the worker's own model server. The step's input is the JSON request body, and the response is
     /// the step's output.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub http: Option<HttpRequest>,
     /// How long the step sleeps. A sleeping step uses no slot and no process.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub sleep: Option<Duration>,
     /// Waits for an event or a signal, whose data becomes the step's output.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub wait_for: Option<WaitFor>,
     /// Waits for a decision in the Workflow's spec.approvals.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub approval: Option<Approval>,
     /// Runs a WorkflowTemplate as a child workflow. The step's output contains the outputs of the child's steps, keyed
     /// by name.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub workflow: Option<Child>,
     /// The step's input, which is any JSON value. Its strings may contain ${…} expressions. A task receives the input
     /// as keyword arguments, and a command or script reads it from the file $LIMPET_INPUT.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     #[schemars(schema_with = "schema::any_value")]
     pub input: Option<Value>,
     /// Environment variables for a command or script. The values may contain ${…} expressions.
@@ -60,57 +54,45 @@ pub struct Step {
     pub env: BTreeMap<String, String>,
     /// How to parse what a command or script writes to $LIMPET_OUTPUT. Defaults to json if the content is valid JSON,
     /// and to text otherwise.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub output_format: Option<OutputFormat>,
     /// A ${…} condition. If it is false, the step is Skipped, which counts as done. A condition that reads item skips
     /// individual items.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     #[schemars(schema_with = "schema::any_value")]
     pub when: Option<Value>,
     /// A list, or a ${…} expression that evaluates to one, of at most 10,000 items. The step runs once for each
     /// ${item}, and its output is the list of the items' outputs, in order.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     #[schemars(schema_with = "schema::any_value")]
     pub for_each: Option<Value>,
     /// The maximum number of forEach items in progress at once, from 1 to 10,000. Defaults to 256.
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 10_000))]
     pub parallelism: Option<u32>,
     /// Runs the step in rounds until a condition is true. The step's output is the output of the last round.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub repeat: Option<Repeat>,
     /// The time limit of each attempt, measured from the start of the attempt.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Duration>,
     /// The retry policy for attempts that fail or time out. Losing the worker does not use up a retry.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub retry: Option<Retry>,
     /// If true, the run continues when this step fails, and the output of the step or of the failed item is null.
     /// Defaults to false.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub continue_on_error: Option<bool>,
     /// Limits how often steps with the same key start in the namespace.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub rate_limit: Option<RateLimit>,
     /// Limits how many steps with the same key run at once in the namespace.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub concurrency: Option<StepConcurrency>,
     /// Marks a step that builds local state. The step runs again when that state is lost, and keeps its original
     /// output. Defaults to false.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub replay: Option<bool>,
     /// Set to none to let this step run on any worker. The step then inherits no pool, affinity or resources from the
     /// run.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub sticky: Option<Sticky>,
     /// The name of the WorkerPool that this step runs in.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub pool: Option<String>,
     /// Labels that this step's worker must have, in addition to the run's affinity.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub affinity: BTreeMap<String, String>,
     /// The compute resources that this step requires. If the run also sets an amount, the larger one applies.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
 }
 
@@ -211,58 +193,54 @@ pub enum OutputFormat {
 }
 
 /// The retry policy of a step.
+#[skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Retry {
     /// The maximum number of retries after the first attempt, from 0 to 1000.
     #[schemars(range(max = 1000))]
     pub limit: u32,
     /// The delay before the first retry. The delay doubles for each further retry, up to 5m. Defaults to 1s.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub backoff: Option<Duration>,
 }
 
 /// A request to a worker's model server. A 4xx response other than 408 and 429 fails the step without a retry. 408, 429
 /// and 5xx responses can be retried, and Retry-After is honoured.
+#[skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct HttpRequest {
     /// The request's path and query, such as /v1/completions. Expressions in the path are not expanded.
     pub path: String,
     /// The HTTP method: GET, POST, PUT, PATCH or DELETE. Defaults to POST for a step with an input, and to GET
     /// otherwise.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub method: Option<String>,
     /// If true, the response is read as server-sent events or JSON lines. Each value is streamed as it arrives, and the
     /// step's output is the list of all values. Defaults to false.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub stream: Option<bool>,
 }
 
 /// What a step waits for. Exactly one of event and signal must be set. An event or signal counts if it arrived at any
 /// time since the run started, and is consumed once.
+#[skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct WaitFor {
     /// The name of the event to wait for, in the run's namespace.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub event: Option<String>,
     /// A ${…} condition that the event must satisfy. It reads the event's data as event.
-    #[serde(rename = "match", skip_serializing_if = "Option::is_none")]
+    #[serde(rename = "match")]
     pub condition: Option<String>,
     /// The name of the entry in the Workflow's spec.signals to wait for.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub signal: Option<String>,
     /// The maximum time to wait for the event or signal, after which the step fails.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Duration>,
 }
 
 /// A request for a person's approval.
+#[skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Approval {
     /// The message shown in the status while the step waits for approval. May contain ${…} expressions.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
     /// The maximum time to wait for a decision, after which the step fails.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Duration>,
 }
 
@@ -280,6 +258,7 @@ pub struct Child {
 
 /// A loop over a step. The step's expressions read the round number, from 0, as round, and the last round's output as
 /// output.
+#[skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Repeat {
     /// The ${…} condition that ends the loop. It is checked after each round.
@@ -289,7 +268,6 @@ pub struct Repeat {
     #[schemars(range(min = 1, max = 10_000))]
     pub limit: u32,
     /// The delay between rounds.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub delay: Option<Duration>,
 }
 

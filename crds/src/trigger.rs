@@ -4,10 +4,12 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use serde_with::skip_serializing_none;
 
 use crate::{Condition, Duration, Timestamp, schema};
 
 /// When to create a Workflow, and from which template. Exactly one of cron and event must be set.
+#[skip_serializing_none]
 #[derive(CustomResource, KubeSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[kube(
     group = "limpet.dev",
@@ -36,18 +38,16 @@ pub struct TriggerSpec {
     #[schemars(schema_with = "schema::any_object")]
     pub params: Map<String, Value>,
     /// While true, scheduled times and events are skipped, and no Workflow is created.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub paused: Option<bool>,
     /// Fires the Trigger on a schedule.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub cron: Option<Cron>,
     /// Fires the Trigger on an event in its namespace.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub event: Option<EventSource>,
 }
 
 /// A cron schedule. A fixed time that a clock change skips fires right after the change, and one that a clock change
 /// repeats fires once.
+#[skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Cron {
@@ -55,11 +55,9 @@ pub struct Cron {
     /// are also accepted.
     pub schedule: String,
     /// The IANA time zone of the schedule, such as Europe/Berlin. Defaults to UTC.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub time_zone: Option<String>,
     /// Which of the scheduled times that were missed while no operator was running to fire: latest or none.
     /// Defaults to latest.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub missed: Option<Missed>,
 }
 
@@ -73,42 +71,38 @@ pub enum Missed {
 }
 
 /// The events that fire a Trigger. At most one of debounce and batch may be set.
+#[skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct EventSource {
     /// The name of the event: dot-separated words of letters, digits, '_' and '-'. At most 200 characters.
     pub name: String,
     /// A ${…} condition that the event must satisfy. It reads the event's data as event.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub filter: Option<String>,
     /// Fires once, with the last event, after events have stopped arriving.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub debounce: Option<Debounce>,
     /// Collects several events and fires once for all of them.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub batch: Option<Batch>,
     /// Also accepts the event over HTTP, in requests signed with HMAC-SHA256.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub webhook: Option<Webhook>,
 }
 
 /// The debounce settings of a Trigger.
+#[skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Debounce {
     /// The debounce key. Events with different keys are debounced separately. May contain ${…} expressions.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub key: Option<String>,
     /// How long no event must arrive before the Trigger fires.
     pub period: Duration,
     /// The maximum delay between the first event and firing.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub max: Option<Duration>,
 }
 
 /// The batching settings of a Trigger.
+#[skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Batch {
     /// The batch key. Events with different keys are batched separately. May contain ${…} expressions.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub key: Option<String>,
     /// The number of events at which the batch fires, from 1 to 10,000.
     #[schemars(range(min = 1, max = 10_000))]
@@ -135,29 +129,23 @@ pub struct SecretRef {
 }
 
 /// The observed state of the Trigger: whether it is ready, and when it fired.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct TriggerStatus {
     /// The generation of the spec that this status reflects.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
     /// A machine-readable reason why the Trigger is not ready: InvalidSpec, TemplateNotFound or SecretUnreadable.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
     /// A human-readable explanation of why the Trigger is not ready, or else of why the last event created no Workflow.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
     /// The time at which the Trigger last fired.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub last_fired_at: Option<Timestamp>,
     /// The name of the Workflow that the Trigger created when it last fired.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub last_run: Option<String>,
     /// The next scheduled time.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub next_fire_at: Option<Timestamp>,
     /// The path on the operator's Service to which webhook requests are sent with POST.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub webhook_path: Option<String>,
     /// The Ready, Reconciling and Stalled conditions, which follow the kstatus conventions.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -165,6 +153,7 @@ pub struct TriggerStatus {
 }
 
 /// The event to send.
+#[skip_serializing_none]
 #[derive(CustomResource, KubeSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[kube(
     group = "limpet.dev",
@@ -178,7 +167,7 @@ pub struct EmissionSpec {
     #[schemars(length(max = 200), regex(pattern = r"^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$"))]
     pub event: String,
     /// The event's payload, which is any JSON value of at most 64 KiB.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     #[schemars(schema_with = "schema::any_value")]
     pub data: Option<Value>,
 }

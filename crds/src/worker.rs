@@ -5,10 +5,12 @@ use std::fmt;
 use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 
-use crate::{Condition, Timestamp, WorkerPoolSpec, schema};
+use crate::{Condition, Gpu, Timestamp, WorkerPoolSpec, schema};
 
 /// The configuration of the worker, which the operator writes. The spec is immutable, except for drain.
+#[skip_serializing_none]
 #[derive(CustomResource, KubeSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[kube(
     group = "limpet.dev",
@@ -42,41 +44,32 @@ pub struct WorkerSpec {
     #[schemars(schema_with = "schema::any_object")]
     pub pool_spec: WorkerPoolSpec,
     /// Set to true to drain the worker: it finishes its runs and is then replaced.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub drain: Option<bool>,
 }
 
 /// The observed state of the worker.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct WorkerStatus {
     /// The generation of the spec that this status reflects.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
     /// The phase of the worker: Pending (no running pod), Starting (the handler is setting up), Ready, Draining,
     /// Unhealthy or Lost.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub phase: Option<WorkerPhase>,
     /// A machine-readable, one-word reason why the worker is Unhealthy or cannot start.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
     /// A human-readable explanation of why the worker is not Ready, or of anything else that needs attention.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
     /// The phase and reason, as shown in the STATUS column.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub summary: Option<String>,
     /// The name of the worker's pod.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub pod: Option<String>,
     /// The node that the worker's pod runs on or is pinned to.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub node: Option<String>,
     /// The GPUs of the worker's container.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub gpu: Option<Gpu>,
     /// The number of slots in use, out of the total.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub slots: Option<String>,
     /// The number of runs that are bound to the worker or have a step on it.
     #[serde(default)]
@@ -85,13 +78,10 @@ pub struct WorkerStatus {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub tasks: Vec<String>,
     /// The usage of the worker's cache, and its statistics since the operator started.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub cache: Option<CacheStatus>,
     /// A comma-separated list of the keys that the worker is warm for.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub warm: Option<String>,
     /// The time at which the worker started draining.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub draining_since: Option<Timestamp>,
     /// The Ready, Reconciling and Stalled conditions, which follow the kstatus conventions.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -133,69 +123,5 @@ pub enum WorkerPhase {
 impl fmt::Display for WorkerPhase {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Debug::fmt(self, f)
-    }
-}
-
-/// A worker's GPUs. Properties that the Node does not report are omitted.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Gpu {
-    /// The number of devices in the worker's container.
-    pub count: u32,
-    /// The GPU vendor: nvidia, amd or intel.
-    pub vendor: String,
-    /// The short model name, such as A100.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub model: Option<String>,
-    /// The product name as the Node reports it, such as NVIDIA-A100-SXM4-40GB.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub product: Option<String>,
-    /// The memory of each device, rounded up to a whole number of Gi.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub memory: Option<String>,
-    /// The CUDA compute capability, such as 8.0.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub compute_capability: Option<String>,
-    /// How the physical GPU is shared or partitioned.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub sharing: Option<GpuSharing>,
-    /// The most trusted source of these GPU properties. Properties that this source lacks may come from nvidia-smi,
-    /// which the worker reports itself.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub source: Option<GpuSource>,
-    /// The count and model, as shown in the GPU column.
-    pub summary: String,
-}
-
-/// A source of GPU properties. The variants are ordered from the least trusted to the most trusted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "kebab-case")]
-pub enum GpuSource {
-    NvidiaSmi,
-    CloudLabels,
-    FeatureDiscovery,
-    ResourceSlice,
-}
-
-/// How a physical GPU is shared or partitioned.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "kebab-case")]
-pub enum GpuSharing {
-    None,
-    TimeSlicing,
-    Mps,
-    MigSingle,
-    MigMixed,
-}
-
-impl GpuSharing {
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::None => "none",
-            Self::TimeSlicing => "time-slicing",
-            Self::Mps => "mps",
-            Self::MigSingle => "mig-single",
-            Self::MigMixed => "mig-mixed",
-        }
     }
 }

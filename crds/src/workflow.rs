@@ -1,16 +1,18 @@
 //! The Workflow custom resource, which describes one run of a graph of steps.
 
-use std::{borrow::Cow, collections::BTreeMap};
+use std::collections::BTreeMap;
 
 use kube::{CustomResource, KubeSchema};
-use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use serde_with::skip_serializing_none;
 
-use crate::{Duration, Resources, Step, Timestamp, WorkflowStatus, schema};
+use crate::{Duration, Resources, Step, Sticky, Timestamp, WorkflowStatus, schema};
 
 /// The steps of one run and their placement constraints. The spec is immutable, except for cancel, paused, approvals
 /// and signals.
+#[skip_serializing_none]
 #[derive(CustomResource, KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[kube(
     group = "limpet.dev",
@@ -42,20 +44,16 @@ use crate::{Duration, Resources, Step, Timestamp, WorkflowStatus, schema};
 pub struct WorkflowSpec {
     /// The name of the WorkflowTemplate to run. The template is read once, when the run starts. Params set here
     /// override the template's params by name, and any other field set here replaces the template's field.
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253))]
     pub template: Option<String>,
     /// How the run is bound to a worker. With none, each step runs on any matching worker. With soft, the steps prefer
     /// one worker, and move if it is busy or gone. With hard, all steps run on one worker on one node, and wait for it
     /// until the timeout. Defaults to none.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub sticky: Option<Sticky>,
     /// The time limit of the run, measured from its creation or from startAt. The run fails when the limit is exceeded.
     /// Required when sticky is hard.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Duration>,
     /// The name of the WorkerPool to run in. Defaults to any pool in the namespace.
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253))]
     pub pool: Option<String>,
     /// Labels that the worker must have. To list the workers' labels, run `kubectl get workers --show-labels`.
@@ -63,43 +61,35 @@ pub struct WorkflowSpec {
     pub affinity: BTreeMap<String, String>,
     /// The compute resources that each step requires. A hard run reserves them from when it is bound to a worker until
     /// it finishes.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
     /// A cache key, such as ${params.model}. The run prefers a worker that is warm for this key. At most 253 bytes.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub sticky_key: Option<String>,
     /// The maximum time that a soft run waits for its busy or unresponsive worker before it moves, and that any run
     /// waits for a warm worker while another worker is idle. Defaults to 5s.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub sticky_wait: Option<Duration>,
     /// How long a soft run stays bound to a worker on which it runs no step. Also how long a sticky key that is not in
     /// ctx.cached stays warm. Defaults to 5m.
-    #[serde(rename = "stickyTTL", skip_serializing_if = "Option::is_none")]
+    #[serde(rename = "stickyTTL")]
     pub sticky_ttl: Option<Duration>,
     /// What to do when the run's memory or workspace is lost: continue (after rerunning the steps marked replay),
     /// restart or fail. Defaults to continue, except that a hard run fails if no replay step rebuilds the lost state.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub on_state_loss: Option<OnStateLoss>,
     /// The parameters of the run. Each is any JSON value, which expressions read as ${params.NAME}.
     #[serde(default, skip_serializing_if = "Map::is_empty")]
     #[schemars(schema_with = "schema::any_object")]
     pub params: Map<String, Value>,
     /// A JSON Schema that the params must satisfy.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     #[schemars(schema_with = "schema::any_object")]
     pub params_schema: Option<Value>,
     /// The scheduling priority. Runs with a higher priority are placed first. Defaults to 0.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub priority: Option<i32>,
     /// Limits how many runs with the same key are in progress at once in the namespace.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub concurrency: Option<RunConcurrency>,
     /// Deduplicates runs. A second run in the namespace with the same key within 24 hours runs no steps, and its status
     /// names the first run. At most 253 bytes.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub idempotency_key: Option<String>,
     /// How long after the run finishes the Workflow and all its stored data are deleted.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub ttl_after_finished: Option<Duration>,
     /// The steps of the run, from 1 to 1000. Each step starts as soon as its dependencies are done.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -113,17 +103,13 @@ pub struct WorkflowSpec {
     #[x_kube(merge_strategy = ListMerge::Map(vec!["name".into()]))]
     pub finally: Vec<Step>,
     /// The earliest time at which the run starts.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub start_at: Option<Timestamp>,
     /// The name of a finished Workflow to resume from. This run reuses the steps that succeeded there, matched by name.
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253))]
     pub resume_from: Option<String>,
     /// Set to true to cancel the run. Cancellation cannot be undone.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub cancel: Option<bool>,
     /// While true, no new step starts. Running steps finish, and the run's timeout keeps counting.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub paused: Option<bool>,
     /// The decisions for approval steps, keyed by the step's NAME, or by NAME.INDEX for an item or round. Entries can
     /// be added, but not changed or removed. At most 1000 entries.
@@ -138,6 +124,7 @@ pub struct WorkflowSpec {
 }
 
 /// A limit on the number of concurrent runs.
+#[skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct RunConcurrency {
@@ -148,7 +135,6 @@ pub struct RunConcurrency {
     pub limit: u32,
     /// What a new run does when the limit is reached: it waits (queue), is cancelled (skip) or cancels the oldest run
     /// (replace). Defaults to queue.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub on_limit: Option<OnLimit>,
 }
 
@@ -163,46 +149,24 @@ pub enum OnLimit {
 }
 
 /// The decision for an approval step, which also becomes the step's output.
+#[skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Decision {
     /// Whether the step is approved. If false, the step fails with the reason Rejected.
     pub approved: bool,
     /// A human-readable explanation of the decision. At most 1000 characters.
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 1000))]
     pub comment: Option<String>,
 }
 
 /// A message sent to one run.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Signal {
     /// The signal's payload, which is any JSON value. It becomes the output of the waiting step.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     #[schemars(schema_with = "schema::any_value")]
     pub data: Option<Value>,
-}
-
-/// How a run is bound to a worker.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Sticky {
-    #[default]
-    #[serde(alias = "", alias = "None")]
-    None,
-    #[serde(alias = "Soft")]
-    Soft,
-    #[serde(alias = "Hard")]
-    Hard,
-}
-
-impl JsonSchema for Sticky {
-    fn schema_name() -> Cow<'static, str> {
-        "Sticky".into()
-    }
-
-    fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({"type": "string", "enum": ["none", "soft", "hard", "None", "Soft", "Hard", ""]})
-    }
 }
 
 /// What a run does when its memory or workspace is lost.

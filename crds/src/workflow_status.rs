@@ -5,59 +5,47 @@ use std::fmt;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use serde_with::skip_serializing_none;
 
 use crate::{Condition, Sticky, Timestamp, schema};
 
 /// The observed state of the run. The operator derives it from the run's history.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct WorkflowStatus {
     /// The generation of the spec that this status reflects.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
     /// The phase of the run: Pending until a step starts, then Running or Waiting, and finally Succeeded, Failed or
     /// Cancelled.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub phase: Option<Phase>,
     /// A stable, machine-readable reason why the run is waiting or did not succeed.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
     /// A human-readable explanation of why the run is waiting or did not succeed.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
     /// The run's sticky mode: none, soft or hard.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub sticky: Option<Sticky>,
     /// The worker that the run is bound to or, if there is none, the worker of its latest step.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub worker: Option<String>,
     /// The node of the worker in status.worker.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub node: Option<String>,
     /// The time at which a soft run's binding to its worker expires, unless a step is running there. Each step extends
     /// it.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub sticky_until: Option<Timestamp>,
     /// The number of steps that are done, out of the total.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub progress: Option<String>,
     /// The time at which the first step started.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub started_at: Option<Timestamp>,
     /// The time at which the run finished.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub finished_at: Option<Timestamp>,
     /// The status of each step, in the order of the spec, followed by the finally steps.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub steps: Vec<StepStatus>,
     /// A token that lets anyone who can read this Workflow also read its logs and full outputs.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub read_token: Option<String>,
     /// The Service that accepts readToken, as NAMESPACE/NAME:PORT.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub read_service: Option<String>,
     /// The time at which the Workflow will be deleted because of ttlAfterFinished.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<Timestamp>,
     /// The conditions of the run: Finished (true for any outcome), Succeeded, and the kstatus conditions Ready,
     /// Reconciling and Stalled.
@@ -72,6 +60,7 @@ impl WorkflowStatus {
 }
 
 /// The observed state of one step.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct StepStatus {
@@ -83,32 +72,25 @@ pub struct StepStatus {
     pub attempts: u32,
     /// The number of items, rounds or child steps that are done, or the progress that the task reports with
     /// ctx.progress.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub progress: Option<String>,
     /// The worker of the step's latest attempt.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub worker: Option<String>,
     /// The node of the step's latest attempt.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub node: Option<String>,
     /// The replay mode given to the step's latest attempt: sticky_hit_expected, cold_replay or forced_cold_replay.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub replay_mode: Option<String>,
     /// The state that was lost before the step's latest attempt: memory, workspace or both.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub lost: Vec<String>,
     /// The time at which the step's first attempt started.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub started_at: Option<Timestamp>,
     /// The time at which the step finished.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub finished_at: Option<Timestamp>,
     /// A human-readable explanation of what the step is waiting for, why it did not succeed, or why its output is
     /// omitted.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
     /// The step's output. A large output is omitted.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     #[schemars(schema_with = "schema::any_value")]
     pub output: Option<Value>,
 }

@@ -1,28 +1,27 @@
-//! The agent's shared state, its main loop, and the handling of orders.
+//! The agent's shared state.
 
 use std::{
     collections::BTreeMap,
     env, fs,
     path::PathBuf,
-    sync::{Arc, Mutex, MutexGuard, OnceLock},
-    time::{Duration, SystemTime},
+    sync::{Mutex, MutexGuard, OnceLock},
+    time::SystemTime,
 };
 
 use anyhow::Context;
-use limpet_protocol::{AgentConfig, Health, Heartbeat, Incarnation, Order, Outcome, Report, StatePolicy};
-use tokio::{
-    signal::unix::{SignalKind, signal},
-    sync::{Semaphore, watch},
+use limpet_protocol::{
+    AgentConfig, Health, Heartbeat, Incarnation, Report, StatePolicy,
+    env::{CONFIG, NODE, POD_UID},
 };
+use tokio::sync::{Semaphore, watch};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    attempt, gpus,
-    handler::{self, HandlerState},
-    lock,
+    connection::HandlerState,
+    gpus, lock,
     operator_client::OperatorClient,
     printer::Printer,
-    process::{Exit, GRACE_PERIOD, Spawner},
+    process::{Exit, Spawner},
     registry::AttemptRegistry,
     warm_keys::WarmKeyTracker,
     workspaces::{self, Workspaces, delete_in_background},
@@ -50,61 +49,46 @@ pub struct Agent {
     pub inventory: OnceLock<gpus::Inventory>,
     registry: Mutex<AttemptRegistry>,
     /// The Tokio tasks that a shutdown waits for: attempts, their reports and the handler's supervisor.
-    task_tracker: TaskTracker,
+    pub task_tracker: TaskTracker,
 }
 
-/// Starts the agent, and handles orders until SIGTERM arrives or the agent shuts itself down.
-pub async fn serve() -> anyhow::Result<()> {
-    use limpet_protocol::env::{CONFIG, NODE, POD_UID};
-    let required_env = |name| env::var(name).with_context(|| format!("{name} is not set"));
-    let config: AgentConfig =
-        serde_json::from_str(&required_env(CONFIG)?).with_context(|| format!("{CONFIG} is not valid"))?;
-    let mut sigterm = signal(SignalKind::terminate())?;
-
-    delete_in_background(config.scratch.clone()).await?;
-    fs::create_dir_all(config.scratch.join("tmp"))
-        .with_context(|| format!("cannot create {}", config.scratch.display()))?;
-    let (workspaces, bindings) = Workspaces::open(&config.workspaces, config.workspace_limit_bytes)
-        .map_err(|error| workspaces::describe_open_error(&config.workspaces, error))?;
-    let mut registry = AttemptRegistry::default();
-    registry.bindings.extend(bindings);
-
-    let agent = Arc::new(Agent {
-        node: required_env(NODE)?,
-        pod_uid: required_env(POD_UID)?,
-        session: SystemTime::UNIX_EPOCH.elapsed()?.as_micros().try_into()?,
-        operator: OperatorClient::connect(&config).await?,
-        workspaces,
-        spawner: Spawner::default(),
-        handler: watch::Sender::new(HandlerState::new(config.handler.is_some())),
-        slots: Semaphore::new(config.slots as usize),
-        devices: gpus::Devices::default(),
-        shutdown: CancellationToken::new(),
-        warm_keys: Mutex::default(),
-        inventory: OnceLock::new(),
-        registry: Mutex::new(registry),
-        task_tracker: TaskTracker::new(),
-        config,
-    });
-    tracing::info!(worker = agent.config.worker_name, node = agent.node, "started");
-    agent.task_tracker.spawn(handler::supervise(Arc::clone(&agent)));
-    tokio::spawn(Arc::clone(&agent).discover_gpus());
-    tokio::spawn(OperatorClient::send_heartbeats(Arc::clone(&agent)));
-
-    tokio::select! {
-        () = agent.operator.receive_orders(|order| agent.handle_order(order)) => {}
-        () = agent.shutdown.cancelled() => {}
-        _ = sigterm.recv() => {}
-    }
-    agent.shutdown.cancel();
-    agent.trigger_heartbeat();
-    agent.task_tracker.close();
-    // The last reports are best effort, because the engine also learns of the worker's loss from Kubernetes.
-    let _ = tokio::time::timeout(GRACE_PERIOD + Duration::from_secs(1), agent.task_tracker.wait()).await;
-    Ok(())
+/// Reads an environment variable that the operator sets.
+fn required_env(name: &str) -> anyhow::Result<String> {
+    env::var(name).with_context(|| format!("{name} is not set"))
 }
 
 impl Agent {
+    /// Reads the configuration from the environment, opens the workspaces and starts to connect to NATS.
+    pub async fn from_env() -> anyhow::Result<Self> {
+        let config: AgentConfig =
+            serde_json::from_str(&required_env(CONFIG)?).with_context(|| format!("{CONFIG} is not valid"))?;
+        delete_in_background(config.scratch.clone()).await?;
+        fs::create_dir_all(config.scratch.join("tmp"))
+            .with_context(|| format!("cannot create {}", config.scratch.display()))?;
+        let (workspaces, bindings) = Workspaces::open(&config.workspaces, config.workspace_limit_bytes)
+            .map_err(|error| workspaces::describe_open_error(&config.workspaces, error))?;
+        let mut registry = AttemptRegistry::default();
+        registry.bindings.extend(bindings);
+
+        Ok(Self {
+            node: required_env(NODE)?,
+            pod_uid: required_env(POD_UID)?,
+            session: SystemTime::UNIX_EPOCH.elapsed()?.as_micros().try_into()?,
+            operator: OperatorClient::connect(&config).await?,
+            workspaces,
+            spawner: Spawner::default(),
+            handler: watch::Sender::new(HandlerState::new(config.handler.is_some())),
+            slots: Semaphore::new(config.slots as usize),
+            devices: gpus::Devices::default(),
+            shutdown: CancellationToken::new(),
+            warm_keys: Mutex::default(),
+            inventory: OnceLock::new(),
+            registry: Mutex::new(registry),
+            task_tracker: TaskTracker::new(),
+            config,
+        })
+    }
+
     pub fn registry(&self) -> MutexGuard<'_, AttemptRegistry> {
         lock(&self.registry)
     }
@@ -114,41 +98,12 @@ impl Agent {
         Incarnation { session: self.session, restarts: self.handler.borrow().restarts }
     }
 
-    async fn discover_gpus(self: Arc<Self>) {
+    /// Fills in `inventory`.
+    pub async fn discover_gpus(&self) {
         let inventory =
             if self.config.probe_gpus { gpus::Inventory::discover().await } else { gpus::Inventory::default() };
         self.inventory.get_or_init(|| inventory);
         self.trigger_heartbeat();
-    }
-
-    /// Carries out an order without blocking. Orders may arrive more than once, so this is idempotent.
-    pub fn handle_order(self: &Arc<Self>, order: Order) {
-        let agent = Arc::clone(self);
-        match order {
-            // The order was for an earlier agent, which may have started it. The engine has counted it as lost.
-            Order::Run(task) if task.incarnation.session != self.session => {}
-            Order::Run(task) => {
-                let Some(stop) = self.registry().admit(&task) else { return };
-                self.task_tracker.spawn(async move {
-                    let report = attempt::run(&agent, &task, &stop).await;
-                    agent.registry().mark_finished(&task.token);
-                    agent.clean_up_released_bindings();
-                    agent.send_report(report).await;
-                });
-            }
-            Order::Stop(token) => {
-                let needs_report = self.registry().stop(&token);
-                if needs_report {
-                    let report = Report::bare(token, Outcome::Stopped);
-                    self.task_tracker.spawn(async move { agent.send_report(report).await });
-                }
-            }
-            Order::Release(binding) => {
-                self.registry().release(binding);
-                self.clean_up_released_bindings();
-                self.request_restart_if_due();
-            }
-        }
     }
 
     /// Makes the heartbeat loop send its next heartbeat without waiting for the interval to pass.
@@ -159,18 +114,9 @@ impl Agent {
     /// Triggers a heartbeat if the handler is due to restart.
     ///
     /// The engine allows the restart in its reply to a heartbeat, and the worker may just have become free.
-    fn request_restart_if_due(&self) {
+    pub fn request_restart_if_due(&self) {
         if self.handler.borrow().is_restart_due() {
             self.trigger_heartbeat();
-        }
-    }
-
-    /// Restarts the handler, if it is still the incarnation whose restart the engine has allowed.
-    pub fn restart_handler(&self, allowed: Incarnation) {
-        if allowed == self.incarnation()
-            && let Some(connection) = &self.handler.borrow().connection
-        {
-            handler::restart_if_due(connection);
         }
     }
 
@@ -179,14 +125,15 @@ impl Agent {
         Printer::new(label, self.config.has_live_view)
     }
 
-    async fn send_report(&self, report: Report) {
+    /// Sends a report, and waits until the engine has recorded it.
+    pub async fn send_report(&self, report: Report) {
         self.operator.send_report(&report).await;
         self.registry().mark_recorded(report.token);
         self.request_restart_if_due();
     }
 
     /// Deletes the workspace and the `ctx.state` of each released binding that has no running attempt left.
-    fn clean_up_released_bindings(&self) {
+    pub fn clean_up_released_bindings(&self) {
         let bindings = self.registry().take_idle_released();
         for binding in bindings {
             self.workspaces.release(&binding);

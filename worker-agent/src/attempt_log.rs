@@ -10,9 +10,9 @@ use tokio::{
 };
 
 use crate::{
+    last_output::LastOutput,
     lines::{LineBuffer, Stream},
     lock,
-    log_forwarder::LastOutput,
     operator_client::OperatorClient,
     truncate_chars,
 };

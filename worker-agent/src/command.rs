@@ -14,8 +14,8 @@ use std::{
 use limpet_protocol::{MAX_CHECKPOINT_BYTES, MAX_OUTPUT_BYTES, Outcome, encode};
 
 use crate::{
-    attempt::Attempt,
-    handler,
+    attempt::{Attempt, LimitError},
+    connection::http_client,
     log_forwarder::LogForwarder,
     output,
     process::{Exit, Launch, Program},
@@ -85,14 +85,14 @@ async fn execute(attempt: &Attempt<'_>, source: Source<'_>) -> io::Result<Outcom
     env.extend(limpet_env.map(|(name, value)| (name.into(), value)));
 
     let server = agent.config.handler.as_ref().and_then(|handler| handler.http.as_ref());
-    let hidden = server.map(handler::secret_variables).unwrap_or_default();
+    let hidden = server.map(http_client::secret_variables).unwrap_or_default();
     let launch = Launch { program: Program::Command(argv), env, hidden, folder: Some(workspace.to_path_buf()) };
     let mut tree = agent.spawner.start(&launch).await?;
     let logs = LogForwarder::start(&mut tree, attempt.printer(), Some(attempt.log));
     let interrupted = tokio::select! {
         _ = tree.wait() => None,
         outcome = attempt.cancelled_or_timed_out() => Some(outcome),
-        problem = watch_checkpoint_file(attempt, &checkpoint) => Some(Outcome::failed(problem)),
+        problem = watch_checkpoint_file(attempt, &checkpoint) => Some(Outcome::failed(problem.to_string())),
     };
     let exit = tree.stop().await;
     agent.shut_down_if_keeper_killed(&exit);
@@ -108,7 +108,7 @@ async fn execute(attempt: &Attempt<'_>, source: Source<'_>) -> io::Result<Outcom
     Ok(match exit {
         Exit::Code(0) => match checkpoint_result {
             Ok(()) => read_output(attempt, &output).await,
-            Err(problem) => Outcome::failed(problem),
+            Err(problem) => Outcome::failed(problem.to_string()),
         },
         Exit::Unaccounted => Outcome::Lost(format!("its keeper process {exit}")),
         _ => Outcome::failed(exit_message),
@@ -123,12 +123,12 @@ async fn read_output(attempt: &Attempt<'_>, path: &Path) -> Outcome {
             attempt.outcome_for_output(value, None)
         }
         // Running the command again would only repeat its work.
-        Err(problem) => Outcome::failed_for_good(problem),
+        Err(problem) => Outcome::failed_permanently(problem.to_string()),
     }
 }
 
-/// Polls the checkpoint file, and queues it whenever it has changed. Returns only on an error, with its message.
-async fn watch_checkpoint_file(attempt: &Attempt<'_>, path: &Path) -> String {
+/// Polls the checkpoint file, and queues it whenever it has changed. Returns only if it has become too large.
+async fn watch_checkpoint_file(attempt: &Attempt<'_>, path: &Path) -> LimitError {
     let mut saved = attempt.task.checkpoint.as_ref().map(|checkpoint| checkpoint.0.clone());
     loop {
         tokio::time::sleep(CHECKPOINT_POLL_INTERVAL).await;

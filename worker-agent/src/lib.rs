@@ -19,13 +19,16 @@
 //!
 //! | Area | Module | Purpose |
 //! |---|---|---|
-//! | Core | `agent` | Holds the shared state, handles orders and builds heartbeats |
+//! | Core | `main_loop` | Carries out orders, and sends heartbeats |
+//! | | `agent` | Holds the shared state |
 //! | | `registry` | Tracks attempts and bindings, and rejects duplicate orders |
-//! | | `attempt` | Runs one attempt of any kind of step |
+//! | | `executor` | Runs one attempt of any kind of step |
+//! | | `attempt` | Gives a running step its log, checkpoint and deadline |
 //! | NATS | `operator_client` | Pulls orders, and sends heartbeats, reports, checkpoints, logs and events |
 //! | | `requester` | Sends a single request, with flow control |
 //! | Steps | `command`, `script`, `output` | Run `command` and `script` steps, and parse their output |
 //! | | `handler` | Supervises the handler, and runs `task` and `http` steps in it |
+//! | | `connection` | Talks to one handler process, over its socket or HTTP |
 //! | | `json` | Parses JSON that contains `NaN` or `Infinity` |
 //! | Resources | [`process`] | Starts and stops process trees |
 //! | | `workspaces` | Creates and deletes workspace directories |
@@ -33,21 +36,22 @@
 //! | | `warm_keys` | Tracks the keys that the worker is warm for |
 //! | Logs | `log_forwarder` | Reads a process tree's standard output and standard error |
 //! | | `lines` | Splits that output into lines, and collapses progress bars |
+//! | | `last_output` | Remembers the last line, for error messages |
 //! | | `printer` | Writes the lines to the pod's log |
 //! | | `attempt_log` | Batches an attempt's lines for the operator |
 //!
 //! # The path of one attempt
 //!
 //! 1. `OperatorClient::receive_orders` pulls a run order from the worker's queue in NATS.
-//! 2. `Agent::handle_order` adds the attempt's token to the `AttemptRegistry`, which rejects a duplicate. From now on
+//! 2. `main_loop::handle_order` adds the attempt's token to the `AttemptRegistry`, which rejects a duplicate. From now on
 //!    every heartbeat lists the attempt as running.
-//! 3. `attempt::run` waits for a slot and for the attempt's GPUs. It declines the attempt if the handler has restarted
+//! 3. `executor::run` waits for a slot and for the attempt's GPUs. It declines the attempt if the handler has restarted
 //!    since the operator sent the order, and otherwise creates the workspace.
 //! 4. The step runs: in a new process tree (`command::run`), as a call on the handler's Unix socket
 //!    (`handler::run_task_step`), or as a request to the handler's HTTP server (`handler::run_http_step`). Logs and
 //!    checkpoints go to the operator in the background.
 //! 5. The step ends, or is interrupted by its timeout, a stop order or the agent's shutdown. Once none of its processes
-//!    is left, `attempt::run` returns the report.
+//!    is left, `executor::run` returns the report.
 //! 6. `OperatorClient::send_report` retries until the operator has recorded the report. Until then, heartbeats list the
 //!    attempt as finished.
 //! 7. The workspace of a sticky run, and its `ctx.state`, remain until a release order ends the binding.
@@ -56,11 +60,15 @@ mod agent;
 mod attempt;
 mod attempt_log;
 mod command;
+mod connection;
+mod executor;
 mod gpus;
 mod handler;
 mod json;
+mod last_output;
 mod lines;
 mod log_forwarder;
+mod main_loop;
 mod operator_client;
 mod output;
 mod printer;
@@ -85,7 +93,7 @@ use limpet_protocol::EXIT_WORKSPACE_NOT_WRITABLE;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing_subscriber::EnvFilter;
 
-pub use self::handler::parse_line as parse_handler_line;
+pub use self::connection::wire::parse as parse_handler_line;
 
 /// The name of the binary. A program that embeds the agent calls [`main`] when it is started under this name.
 pub const NAME: &str = "limpet-agent";
@@ -129,7 +137,7 @@ pub fn main() -> ExitCode {
                 tracing_subscriber::fmt().with_env_filter(filter).with_ansi(false).with_writer(std::io::stderr).init();
                 ignore_nsswitch_conf();
                 raise_open_file_limit();
-                agent::serve().await.map(|()| ExitCode::SUCCESS)
+                main_loop::serve().await.map(|()| ExitCode::SUCCESS)
             }
         }
     };

@@ -13,12 +13,11 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{attempt_log::AttemptLog, lines::Stream, lock, printer::Printer, process::Tree, truncate_chars};
+use crate::{attempt_log::AttemptLog, last_output::LastOutput, lines::Stream, lock, printer::Printer, process::Tree};
 
 /// How many bytes are copied before yielding. The agent has one thread, which a flood of short lines must share with
 /// the other slots.
 const CHUNK_BYTES: usize = 4096;
-const MAX_QUOTED_CHARS: usize = 400;
 /// The most that one drain copies: twice a pipe's capacity. A drain must end even if the tree never stops printing.
 const MAX_DRAIN_BYTES: usize = 128 << 10;
 /// How long to wait for a drain. It is reached only if nobody reads the agent's own output, and is long so that a step
@@ -50,33 +49,6 @@ struct Routing {
     /// What the tree has printed last since a step last ran in it. It belongs to no step, so a message to any run may
     /// quote it.
     output_outside_steps: LastOutput,
-}
-
-/// The last line that was not blank of each stream, which error messages quote.
-#[derive(Default)]
-pub struct LastOutput {
-    stdout: Option<String>,
-    stderr: Option<String>,
-}
-
-impl LastOutput {
-    /// Remembers the last of `lines` that is not blank, if there is one.
-    pub fn record(&mut self, stream: Stream, lines: &[String]) {
-        let Some(line) = lines.iter().rfind(|line| !line.is_empty()) else { return };
-        let quoted = Some(truncate_chars(line.trim(), MAX_QUOTED_CHARS));
-        match stream {
-            Stream::Stdout => self.stdout = quoted,
-            Stream::Stderr => self.stderr = quoted,
-        }
-    }
-
-    /// Appends the last line of standard error, or else of standard output, to a message about a process's exit.
-    pub fn append_to(&self, message: String) -> String {
-        match self.stderr.as_ref().or(self.stdout.as_ref()) {
-            Some(line) => format!("{message}: {line}"),
-            None => message,
-        }
-    }
 }
 
 impl LogRouter {

@@ -4,7 +4,7 @@
 
 use std::{
     pin::pin,
-    sync::{Arc, atomic::Ordering},
+    sync::atomic::Ordering,
     time::{Duration, Instant},
 };
 
@@ -15,7 +15,7 @@ use async_nats::{
 };
 use futures::StreamExt;
 use limpet_protocol::{
-    AgentConfig, Emit, HeartbeatReply, Order, Receipt, Report, SaveCheckpoint, Telemetry, WorkerId, encode,
+    AgentConfig, Emit, Heartbeat, HeartbeatReply, Order, Receipt, Report, SaveCheckpoint, Telemetry, WorkerId, encode,
     parts::{self, Assembly},
     subjects::{self, Request, TASK_STREAM},
 };
@@ -24,13 +24,9 @@ use tokio::{
     time::{error::Elapsed, sleep, timeout},
 };
 
-use crate::{
-    agent::Agent,
-    requester::{REQUEST_TIMEOUT, Requester},
-};
+use crate::requester::{REQUEST_TIMEOUT, Requester};
 
-const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
-const RETRY_DELAY: Duration = Duration::from_millis(250);
+pub const RETRY_DELAY: Duration = Duration::from_millis(250);
 /// How long a pull waits for orders. It is short, because a pull that is lost with its connection delays orders for
 /// this long.
 const PULL_EXPIRY: Duration = Duration::from_secs(2);
@@ -43,6 +39,11 @@ const MIN_PROGRESS_BYTES: u64 = 64 << 10;
 /// How long after an accepted heartbeat the agent may take orders. It is well below the heartbeat timeout, after which
 /// the engine gives an unresponsive worker's steps to another worker.
 const LEASE: Duration = Duration::from_secs(5);
+
+/// The operator's reason for rejecting an event permanently.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct EventRejected(String);
 
 /// Receives orders from the operator, and sends it heartbeats, reports, checkpoints, logs and events.
 pub struct OperatorClient {
@@ -175,32 +176,15 @@ impl OperatorClient {
         let _ = accepted_at.wait_for(|at| at.is_some_and(|at| at.elapsed() < LEASE)).await;
     }
 
-    /// Sends heartbeats, and carries out the orders in their replies. It never returns.
-    pub async fn send_heartbeats(agent: Arc<Agent>) {
-        let operator = &agent.operator;
-        let mut handler = agent.handler.subscribe();
-        for beat in 0.. {
-            let sent_at = Instant::now();
-            handler.mark_unchanged();
-            let heartbeat = agent.build_heartbeat(beat);
-            let response = operator.requester.request_once(Request::Heartbeat, &encode(&heartbeat)).await;
-            let reply: HeartbeatReply =
-                response.and_then(|response| serde_json::from_slice(&response).ok()).unwrap_or_default();
-            for token in reply.stop {
-                agent.handle_order(Order::Stop(token));
-            }
-            for binding in reply.release {
-                agent.handle_order(Order::Release(binding));
-            }
-            if reply.restart_handler {
-                agent.restart_handler(heartbeat.incarnation);
-            }
-            if reply.accepted {
-                operator.accepted_at.send_replace(Some(sent_at));
-            }
-            let delay = if reply.accepted { HEARTBEAT_INTERVAL } else { RETRY_DELAY };
-            let _ = timeout(delay, handler.changed()).await;
-        }
+    /// Lets the agent take orders again, because the engine has accepted the heartbeat that was sent at `sent_at`.
+    pub fn renew_lease(&self, sent_at: Instant) {
+        self.accepted_at.send_replace(Some(sent_at));
+    }
+
+    /// Sends one heartbeat. If no reply comes, it counts as not accepted.
+    pub async fn send_heartbeat(&self, heartbeat: &Heartbeat) -> HeartbeatReply {
+        let response = self.requester.request_once(Request::Heartbeat, &encode(heartbeat)).await;
+        response.and_then(|response| serde_json::from_slice(&response).ok()).unwrap_or_default()
     }
 
     /// Sends a report, and waits until the engine has recorded it.
@@ -218,11 +202,11 @@ impl OperatorClient {
         self.request_with_retry(Request::Telemetry, &encode(telemetry)).await;
     }
 
-    /// Sends an event, and waits until it is stored. Fails with the reason if the operator rejects it permanently.
-    pub async fn emit_event(&self, event: &Emit) -> Result<(), String> {
+    /// Sends an event, and waits until it is stored. Fails if the operator rejects it permanently.
+    pub async fn emit_event(&self, event: &Emit) -> Result<(), EventRejected> {
         loop {
             match self.request_with_retry(Request::Emit, &encode(event)).await {
-                Receipt { refused: Some(cause), .. } => return Err(cause),
+                Receipt { refused: Some(cause), .. } => return Err(EventRejected(cause)),
                 Receipt { error: Some(_), .. } => sleep(RETRY_DELAY).await,
                 _ => return Ok(()),
             }

@@ -5,13 +5,24 @@ use serde_json::Value;
 
 use crate::json::LenientJson;
 
+/// Why the contents of `$LIMPET_OUTPUT` cannot be a step's output.
+#[derive(Debug, thiserror::Error)]
+pub enum OutputError {
+    #[error("$LIMPET_OUTPUT is larger than the limit of {MAX_OUTPUT_BYTES} bytes")]
+    TooLarge,
+    #[error("$LIMPET_OUTPUT is not UTF-8 text: {0}")]
+    NotUtf8(std::string::FromUtf8Error),
+    #[error("$LIMPET_OUTPUT is not JSON: {0}")]
+    NotJson(serde_json::Error),
+}
+
 /// Returns the step's output, and notices for its log. Without a `format`, the output is JSON if it parses as JSON,
 /// and otherwise text.
-pub fn parse(bytes: Vec<u8>, format: Option<OutputFormat>) -> Result<(Value, Vec<String>), String> {
+pub fn parse(bytes: Vec<u8>, format: Option<OutputFormat>) -> Result<(Value, Vec<String>), OutputError> {
     if bytes.len() > MAX_OUTPUT_BYTES {
-        return Err(format!("$LIMPET_OUTPUT is larger than the limit of {MAX_OUTPUT_BYTES} bytes"));
+        return Err(OutputError::TooLarge);
     }
-    let text = String::from_utf8(bytes).map_err(|error| format!("$LIMPET_OUTPUT is not UTF-8 text: {error}"))?;
+    let text = String::from_utf8(bytes).map_err(OutputError::NotUtf8)?;
     let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
     // A final newline comes from `echo`, and is not part of the value.
     let as_text = || Ok((text.strip_suffix('\n').unwrap_or(text).into(), Vec::new()));
@@ -28,7 +39,7 @@ pub fn parse(bytes: Vec<u8>, format: Option<OutputFormat>) -> Result<(Value, Vec
             let notices = json.notices("output");
             Ok((json.value, notices))
         }
-        Err(error) if format == Some(OutputFormat::Json) => Err(format!("$LIMPET_OUTPUT is not JSON: {error}")),
+        Err(error) if format == Some(OutputFormat::Json) => Err(OutputError::NotJson(error)),
         Err(_) => as_text(),
     }
 }
@@ -49,21 +60,21 @@ mod tests {
             ("123456789012345678901234567890\n", json!("123456789012345678901234567890")),
             ("two\nlines\n", json!("two\nlines")),
         ] {
-            assert_eq!(parse(written.into(), None), Ok((output, Vec::new())));
+            assert_eq!(parse(written.into(), None).unwrap(), (output, Vec::new()));
         }
     }
 
     #[test]
     fn an_output_that_is_marked_as_text_stays_as_written() {
         for text in ["3.10", "1234e56", "null", "", "[NaN]"] {
-            assert_eq!(parse(format!("{text}\n").into(), Some(OutputFormat::Text)), Ok((json!(text), Vec::new())));
+            assert_eq!(parse(format!("{text}\n").into(), Some(OutputFormat::Text)).unwrap(), (json!(text), Vec::new()));
         }
     }
 
     #[test]
     fn an_output_that_cannot_arrive_intact_fails_the_step() {
-        assert!(parse(vec![0xff], None).unwrap_err().contains("not UTF-8"));
-        assert!(parse(vec![b'x'; MAX_OUTPUT_BYTES + 1], None).unwrap_err().contains("limit"));
-        assert!(parse("{'a': 1}".into(), Some(OutputFormat::Json)).unwrap_err().contains("not JSON"));
+        assert!(parse(vec![0xff], None).unwrap_err().to_string().contains("not UTF-8"));
+        assert!(parse(vec![b'x'; MAX_OUTPUT_BYTES + 1], None).unwrap_err().to_string().contains("limit"));
+        assert!(parse("{'a': 1}".into(), Some(OutputFormat::Json)).unwrap_err().to_string().contains("not JSON"));
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use limpet_protocol::{Progress, Task, BindingId, Token};
+use limpet_protocol::{BindingId, Progress, Task, Token};
 use tokio_util::sync::CancellationToken;
 
 /// How many tokens of recorded attempts are kept to detect duplicate run orders.

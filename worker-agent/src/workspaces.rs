@@ -10,7 +10,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use limpet_protocol::{Task, BindingId};
+use limpet_protocol::{BindingId, Task};
 use rustix::{
     fs::{Access, access},
     process::{getegid, geteuid},

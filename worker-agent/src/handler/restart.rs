@@ -5,8 +5,13 @@ use std::time::Duration;
 use limpet_protocol::StatePolicy;
 use tokio::time::timeout;
 
-use super::{RESPONSE_TIMEOUT, TerminationReason, connection::Connection, wire::ToHandler};
-use crate::{agent::Agent, attempt::Attempt, process::Uptime};
+use super::RESPONSE_TIMEOUT;
+use crate::{
+    agent::Agent,
+    attempt::Attempt,
+    connection::{Connection, TerminationReason, wire::ToHandler},
+    process::Uptime,
+};
 
 /// How long the steps in the other slots have to finish, once the handler must be restarted.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);

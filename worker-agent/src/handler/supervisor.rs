@@ -7,6 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use backon::{BackoffBuilder, ExponentialBuilder};
 use futures::StreamExt;
 use limpet_protocol::{HandlerConfig, Health, MAX_CHECKPOINT_BYTES, MAX_OUTPUT_BYTES};
 use tokio::{
@@ -15,15 +16,14 @@ use tokio::{
 };
 use tokio_util::codec::{FramedRead, LinesCodec};
 
-use super::{
-    TerminationReason, check_health,
-    connection::{Connection, Termination, Transport},
-    python,
-    server::{self, Client},
-    wire::{self, FromHandler},
-};
+use super::{check_health, python, server};
 use crate::{
     agent::Agent,
+    connection::{
+        Connection, Termination, TerminationReason, Transport,
+        http_client::Client,
+        wire::{self, FromHandler},
+    },
     lock,
     log_forwarder::LogForwarder,
     process::{Launch, Program, Tree},
@@ -44,16 +44,19 @@ type Lines = FramedRead<OwnedReadHalf, LinesCodec>;
 /// Keeps the pool's handler running, if it has one, until the agent shuts down.
 pub async fn supervise(agent: Arc<Agent>) {
     let Some(config) = &agent.config.handler else { return };
-    let mut backoff = INITIAL_BACKOFF;
+    let policy =
+        ExponentialBuilder::new().with_min_delay(INITIAL_BACKOFF).with_max_delay(MAX_BACKOFF).without_max_times();
+    let mut delays = policy.build();
     while !agent.shutdown.is_cancelled() {
         let (fault, served) = match run_incarnation(&agent, config).await {
             Ok(end) => end,
             Err(error) => (Some(("SetupFailed", format!("the handler could not start: {error}"))), Duration::ZERO),
         };
         if served > MAX_BACKOFF {
-            backoff = INITIAL_BACKOFF;
+            delays = policy.build();
         }
         if let Some((reason, message)) = fault {
+            let backoff = delays.next().unwrap_or(MAX_BACKOFF);
             tracing::warn!(?backoff, "{message}");
             agent.handler.send_modify(|state| {
                 state.health = Health::Unhealthy { reason: reason.into(), message };
@@ -62,7 +65,6 @@ pub async fn supervise(agent: Arc<Agent>) {
                 }
             });
             agent.shutdown.run_until_cancelled(sleep(backoff)).await;
-            backoff = MAX_BACKOFF.min(backoff * 2);
         }
     }
 }
@@ -236,7 +238,7 @@ async fn serve(
 async fn read_message(lines: &mut Lines, fault: &'static str) -> Result<FromHandler, TerminationReason> {
     match lines.next().await {
         Some(Ok(line)) if line.trim().is_empty() => Ok(FromHandler::Unknown),
-        Some(Ok(line)) => wire::parse(&line).map_err(|cause| TerminationReason::faulty(fault, cause)),
+        Some(Ok(line)) => wire::parse(&line).map_err(|error| TerminationReason::faulty(fault, error.to_string())),
         Some(Err(tokio_util::codec::LinesCodecError::MaxLineLengthExceeded)) => {
             Err(TerminationReason::faulty(fault, format!("sent a line of more than {MAX_LINE_BYTES} bytes")))
         }

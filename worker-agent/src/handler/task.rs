@@ -2,20 +2,19 @@
 
 use std::{collections::BTreeSet, pin::pin, time::Duration};
 
-use limpet_protocol::{Emit, MAX_KEY_BYTES, Outcome, Progress, Retry, check_event, encode};
+use limpet_protocol::{Emit, InvalidEvent, MAX_KEY_BYTES, Outcome, Progress, Retry, check_event, encode};
 use tokio::{
     sync::mpsc,
     time::{Instant, sleep, timeout},
 };
 
-use super::{
-    RESPONSE_TIMEOUT, check_health,
-    connection::{Call, Connection},
-    restart,
-    wire::{Context, FromHandler, ToHandler},
-};
+use super::{RESPONSE_TIMEOUT, check_health, restart};
 use crate::{
-    attempt::Attempt,
+    attempt::{Attempt, LimitError},
+    connection::{
+        Call, Connection,
+        wire::{Context, FromHandler, ToHandler},
+    },
     lock,
     process::{GRACE_PERIOD, Uptime},
     truncate_chars,
@@ -53,7 +52,7 @@ pub async fn run_task_step(attempt: &Attempt<'_>, name: &str) -> Outcome {
     };
     let started_at = Uptime::now();
     let running = connection.count_as_running();
-    connection.begin_step(attempt).await;
+    connection.begin_step(attempt.log, attempt.agent.config.slots).await;
     let mut task_call = TaskCall {
         attempt,
         connection: &connection,
@@ -67,8 +66,8 @@ pub async fn run_task_step(attempt: &Attempt<'_>, name: &str) -> Outcome {
     let ended = task_call.run_to_completion().await;
     drop(running);
     let outcome = match ended {
-        Ok(outcome) => task_call.check_handler(outcome).await,
-        Err(outcome) => {
+        CallEnd::Ended(outcome) => task_call.check_handler(outcome).await,
+        CallEnd::MustStop(outcome) => {
             if outcome == Outcome::TimedOut {
                 lock(attempt.details).loading = task_call.loading.take();
             }
@@ -76,9 +75,24 @@ pub async fn run_task_step(attempt: &Attempt<'_>, name: &str) -> Outcome {
             outcome
         }
     };
-    let outcome = connection.end_step(attempt, outcome).await;
+    let outcome = connection.end_step(attempt.log, outcome).await;
     restart::apply_pool_policies(attempt, &connection, started_at).await;
     outcome
+}
+
+/// The outcome of a task, and whether the task is still running in the handler.
+enum CallEnd {
+    Ended(Outcome),
+    MustStop(Outcome),
+}
+
+/// Why a message from a task fails its attempt permanently.
+#[derive(Debug, thiserror::Error)]
+enum MessageError {
+    #[error(transparent)]
+    OverLimit(#[from] LimitError),
+    #[error("an event was not sent: {0}")]
+    InvalidEvent(#[from] InvalidEvent),
 }
 
 /// The call that runs a task, and what the handler has reported about it so far.
@@ -99,42 +113,45 @@ struct TaskCall<'a> {
 impl TaskCall<'_> {
     /// Handles the task's messages, and sends its events to the operator.
     ///
-    /// Returns `Ok` if the task has ended and its events are stored, and `Err` if the task must still be stopped.
-    async fn run_to_completion(&mut self) -> Result<Outcome, Outcome> {
+    /// A task counts as ended only once its events are stored.
+    async fn run_to_completion(&mut self) -> CallEnd {
         let attempt = self.attempt;
         let (outbox, mut events) = mpsc::unbounded_channel();
         let mut sending = pin!(async {
             while let Some(event) = events.recv().await {
                 let stored = attempt.agent.operator.emit_event(&event).await;
-                stored.map_err(|cause| Outcome::failed(event_error_message(&cause)))?;
+                stored.map_err(|error| Outcome::failed(format!("an event was not sent: {error}")))?;
             }
             Ok(())
         });
         let outcome = tokio::select! {
-            ended = self.receive_until_end(Some(&outbox)) => ended?,
-            Err(failure) = &mut sending => return Err(failure),
-            outcome = attempt.cancelled_or_timed_out() => return Err(outcome),
+            end = self.receive_until_end(Some(&outbox)) => match end {
+                CallEnd::Ended(outcome) => outcome,
+                CallEnd::MustStop(_) => return end,
+            },
+            Err(failure) = &mut sending => return CallEnd::MustStop(failure),
+            outcome = attempt.cancelled_or_timed_out() => return CallEnd::MustStop(outcome),
         };
         drop(outbox);
         // The task has ended in time, so an outage that delays its events must not time it out.
         tokio::select! {
             biased;
-            sent = sending => Ok(sent.err().unwrap_or(outcome)),
-            outcome = attempt.cancelled() => Ok(outcome),
+            sent = sending => CallEnd::Ended(sent.err().unwrap_or(outcome)),
+            outcome = attempt.cancelled() => CallEnd::Ended(outcome),
         }
     }
 
-    /// Handles the call's messages. Returns `Ok` if the task has ended, and `Err` if it must still be stopped.
+    /// Handles the call's messages, until the task has ended or must be stopped.
     ///
     /// A task that is being stopped has no `outbox`, and its events are dropped.
-    async fn receive_until_end(&mut self, outbox: Option<&mpsc::UnboundedSender<Emit>>) -> Result<Outcome, Outcome> {
+    async fn receive_until_end(&mut self, outbox: Option<&mpsc::UnboundedSender<Emit>>) -> CallEnd {
         loop {
             match self.call.next().await {
-                Err(cause) => return Ok(Outcome::Lost(cause)),
+                Err(error) => return CallEnd::Ended(Outcome::Lost(error.to_string())),
                 Ok(FromHandler::Result { output, has_state, usage, notices, .. }) => {
                     lock(self.attempt.details).usage = usage;
                     self.attempt.log_notices(notices).await;
-                    return Ok(self.attempt.outcome_for_output(output, Some(has_state)));
+                    return CallEnd::Ended(self.attempt.outcome_for_output(output, Some(has_state)));
                 }
                 Ok(FromHandler::Error { message, fatal, retry_after, .. }) => {
                     let retry = if fatal {
@@ -144,23 +161,31 @@ impl TaskCall<'_> {
                     } else {
                         Retry::Allowed
                     };
-                    return Ok(Outcome::Failed { message: truncate_chars(&message, MAX_MESSAGE_CHARS), retry });
+                    return CallEnd::Ended(Outcome::Failed {
+                        message: truncate_chars(&message, MAX_MESSAGE_CHARS),
+                        retry,
+                    });
                 }
                 Ok(FromHandler::Unreadable { problem, is_last, .. }) => {
-                    let failure = Outcome::failed_for_good(format!("the handler's response cannot be read: {problem}"));
-                    return if is_last { Ok(failure) } else { Err(failure) };
+                    let failure =
+                        Outcome::failed_permanently(format!("the handler's response cannot be read: {problem}"));
+                    return if is_last { CallEnd::Ended(failure) } else { CallEnd::MustStop(failure) };
                 }
-                Ok(message) => self.handle_message(message, outbox).await.map_err(Outcome::failed_for_good)?,
+                Ok(message) => {
+                    if let Err(error) = self.handle_message(message, outbox).await {
+                        return CallEnd::MustStop(Outcome::failed_permanently(error.to_string()));
+                    }
+                }
             }
         }
     }
 
-    /// Handles a message that does not end the call. An error fails the attempt permanently.
+    /// Handles a message that does not end the call.
     async fn handle_message(
         &mut self,
         message: FromHandler,
         outbox: Option<&mpsc::UnboundedSender<Emit>>,
-    ) -> Result<(), String> {
+    ) -> Result<(), MessageError> {
         let Attempt { agent, task, log, .. } = self.attempt;
         match message {
             FromHandler::Checkpoint { value, .. } => self.attempt.queue_checkpoint(encode(&value))?,
@@ -181,7 +206,7 @@ impl TaskCall<'_> {
             }
             FromHandler::Emit { name, data, .. } => {
                 self.event_count += 1;
-                check_event(&name, &data).map_err(|cause| event_error_message(&cause))?;
+                check_event(&name, &data)?;
                 if let Some(outbox) = outbox {
                     let _ = outbox.send(Emit { token: task.token.clone(), number: self.event_count, name, data });
                 }
@@ -252,16 +277,11 @@ impl TaskCall<'_> {
     /// Handles the messages of a task that is being stopped, until the task has ended.
     async fn wait_until_ended(&mut self) {
         loop {
-            let has_ended = self.receive_until_end(None).await.is_ok();
-            if has_ended {
+            if let CallEnd::Ended(_) = self.receive_until_end(None).await {
                 return;
             }
         }
     }
-}
-
-fn event_error_message(cause: &str) -> String {
-    format!("an event was not sent: {cause}")
 }
 
 /// Waits for the processes that started during a stopped task to exit, and returns whether they all did.

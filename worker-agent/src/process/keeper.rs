@@ -7,6 +7,7 @@ use std::{
     time::Duration,
 };
 
+use anyhow::Context;
 use nix::{
     errno::Errno,
     sys::signal::{Signal, kill, killpg},
@@ -46,7 +47,9 @@ pub async fn run_child_keeper() -> anyhow::Result<()> {
         // This keeper was a spare that the parent never used.
         return Ok(());
     }
-    let parent_closed = async { _ = socket.read_u8().await };
+    let parent_closed = async {
+        let _ = socket.read_u8().await;
+    };
     let exit = supervise_tree(&serde_json::from_str(&line)?, parent_closed).await?;
     // This fails only if the parent has died, and then it needs no reply.
     let _ = socket.write_all(&serde_json::to_vec(&exit)?).await;
@@ -65,7 +68,7 @@ async fn supervise_tree(launch: &Launch, parent_closed: impl Future<Output = ()>
     let oom_kills_before = procfs::oom_kills();
     let mut children = match spawn(launch) {
         Ok(root) => Children { root, root_exit: None, any_left: true, sigchld },
-        Err(cause) => return Ok(Exit::NotStarted(cause)),
+        Err(error) => return Ok(Exit::NotStarted(format!("{error:#}"))),
     };
 
     tokio::select! {
@@ -103,10 +106,10 @@ async fn supervise_tree(launch: &Launch, parent_closed: impl Future<Output = ()>
 }
 
 /// Starts the root process in a process group of its own.
-fn spawn(launch: &Launch) -> Result<Pid, String> {
+fn spawn(launch: &Launch) -> anyhow::Result<Pid> {
     // The keeper changes its own working directory, because a static build can set a child's only through a slow fork.
     if let Some(directory) = &launch.folder {
-        std::env::set_current_dir(directory).map_err(|error| format!("{}: {error}", directory.display()))?;
+        std::env::set_current_dir(directory).with_context(|| directory.display().to_string())?;
     }
     let start = |command: &mut Command| {
         for name in &launch.hidden {
@@ -117,11 +120,11 @@ fn spawn(launch: &Launch) -> Result<Pid, String> {
     };
     match &launch.program {
         Program::Agent => {
-            let own_path = std::env::current_exe().map_err(|error| error.to_string())?;
-            start(Command::new(own_path).arg0(crate::NAME).arg("serve")).map_err(|error| error.to_string())
+            let own_path = std::env::current_exe()?;
+            Ok(start(Command::new(own_path).arg0(crate::NAME).arg("serve"))?)
         }
         Program::Command(argv) => {
-            let (program, arguments) = argv.split_first().ok_or("the command is empty")?;
+            let (program, arguments) = argv.split_first().context("the command is empty")?;
             let started = match start(Command::new(program).args(arguments)) {
                 // A script with no `#!` line runs as it would from a shell.
                 Err(error) if error.raw_os_error() == Some(Errno::ENOEXEC as i32) => {
@@ -129,7 +132,7 @@ fn spawn(launch: &Launch) -> Result<Pid, String> {
                 }
                 started => started,
             };
-            started.map_err(|error| format!("{program}: {error}"))
+            started.with_context(|| program.clone())
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Splits a streamed response into its events: server-sent events, or JSON lines.
 
-use std::mem::take;
+use std::{mem::take, string::FromUtf8Error};
 
 use serde_json::Value;
 
@@ -14,6 +14,10 @@ pub struct Event {
     /// Whether the server has marked the event as an error.
     pub is_error: bool,
 }
+
+#[derive(Debug, thiserror::Error)]
+#[error("the response is not UTF-8 text: {0}")]
+pub struct NotUtf8(FromUtf8Error);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Format {
@@ -43,7 +47,7 @@ impl EventReader {
     }
 
     /// Parses the next chunk of the body, and returns the events that it completes.
-    pub fn read(&mut self, bytes: &[u8]) -> Result<Vec<Event>, String> {
+    pub fn read(&mut self, bytes: &[u8]) -> Result<Vec<Event>, NotUtf8> {
         let mut events = Vec::new();
         for &byte in bytes {
             match byte {
@@ -57,16 +61,15 @@ impl EventReader {
     }
 
     /// Returns the events that the end of the response completes.
-    pub fn finish(&mut self) -> Result<Vec<Event>, String> {
+    pub fn finish(&mut self) -> Result<Vec<Event>, NotUtf8> {
         let mut events = Vec::new();
         events.extend(self.end_line()?);
         events.extend(self.end_event());
         Ok(events)
     }
 
-    fn end_line(&mut self) -> Result<Option<Event>, String> {
-        let line = String::from_utf8(take(&mut self.line));
-        let line = line.map_err(|error| format!("the response is not UTF-8 text: {error}"))?;
+    fn end_line(&mut self) -> Result<Option<Event>, NotUtf8> {
+        let line = String::from_utf8(take(&mut self.line)).map_err(NotUtf8)?;
         let line = line.trim_start_matches('\u{feff}');
         if line.trim().is_empty() {
             return Ok(if self.format == Some(Format::Document) { None } else { self.end_event() });

@@ -1,6 +1,5 @@
 //! Supports a handler that is an HTTP server in the same pod: its readiness and health checks, and `http` steps.
 
-mod client;
 mod events;
 mod step;
 
@@ -10,11 +9,9 @@ use anyhow::Context;
 use http::Request;
 use tokio::time::{sleep, timeout};
 
-pub use self::{
-    client::{Client, secret_variables},
-    step::run_http_step,
-};
-use super::{RESPONSE_TIMEOUT, TerminationReason, connection::Connection};
+pub use self::step::run_http_step;
+use super::RESPONSE_TIMEOUT;
+use crate::connection::{Connection, TerminationReason, http_client::Client};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How many checks in a row must fail for a restart. One failure can be transient, and a restart loses the model.

@@ -9,12 +9,15 @@ use tokio::time::{sleep, timeout};
 
 use super::{
     POLL_INTERVAL, check_health,
-    client::{Client, Response, ResponseTooLarge},
-    events::{Event, EventReader, is_failure},
+    events::{Event, EventReader, NotUtf8, is_failure},
 };
 use crate::{
     attempt::Attempt,
-    handler::{RESPONSE_TIMEOUT, connection::Connection, restart},
+    connection::{
+        Connection,
+        http_client::{Client, Response, ResponseTooLarge},
+    },
+    handler::{RESPONSE_TIMEOUT, restart},
     json::LenientJson,
     process::Uptime,
     truncate_chars,
@@ -43,14 +46,14 @@ pub async fn run_http_step(attempt: &Attempt<'_>, method: &str, path: &str, stre
     let step = HttpStep { attempt, connection: &connection, client, method, path, stream, first_sent: Instant::now() };
 
     let started_at = Uptime::now();
-    connection.begin_step(attempt).await;
+    connection.begin_step(attempt.log, attempt.agent.config.slots).await;
     let outcome = tokio::select! {
         biased;
         outcome = step.run() => outcome,
         outcome = attempt.cancelled() => outcome,
         termination = connection.termination.wait() => Outcome::Lost(termination.message.clone()),
     };
-    let outcome = connection.end_step(attempt, outcome).await;
+    let outcome = connection.end_step(attempt.log, outcome).await;
     restart::apply_pool_policies(attempt, &connection, started_at).await;
     outcome
 }
@@ -82,7 +85,9 @@ impl HttpStep<'_> {
                 Ok(Ok(RequestResult::Provisional(outcome, within))) => {
                     return self.confirm_with_health_check(outcome, within).await;
                 }
-                Ok(Err(error)) if error.is::<ResponseTooLarge>() => return Outcome::failed_for_good(error.to_string()),
+                Ok(Err(error)) if error.is::<ResponseTooLarge>() => {
+                    return Outcome::failed_permanently(error.to_string());
+                }
                 Ok(Err(error)) => {
                     let failure = Outcome::failed(format!("the request failed: {error:#}"));
                     return self.confirm_with_health_check(failure, CRASH_WINDOW).await;
@@ -134,7 +139,7 @@ impl HttpStep<'_> {
         let message = self.append_server_text(format!("the server returned {status}"), &text);
         let is_transient = [StatusCode::REQUEST_TIMEOUT, StatusCode::TOO_MANY_REQUESTS].contains(&status);
         if !status.is_server_error() && !is_transient {
-            return Ok(RequestResult::Final(Outcome::failed_for_good(message)));
+            return Ok(RequestResult::Final(Outcome::failed_permanently(message)));
         }
         let retry = match retry_after(response) {
             Some(wait) => Retry::AfterMs(wait.as_millis().try_into().unwrap_or(u64::MAX)),
@@ -152,7 +157,9 @@ impl HttpStep<'_> {
                 let output = self.json_or_text(text, "output").await;
                 self.attempt.outcome_for_output(output, None)
             }
-            Err(error) => Outcome::failed_for_good(format!("the response is not UTF-8 text: {}", error.utf8_error())),
+            Err(error) => {
+                Outcome::failed_permanently(format!("the response is not UTF-8 text: {}", error.utf8_error()))
+            }
         };
         Ok(RequestResult::Final(outcome))
     }
@@ -188,10 +195,9 @@ impl HttpStep<'_> {
     /// Streams the value of each event, and adds it to `values`. An error ends the request.
     async fn stream_events(
         &self,
-        events: Result<Vec<Event>, String>,
+        events: Result<Vec<Event>, NotUtf8>,
         values: &mut Vec<Value>,
     ) -> Result<(), RequestResult> {
-        let fail_permanently = |problem| RequestResult::Final(Outcome::failed_for_good(problem));
         for Event { data, is_error } in events.map_err(fail_permanently)? {
             let mut value = self.json_or_text(data.clone(), &format!("output[{}]", values.len())).await;
             // A bare token such as `3.10` is text, which a number would change.
@@ -239,6 +245,10 @@ impl HttpStep<'_> {
         let quoted = truncate_chars(&self.client.redact(text.trim()), MAX_QUOTED_CHARS);
         if quoted.is_empty() { message } else { format!("{message}: {quoted}") }
     }
+}
+
+fn fail_permanently(error: impl std::error::Error) -> RequestResult {
+    RequestResult::Final(Outcome::failed_permanently(error.to_string()))
 }
 
 /// Parses the `Retry-After` header, which is a number of seconds or a date.

@@ -150,8 +150,13 @@ pub struct Ready {
     pub supports: Vec<String>,
 }
 
+/// A malformed line that belongs to no call. The text completes "the handler …".
+#[derive(Debug, thiserror::Error)]
+#[error("sent a line that is not a valid protocol message: {0}")]
+pub struct InvalidLine(serde_json::Error);
+
 /// Parses a line from the handler. A malformed line that has a call id fails only that call.
-pub fn parse(line: &str) -> Result<FromHandler, String> {
+pub fn parse(line: &str) -> Result<FromHandler, InvalidLine> {
     #[derive(Deserialize)]
     struct Call {
         id: u64,
@@ -171,7 +176,7 @@ pub fn parse(line: &str) -> Result<FromHandler, String> {
             problem: describe_parse_error(&error),
             is_last: r#type == "result" || r#type == "error",
         }),
-        Err(_) => Err(format!("sent a line that is not a valid protocol message: {error}")),
+        Err(_) => Err(InvalidLine(error)),
     }
 }
 

@@ -1,27 +1,35 @@
 //! The connection to one handler process, which matches requests with their responses and tracks pending restarts.
 
+pub mod http_client;
+mod state;
+mod termination;
+pub mod wire;
+
 use std::{
     collections::{BTreeSet, HashMap},
     sync::{
-        Mutex, MutexGuard,
+        Arc, Mutex, MutexGuard,
         atomic::{AtomicU32, AtomicU64, Ordering},
     },
     time::Instant,
 };
 
-use limpet_protocol::{Outcome, BindingId, encode};
+use limpet_protocol::{BindingId, Outcome, encode};
 use tokio::{
     io::AsyncWriteExt,
     net::unix::OwnedWriteHalf,
     sync::{SetOnce, mpsc, watch},
 };
 
-use super::{
-    TerminationReason,
-    server::Client,
+use self::{
+    http_client::Client,
     wire::{FromHandler, ToHandler},
 };
-use crate::{attempt::Attempt, log_forwarder::LogRouter, process::TreeView};
+pub use self::{
+    state::HandlerState,
+    termination::{Termination, TerminationReason},
+};
+use crate::{attempt_log::AttemptLog, log_forwarder::LogRouter, process::TreeView};
 
 type Calls = HashMap<u64, mpsc::UnboundedSender<FromHandler>>;
 
@@ -62,12 +70,15 @@ pub enum Transport {
     Http(Client),
 }
 
-/// How a handler process ended.
-pub struct Termination {
-    /// The explanation for users. It quotes no output of any step, so any run may be shown it.
-    pub message: String,
-    /// Whether the handler exited by itself, in which case a step's last line of output may explain why.
-    pub exited_by_itself: bool,
+/// Why a call to the handler has no result.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum CallError {
+    /// With the explanation from [`Termination`].
+    #[error("{0}")]
+    HandlerExited(String),
+    /// With the handler's own message.
+    #[error("{0}")]
+    Failed(String),
 }
 
 /// A guard that counts a step as running until it is dropped.
@@ -119,19 +130,19 @@ impl Connection {
     ///
     /// With one slot, all that the handler prints during a step goes to that step's log. With more slots, the agent
     /// cannot tell which step printed a line.
-    pub async fn begin_step(&self, attempt: &Attempt<'_>) {
-        let attempt_log = if attempt.agent.config.slots == 1 { Some(attempt.log) } else { None };
+    pub async fn begin_step(&self, log: &Arc<AttemptLog>, slots: u32) {
+        let attempt_log = if slots == 1 { Some(log) } else { None };
         self.log_router.begin_step(attempt_log).await;
     }
 
     /// Stops routing the handler's output for a step, and returns the step's outcome.
     ///
     /// If the step was lost because the handler exited by itself, its last line of output is appended to the cause.
-    pub async fn end_step(&self, attempt: &Attempt<'_>, outcome: Outcome) -> Outcome {
+    pub async fn end_step(&self, log: &AttemptLog, outcome: Outcome) -> Outcome {
         self.log_router.end_step().await;
         match outcome {
             Outcome::Lost(cause) if self.termination.get().is_some_and(|termination| termination.exited_by_itself) => {
-                Outcome::Lost(attempt.log.append_last_line(cause))
+                Outcome::Lost(log.append_last_line(cause))
             }
             other => other,
         }
@@ -243,19 +254,19 @@ impl Drop for RunningGuard<'_> {
 }
 
 impl Call<'_> {
-    /// Waits for the next message of this call. Fails with the explanation if the handler has exited.
-    pub async fn next(&mut self) -> Result<FromHandler, String> {
+    /// Waits for the next message of this call. Fails if the handler has exited.
+    pub async fn next(&mut self) -> Result<FromHandler, CallError> {
         tokio::select! {
             biased;
             Some(response) = self.responses.recv() => Ok(response),
-            termination = self.connection.termination.wait() => Err(termination.message.clone()),
+            termination = self.connection.termination.wait() => Err(CallError::HandlerExited(termination.message.clone())),
         }
     }
 
     /// Waits for the response to a request that has no output, such as a health check or a reset.
-    pub async fn wait_for_result(&mut self) -> Result<(), String> {
+    pub async fn wait_for_result(&mut self) -> Result<(), CallError> {
         match self.next().await? {
-            FromHandler::Error { message, .. } => Err(message),
+            FromHandler::Error { message, .. } => Err(CallError::Failed(message)),
             _ => Ok(()),
         }
     }

@@ -39,9 +39,18 @@ pub struct Response {
 #[error("the response is over the limit of {MAX_OUTPUT_BYTES} bytes")]
 pub struct ResponseTooLarge;
 
+/// Why a configured header cannot be sent.
+#[derive(Debug, thiserror::Error)]
+pub enum HeaderError {
+    #[error("the header {header} needs the variable {variable}, which is not set")]
+    MissingVariable { header: String, variable: String },
+    #[error("the header {header} contains a character that HTTP does not allow")]
+    InvalidCharacter { header: String },
+}
+
 impl Client {
     /// Creates a client, and expands the `$(NAME)` references in the configured headers.
-    pub fn new(server: &HttpServer) -> Result<Self, String> {
+    pub fn new(server: &HttpServer) -> Result<Self, HeaderError> {
         let mut headers = HeaderMap::new();
         let mut secrets = Vec::new();
         for (name, template) in &server.headers {
@@ -49,13 +58,13 @@ impl Client {
             for (literal, variable) in split_template(template) {
                 text.push_str(literal);
                 let Some(variable) = variable else { continue };
-                let missing = |_| format!("the header {name} needs the variable {variable}, which is not set");
+                let missing = |_| HeaderError::MissingVariable { header: name.clone(), variable: variable.into() };
                 // A Secret that was made from a file often ends with a newline.
                 let value = env::var(variable).map_err(missing)?.trim().to_owned();
                 text.push_str(&value);
                 secrets.push(value);
             }
-            let invalid = || format!("the header {name} contains a character that HTTP does not allow");
+            let invalid = || HeaderError::InvalidCharacter { header: name.clone() };
             let value = HeaderValue::from_str(text.trim()).map_err(|_| invalid())?;
             headers.insert(HeaderName::try_from(name).map_err(|_| invalid())?, value);
         }
