@@ -36,5 +36,7 @@ pub fn refusal(reason: Reason, message: &str, generation: Option<i64>, at: Times
 
 #[deprecated(note = "renamed to `details`")]
 pub mod story {
-    pub use crate::details::{AttemptRecord, DeadLetter, RunDetails as Story, StepNode as Branch, of_run as tell, output};
+    pub use crate::details::{
+        AttemptRecord, DeadLetter, RunDetails as Story, StepNode as Branch, of_run as tell, output,
+    };
 }

@@ -46,9 +46,7 @@ mod triggers;
 
 pub use deprecated::*;
 pub use engine::{Changes, Decisions, Engine, Input, Submission};
-pub use fleet::{
-    ContainerExit, ExitCause, GpuSeconds, HEARTBEAT_TIMEOUT_PULSES, WorkerFacts, WorkerKey, WorkerView,
-};
+pub use fleet::{ContainerExit, ExitCause, GpuSeconds, HEARTBEAT_TIMEOUT_PULSES, WorkerFacts, WorkerKey, WorkerView};
 pub use history::{
     Entry, Event, ExternalEvent, Firing, ObjectHeader, RunHeader, SharedEntry, Templates, TriggerHeader, UnbindReason,
 };

@@ -20,7 +20,13 @@ const RESEND_AFTER: Duration = Duration::from_secs(1);
 const SLOW_BYTES_PER_SECOND: f64 = 1e6;
 
 /// Returns the order that runs an attempt, and delays any resend to the worker until it can have arrived.
-pub fn send_task(worker: &mut Worker, run: &Run, attempt: &Attempt, work: Rendered, now: Timestamp) -> (WorkerId, Order) {
+pub fn send_task(
+    worker: &mut Worker,
+    run: &Run,
+    attempt: &Attempt,
+    work: Rendered,
+    now: Timestamp,
+) -> (WorkerId, Order) {
     let transit = Duration::from_secs_f64(work.size as f64 / SLOW_BYTES_PER_SECOND);
     worker.receiving_until = worker.receiving_until.max(now) + transit;
     (attempt.worker_id.clone(), Order::Run(Box::new(run.task(attempt, work))))

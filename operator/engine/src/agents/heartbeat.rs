@@ -1,7 +1,7 @@
 //! Compares what a heartbeat says that a worker holds with what it should hold.
 
 use limpet_crds::Timestamp;
-use limpet_protocol::{Health, Heartbeat, HeartbeatReply, MAX_KEY_BYTES, Order, RunId, BindingId, Token, WorkerId};
+use limpet_protocol::{BindingId, Health, Heartbeat, HeartbeatReply, MAX_KEY_BYTES, Order, RunId, Token, WorkerId};
 
 use super::{MAX_MESSAGE_BYTES, delivery, ownership::running_attempt};
 use crate::{
@@ -26,7 +26,13 @@ pub struct HeartbeatEffects {
     pub progressed_runs: Vec<RunId>,
 }
 
-pub fn on_heartbeat(runs: &Runs, scheduler: &mut Scheduler, id: &WorkerId, mut heartbeat: Heartbeat, now: Timestamp) -> HeartbeatEffects {
+pub fn on_heartbeat(
+    runs: &Runs,
+    scheduler: &mut Scheduler,
+    id: &WorkerId,
+    mut heartbeat: Heartbeat,
+    now: Timestamp,
+) -> HeartbeatEffects {
     cap_sizes(&mut heartbeat);
     let is_running = |token: &Token| running_attempt(runs, id, token).is_some();
     let has_ended = |binding: &&BindingId| runs.get(&binding.run).is_none_or(|run| !run.has_binding(binding));
@@ -39,7 +45,8 @@ pub fn on_heartbeat(runs: &Runs, scheduler: &mut Scheduler, id: &WorkerId, mut h
     let Some(worker) = scheduler.worker_mut(id).filter(|worker| worker.accepts(&heartbeat)) else { return effects };
     effects.reply.accepted = true;
 
-    let has_changed = worker.is_unresponsive() || !worker.heartbeat.as_ref().is_some_and(|last| is_alike(last, &heartbeat));
+    let has_changed =
+        worker.is_unresponsive() || !worker.heartbeat.as_ref().is_some_and(|last| is_alike(last, &heartbeat));
     let known_progress = worker.heartbeat.as_ref().map_or(&[][..], |last| &last.progress);
     let new_progress = heartbeat.progress.iter().filter(|progress| !known_progress.contains(progress));
     effects.progressed_runs = new_progress.map(|(token, _)| token.run.clone()).collect();

@@ -12,7 +12,13 @@ use crate::{history::Event, run::Runs, scheduler::Scheduler, text::clip};
 const MAX_LAST_LINES: usize = 20;
 
 /// Updates the worker from a report, and returns the event to record. A stale or repeated report has none.
-pub fn on_report(runs: &Runs, scheduler: &mut Scheduler, id: &WorkerId, report: Report, now: Timestamp) -> Option<Event> {
+pub fn on_report(
+    runs: &Runs,
+    scheduler: &mut Scheduler,
+    id: &WorkerId,
+    report: Report,
+    now: Timestamp,
+) -> Option<Event> {
     let Report { token, outcome, usage, warm, last_lines, loading, is_restart_due, .. } = report;
     let (run, running) = running_attempt(runs, id, &token)?;
     let worker = scheduler.worker_mut(id)?;

@@ -152,7 +152,8 @@ impl Engine {
         let id = plan.header.id.clone();
         if !self.runs.contains_key(&id) {
             let Source { spec, templates } = source;
-            let submitted = Event::Submitted { header: plan.header.clone(), sequence: self.next_sequence, spec, templates };
+            let submitted =
+                Event::Submitted { header: plan.header.clone(), sequence: self.next_sequence, spec, templates };
             let inherited = resume.map(|resume| resume.into_events(&plan)).unwrap_or_default();
             let missed_events = self.event_router.recent_for(&plan);
             self.add_run(Run::new(plan, self.next_sequence));

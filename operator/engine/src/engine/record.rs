@@ -83,7 +83,9 @@ impl Engine {
 
     /// Applies `onLimit: replace`, which is the one rule that changes other runs.
     fn replace_older_frames(&mut self, id: &RunId, frame: FrameId) {
-        let Some(replacement) = self.review_of(id).and_then(|review| Replacement::for_frame(review, frame)) else { return };
+        let Some(replacement) = self.review_of(id).and_then(|review| Replacement::for_frame(review, frame)) else {
+            return;
+        };
         for (older, frame) in &replacement.frames {
             if let Some(run) = known_run(&self.runs, older) {
                 self.record(older, replacement.cancel(run, *frame));

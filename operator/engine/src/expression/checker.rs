@@ -6,7 +6,7 @@ use cel::{IdedExpr, common::ast::Expr};
 use limpet_crds::did_you_mean;
 use serde_json::Value;
 
-use super::{MAX_DEPTH, Scope, named_field, operands};
+use super::{MAX_DEPTH, Scope, error::Problem, named_field, operands};
 use crate::purpose::Purpose;
 
 /// The names that parse as variables but are CEL's own types and namespaces.
@@ -73,16 +73,16 @@ pub struct Checker<'a> {
 
 impl<'a> Checker<'a> {
     /// Checks `tree` against `env`, and returns what the expression reads.
-    pub fn check(tree: &'a IdedExpr, env: &'a CompileEnv<'a>) -> Result<Reads, String> {
+    pub fn check(tree: &'a IdedExpr, env: &'a CompileEnv<'a>) -> Result<Reads, Problem> {
         let mut checker = Self { env, locals: Vec::new(), reads: Reads::default() };
         checker.visit(tree, 0)?;
         Ok(checker.reads)
     }
 
-    fn visit(&mut self, node: &'a IdedExpr, depth: u16) -> Result<(), String> {
+    fn visit(&mut self, node: &'a IdedExpr, depth: u16) -> Result<(), Problem> {
         let purpose = self.env.purpose;
         if depth > 2 * MAX_DEPTH {
-            purpose.check(|| Err("the expression is nested too deeply"))?;
+            purpose.check(|| Err(Problem::TooDeepToCheck))?;
         }
         match (&node.expr, self.root_and_field(node)) {
             (_, Some(("steps", name))) => self.check_step(name),
@@ -92,7 +92,7 @@ impl<'a> Checker<'a> {
                 Ok(())
             }
             (Expr::Ident(name), _) => self.check_variable(name),
-            (Expr::Struct(_), _) => Err("write an object as {'key': value}".into()),
+            (Expr::Struct(_), _) => Err(Problem::StructLiteral),
             (Expr::Comprehension(comprehension), _) => {
                 self.visit(&comprehension.iter_range, depth + 1)?;
                 self.visit(&comprehension.accu_init, depth + 1)?;
@@ -127,7 +127,7 @@ impl<'a> Checker<'a> {
     }
 
     /// Checks that a variable is defined, and records that the expression reads it.
-    fn check_variable(&mut self, name: &str) -> Result<(), String> {
+    fn check_variable(&mut self, name: &str) -> Result<(), Problem> {
         if self.locals.contains(&name) || BUILT_IN.contains(&name) {
             return Ok(());
         }
@@ -141,26 +141,25 @@ impl<'a> Checker<'a> {
             self.reads.variables.insert(name.into());
             return Ok(());
         }
-        Err(self.unknown_variable_message(name))
+        Err(self.unknown_variable(name))
     }
 
-    /// Returns the error message for an unknown variable, with a hint at the most likely cause.
-    fn unknown_variable_message(&self, name: &str) -> String {
+    /// Returns the most likely cause of an unknown variable.
+    fn unknown_variable(&self, name: &str) -> Problem {
         // `params.batch-size` parses as `params.batch - size`, so the unknown variable is part of a param's name.
         if let Some(params) = self.env.known.and_then(|known| known.params)
             && let Some(param) = params.keys().find(|param| param.split('-').skip(1).any(|part| part == name))
         {
-            return format!("a hyphen means minus; write params['{param}']");
+            return Problem::HyphenInParam(param.clone());
         }
         if name == "item" && self.env.variables.contains(&"steps") {
-            return "item is defined only in a step with forEach".into();
+            return Problem::ItemWithoutForEach;
         }
-        let variables = self.env.variables.join(", ");
-        format!("{name} is not defined here: use {variables}, or write $${{ for a literal ${{")
+        Problem::UnknownVariable { name: name.into(), defined: self.env.variables.clone() }
     }
 
     /// Checks that a step is a dependency, and records that the expression reads it.
-    fn check_step(&mut self, name: &str) -> Result<(), String> {
+    fn check_step(&mut self, name: &str) -> Result<(), Problem> {
         let CompileEnv { ancestors, all_steps, .. } = self.env;
         let has_name_as_prefix =
             |step: &&&str| step.strip_prefix(name).is_some_and(|rest| rest.starts_with(['-', '.']));
@@ -169,13 +168,13 @@ impl<'a> Checker<'a> {
             self.reads.steps.insert(name.into());
             Ok(())
         } else if let Some(suggestion) = ancestors.iter().find(has_name_as_prefix) {
-            Err(format!("no step is named {name}; write steps['{suggestion}']"))
+            Err(Problem::PartialStepName { name: name.into(), full_name: suggestion.to_string() })
         } else if all_steps.contains(&name) {
-            Err(format!("step {name} is not a dependency of this step; add it to dependsOn"))
+            Err(Problem::NotADependency(name.into()))
         } else if let Some(suggestion) = all_steps.iter().find(has_name_as_prefix) {
-            Err(format!("no step is named {name}; write steps['{suggestion}']"))
+            Err(Problem::PartialStepName { name: name.into(), full_name: suggestion.to_string() })
         } else {
-            Err(format!("no step is named {name}{}", did_you_mean(name, all_steps.iter().copied())))
+            Err(Problem::UnknownStep { name: name.into(), hint: did_you_mean(name, all_steps.iter().copied()) })
         }
     }
 }

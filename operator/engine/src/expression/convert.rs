@@ -5,6 +5,8 @@ use std::{collections::HashMap, sync::Arc};
 use cel::objects::{Key, Map};
 use serde_json::Value;
 
+use super::error::Problem;
+
 /// Builds a CEL map with string keys.
 pub fn cel_map<'a>(fields: impl IntoIterator<Item = (&'a str, cel::Value)>) -> cel::Value {
     let map: HashMap<_, _> =
@@ -33,7 +35,7 @@ pub fn to_cel(value: &Value) -> cel::Value {
 }
 
 /// Converts CEL to JSON, and fails for a value that JSON cannot represent.
-pub fn to_json(value: &cel::Value) -> Result<Value, String> {
+pub fn to_json(value: &cel::Value) -> Result<Value, Problem> {
     Ok(match value {
         cel::Value::Null => Value::Null,
         cel::Value::Bool(flag) => (*flag).into(),
@@ -44,8 +46,8 @@ pub fn to_json(value: &cel::Value) -> Result<Value, String> {
         cel::Value::List(items) => items.iter().map(to_json).collect::<Result<_, _>>()?,
         cel::Value::Map(fields) => {
             let fields = fields.map.iter().map(|(key, value)| Ok((key.to_string(), to_json(value)?)));
-            Value::Object(fields.collect::<Result<_, String>>()?)
+            Value::Object(fields.collect::<Result<_, Problem>>()?)
         }
-        other => return Err(format!("the result {other:?} has no JSON form")),
+        other => return Err(Problem::NotJson(format!("{other:?}"))),
     })
 }

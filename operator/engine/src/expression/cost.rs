@@ -9,7 +9,7 @@ use cel::{
 use limpet_protocol::{MAX_TASK_BYTES, encode};
 use serde_json::Value;
 
-use super::{Scope, checker::Reads, operands};
+use super::{Scope, checker::Reads, error::Problem, operands};
 
 /// The cost limit, in bytes produced. One loop iteration counts as [`ITERATION_COST`] bytes.
 const BUDGET: f64 = 64.0 * 1024.0 * 1024.0;
@@ -70,20 +70,20 @@ impl Budget {
         tree: &IdedExpr,
         scope: &Scope<'_>,
         reads: &Reads,
-    ) -> Result<(), String> {
+    ) -> Result<(), Problem> {
         let mut estimator = Estimator { scope, reads, locals: Vec::new() };
         let (_, work) = estimator.estimate(tree);
         self.work -= work;
         if self.work >= 0.0 {
             return Ok(());
         }
-        Err("the estimated cost exceeds the limit of 100,000 loop iterations or 64Mi; do this work in a step".into())
+        Err(Problem::TooCostly)
     }
 
     /// Deducts the size of a result, and fails if that exceeds the budget.
-    pub(super) fn charge_result(&mut self, value: &Value) -> Result<(), String> {
+    pub(super) fn charge_result(&mut self, value: &Value) -> Result<(), Problem> {
         let Some(remaining) = self.bytes.checked_sub(encode(value).len()) else {
-            return Err(format!("the total size of the values exceeds the limit of {MAX_TASK_BYTES} bytes"));
+            return Err(Problem::TooLarge);
         };
         self.bytes = remaining;
         Ok(())

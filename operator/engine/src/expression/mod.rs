@@ -2,12 +2,13 @@
 //!
 //! [`Text`], [`Condition`] and [`Template`] are the compiled forms of fields that contain expressions. A field is
 //! compiled against a [`CompileEnv`], which lists the names that it may use. It is evaluated against a [`Scope`], which has
-//! their values, and within an [`Budget`], which limits the cost.
+//! their values, and within a [`Budget`], which limits the cost.
 
 mod arithmetic;
 mod checker;
 mod convert;
 mod cost;
+mod error;
 mod selection;
 mod template;
 
@@ -31,6 +32,7 @@ pub use self::{
 use self::{
     checker::{Checker, Reads},
     convert::{cel_map, to_json},
+    error::{ExpressionError, Problem},
     selection::Selection,
 };
 
@@ -124,11 +126,11 @@ pub struct Expression {
 
 impl Expression {
     /// Parses `source` and checks that it uses only the names in `env`.
-    fn compile(source: &str, env: &CompileEnv<'_>) -> Result<Self, String> {
+    fn compile(source: &str, env: &CompileEnv<'_>) -> Result<Self, ExpressionError> {
         if source.len() > MAX_LENGTH {
-            env.purpose.check(|| Err(format!("an expression may be at most {MAX_LENGTH} characters long")))?;
+            env.purpose.check(|| Err(ExpressionError::TooLong))?;
         }
-        let add_source = |problem| with_source(source, problem);
+        let add_source = |problem: Problem| problem.within(source);
         let tree = catch_panic(|| parse(source)).map_err(add_source)?;
         let reads = Checker::check(&tree, env).map_err(add_source)?;
         let expression = Self { source: source.into(), selection: Selection::of(&tree), tree, reads };
@@ -149,7 +151,7 @@ impl Expression {
     }
 
     /// Evaluates the expression, and charges its cost and the size of its result to `budget`.
-    fn evaluate(&self, scope: &Scope<'_>, budget: &mut Budget) -> Result<Value, String> {
+    fn evaluate(&self, scope: &Scope<'_>, budget: &mut Budget) -> Result<Value, ExpressionError> {
         let evaluate = || {
             if let Some(value) = scope.resolve_path(&self.tree) {
                 budget.charge_result(value)?;
@@ -158,23 +160,23 @@ impl Expression {
             budget.charge_evaluation(&self.tree, scope, &self.reads)?;
             let value = match arithmetic::resolve(self.context(scope), &self.tree) {
                 Ok(value) => to_json(&value)?,
-                Err(ExecutionError::NoSuchKey(key)) => return Err(self.missing_field_message(&key, scope)),
-                Err(error) => return Err(crate::text::clip(&error.to_string(), 300)),
+                Err(ExecutionError::NoSuchKey(key)) => return Err(self.missing_field(&key, scope)),
+                Err(error) => return Err(Problem::Cel(crate::text::clip(&error.to_string(), 300))),
             };
             budget.charge_result(&value)?;
             Ok(value)
         };
-        catch_panic(evaluate).map_err(|problem| with_source(&self.source, problem))
+        catch_panic(evaluate).map_err(|problem| problem.within(&self.source))
     }
 
-    /// Returns the error message for a missing field. If the field is a param, the message suggests a similar one.
-    fn missing_field_message(&self, key: &str, scope: &Scope<'_>) -> String {
+    /// Returns the error for a missing field. If the field is a param, it suggests a similar one.
+    fn missing_field(&self, key: &str, scope: &Scope<'_>) -> Problem {
         let is_param = self.source.contains(&format!("params.{key}"));
         let hint = match scope.params {
             Some(params) if is_param => did_you_mean(key, params.keys().map(String::as_str)),
             _ => String::new(),
         };
-        format!("there is no field {key:?}{hint}")
+        Problem::MissingField { name: key.into(), hint }
     }
 
     /// Builds the CEL context. It contains only what the expression reads, because each value is copied into it.
@@ -200,26 +202,19 @@ impl Expression {
 }
 
 /// Parses CEL source text, and returns only the first error.
-fn parse(source: &str) -> Result<IdedExpr, String> {
+fn parse(source: &str) -> Result<IdedExpr, Problem> {
     let parsed = ENV.parser().max_recursion_depth(MAX_DEPTH).parse(source);
     parsed.map_err(|errors| match errors.errors.first().map(|first| &first.msg) {
-        Some(message) if message.contains("Recursion limit") => {
-            format!("an expression may be at most {MAX_DEPTH} levels deep")
-        }
-        Some(message) => message.clone(),
-        None => "syntax error".into(),
+        Some(message) if message.contains("Recursion limit") => Problem::TooDeepToParse,
+        Some(message) => Problem::Cel(message.clone()),
+        None => Problem::Cel("syntax error".into()),
     })
-}
-
-/// Prefixes an error message with the expression that caused it.
-fn with_source(source: &str, problem: String) -> String {
-    format!("${{{}}}: {problem}", crate::text::clip(source, 200))
 }
 
 /// Runs `work` and turns a panic into an error, so that user input cannot crash the operator through a bug in the CEL
 /// library.
-fn catch_panic<T>(work: impl FnOnce() -> Result<T, String>) -> Result<T, String> {
-    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err("this is not valid CEL".into()))
+fn catch_panic<T>(work: impl FnOnce() -> Result<T, Problem>) -> Result<T, Problem> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or(Err(Problem::LibraryPanicked))
 }
 
 /// Splits `a.b` or `a['b']` into `a` and the field name.

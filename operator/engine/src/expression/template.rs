@@ -4,7 +4,7 @@ use limpet_crds::FieldError;
 use limpet_protocol::MAX_KEY_BYTES;
 use serde_json::Value;
 
-use super::{Budget, Expression, Scope, CompileEnv};
+use super::{Budget, CompileEnv, Expression, Scope, error::ExpressionError};
 
 /// The maximum size of one argument or environment value. Linux allows 128 KiB, including a variable's name.
 const MAX_ARGUMENT_BYTES: usize = 127 << 10;
@@ -23,7 +23,7 @@ enum Part {
     Literal(String),
     Expression(Expression),
     /// The error for a stored expression that this release cannot compile. Only a step that evaluates it fails.
-    Broken(String),
+    Broken(Box<ExpressionError>),
 }
 
 impl Text {
@@ -32,10 +32,12 @@ impl Text {
         let compile = |piece| match piece {
             Piece::Literal(text) => Ok(Part::Literal(text.into())),
             Piece::Expression(source) => Expression::compile(source, env).map(Part::Expression),
-            Piece::Unclosed(_) => Err("a ${ is never closed; write $${ for a literal ${".into()),
+            Piece::Unclosed(_) => Err(ExpressionError::Unclosed),
         };
-        let parts = split(text).into_iter().map(|piece| env.purpose.or_else(compile(piece), Part::Broken));
-        let parts = parts.collect::<Result<_, String>>().map_err(FieldError::at(&path))?;
+        let parts = split(text)
+            .into_iter()
+            .map(|piece| env.purpose.or_else(compile(piece), |error| Part::Broken(Box::new(error))));
+        let parts = parts.collect::<Result<_, _>>().map_err(FieldError::at(&path))?;
         Ok(Self { path, parts })
     }
 
@@ -112,7 +114,7 @@ impl Text {
         let mut render_part = |part: &Part| match part {
             Part::Literal(text) => Ok(Value::from(text.as_str())),
             Part::Expression(expression) => expression.evaluate(scope, budget).map_err(FieldError::at(&self.path)),
-            Part::Broken(problem) => Err(FieldError::new(&self.path, problem)),
+            Part::Broken(problem) => Err(FieldError::new(&self.path, problem.to_string())),
         };
         match self.parts.as_slice() {
             [whole] => render_part(whole),

@@ -16,7 +16,10 @@ pub enum Availability<'a> {
     Unresponsive,
     /// The handler is starting.
     Starting,
-    Unhealthy { reason: &'a str, message: &'a str },
+    Unhealthy {
+        reason: &'a str,
+        message: &'a str,
+    },
 }
 
 impl fmt::Display for Availability<'_> {

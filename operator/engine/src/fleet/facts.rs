@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use limpet_crds::{Gpu, GpuSharing, Quantity, Timestamp, format_bytes};
+use limpet_crds::{Gpu, GpuSharing, Quantity, StatePolicy, Timestamp, WorkerPoolSpec, format_bytes};
 use limpet_protocol::WorkerId;
 
 use super::{
@@ -50,12 +50,40 @@ pub struct WorkerFacts {
     pub pod: Option<String>,
     /// Why the agent's container is not running.
     pub pod_problem: Option<String>,
+    /// The kubelet's message, if it has evicted the pod.
+    pub eviction: Option<String>,
     pub last_exit: Option<ContainerExit>,
     /// When its `drainTimeout` ends. Set only while it drains.
     pub drain_deadline: Option<Timestamp>,
 }
 
 impl WorkerFacts {
+    /// Returns the facts that a pool's spec gives. The worker has no labels, capacity, node or pod.
+    pub fn from_pool(key: WorkerKey, id: WorkerId, pool: &str, spec: &WorkerPoolSpec) -> Self {
+        Self {
+            key,
+            id,
+            pool: pool.into(),
+            labels: BTreeMap::new(),
+            capacity: Amounts::default(),
+            gpu: None,
+            slots: spec.slots,
+            max_runs: spec.max_runs.unwrap_or(spec.slots),
+            cached_runs: spec.cache.runs,
+            cached_keys: spec.cache.keys,
+            serves_http: spec.handler.as_ref().is_some_and(|handler| handler.http.is_some()),
+            allows_commands: spec.allow_commands,
+            keeps_state: spec.state == StatePolicy::Keep,
+            node: None,
+            node_problem: None,
+            pod: None,
+            pod_problem: None,
+            eviction: None,
+            last_exit: None,
+            drain_deadline: None,
+        }
+    }
+
     pub(crate) fn gpu_count(&self) -> u32 {
         self.gpu.as_ref().map_or(0, |gpu| gpu.count)
     }
@@ -79,7 +107,10 @@ impl WorkerFacts {
             require(has == Some(wanted), || Obstacle::Label { key, wanted, has })?;
         }
         require(self.gpu_count() >= needs.devices(), || Obstacle::too_few_gpus(self.gpu_count(), needs.devices()))?;
-        require(needs.amounts.fits(self.capacity), || Obstacle::TooSmall { has: self.capacity, wanted: needs.amounts })?;
+        require(needs.amounts.fits(self.capacity), || Obstacle::TooSmall {
+            has: self.capacity,
+            wanted: needs.amounts,
+        })?;
         check_gpu(self.gpu.as_ref(), needs)
     }
 }

@@ -22,6 +22,7 @@ use std::{
 
 use limpet_protocol::{RunId, WorkerId};
 
+use self::claims::{Load, RunClaims};
 pub use self::{
     availability::Availability,
     claims::{Claim, Claimant, Share, StoppingAttempt},
@@ -31,7 +32,6 @@ pub use self::{
     obstacle::Obstacle,
     worker::{HEARTBEAT_TIMEOUT_PULSES, Requester, Worker, WorkerView},
 };
-use self::claims::{Load, RunClaims};
 use crate::{history::GroupId, index::Index, run::Run};
 
 #[derive(Debug, Default)]

@@ -20,9 +20,20 @@ pub enum Obstacle<'a> {
     NoCommands,
     NoHttp,
     NoTask(&'a str),
-    Label { key: &'a str, wanted: &'a str, has: Option<&'a str> },
-    TooSmall { has: Amounts, wanted: Amounts },
-    Gpu { fact: &'static str, has: Option<String>, wanted: String },
+    Label {
+        key: &'a str,
+        wanted: &'a str,
+        has: Option<&'a str>,
+    },
+    TooSmall {
+        has: Amounts,
+        wanted: Amounts,
+    },
+    Gpu {
+        fact: &'static str,
+        has: Option<String>,
+        wanted: String,
+    },
     NoSlot,
     /// It is running a suspect.
     Isolating,
@@ -32,8 +43,14 @@ pub enum Obstacle<'a> {
     HardRunLimit(u32),
     /// It has reached its `cache.runs`.
     SoftRunLimit(u32),
-    InUse { free: Amounts, wanted: Amounts },
-    GpusInUse { free: usize, needs: &'a Needs },
+    InUse {
+        free: Amounts,
+        wanted: Amounts,
+    },
+    GpusInUse {
+        free: usize,
+        needs: &'a Needs,
+    },
 }
 
 /// A kind of capacity of which steps take different amounts.

@@ -10,7 +10,8 @@ use serde_json::Value;
 use super::{
     ids::{FrameId, GroupId, RunHeader, StepId, Unit},
     values::{
-        Arguments, Attempt, Consumed, Ending, ExternalEvent, InheritedStep, Location, StepResult, Templates, UnbindReason,
+        Arguments, Attempt, Consumed, Ending, ExternalEvent, InheritedStep, Location, StepResult, Templates,
+        UnbindReason,
     },
 };
 

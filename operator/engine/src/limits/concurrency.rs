@@ -1,6 +1,9 @@
 //! The permits of `concurrency` limits. They are derived from the state of the runs, so none can leak.
 
-use std::{collections::{BTreeMap, BTreeSet}, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use limpet_protocol::RunId;
 
@@ -38,7 +41,9 @@ impl Permit {
         };
         for &id in &run.live_frames {
             let frame = run.frame(id);
-            if frame.is_admitted && let Some(key) = &frame.arguments.concurrency_key {
+            if frame.is_admitted
+                && let Some(key) = &frame.arguments.concurrency_key
+            {
                 add(Counted::Runs, key, id, None);
             }
             if let Some(key) = &frame.permit {

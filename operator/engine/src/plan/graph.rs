@@ -11,7 +11,7 @@ use super::{
     step::{Context, Kind, StepPlan},
 };
 use crate::{
-    expression::{Scope, CompileEnv, Text},
+    expression::{CompileEnv, Scope, Text},
     history::{Arguments, StepId},
     purpose::Purpose,
 };
@@ -69,7 +69,8 @@ impl Graph {
         }
         let own_needs = Needs::read("spec", &spec.pool, &spec.affinity, &spec.resources)?;
         let names: Vec<&str> = spec.all_steps().map(|(_, step)| step.name.as_str()).collect();
-        let of_run = CompileEnv { variables: vec!["params", "workflow"], known, all_steps: &names, ancestors: &[], purpose };
+        let of_run =
+            CompileEnv { variables: vec!["params", "workflow"], known, all_steps: &names, ancestors: &[], purpose };
 
         let mut steps = Vec::with_capacity(names.len());
         for (index, ((path, step), depends_on)) in spec.all_steps().zip(&dependencies).enumerate() {

@@ -14,6 +14,7 @@ use limpet_crds::{Duration, FieldError, Sticky, Timestamp, WorkflowSpec};
 use limpet_protocol::{MAX_JSON_DEPTH, encode, json_depth};
 use serde_json::{Value, json};
 
+use self::source::{MAX_TEMPLATES, in_template};
 pub use self::{
     graph::Graph,
     needs::{Amounts, Needs},
@@ -21,9 +22,8 @@ pub use self::{
     step::{GraphId, Kind, Loop, StepPlan, Wait},
     work::Rendered,
 };
-use self::source::{MAX_TEMPLATES, in_template};
 use crate::{
-    expression::{Scope, CompileEnv, Text},
+    expression::{CompileEnv, Scope, Text},
     history::{Arguments, RunHeader, Templates},
     purpose::Purpose,
 };

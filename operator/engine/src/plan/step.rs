@@ -11,7 +11,7 @@ use super::{
     work::{ActionPlan, Work},
 };
 use crate::{
-    expression::{Condition, CompileEnv, Template, Text},
+    expression::{CompileEnv, Condition, Template, Text},
     history::StepId,
 };
 
@@ -63,7 +63,10 @@ pub enum Kind {
 #[derive(Debug)]
 pub enum Wait {
     Sleep(time::Duration),
-    Event { name: String, condition: Option<Condition> },
+    Event {
+        name: String,
+        condition: Option<Condition>,
+    },
     Signal(String),
     /// Holds the question for the approver, if there is one.
     Approval(Option<Text>),
@@ -233,7 +236,12 @@ fn timeout(
 }
 
 impl Kind {
-    fn compile(step: &Step, kind: StepKind<'_>, context: &Context<'_>, env: &CompileEnv<'_>) -> Result<Self, FieldError> {
+    fn compile(
+        step: &Step,
+        kind: StepKind<'_>,
+        context: &Context<'_>,
+        env: &CompileEnv<'_>,
+    ) -> Result<Self, FieldError> {
         let work = |action| Work::compile(step, action, context.path, context.inherited, env).map(Self::Work);
         match kind {
             StepKind::Command(words) => work(ActionPlan::command(words, context.path, env)?),
@@ -281,7 +289,12 @@ impl Child {
 }
 
 impl Loop {
-    fn compile(step: &Step, context: &Context<'_>, of_step: &CompileEnv<'_>, of_unit: &CompileEnv<'_>) -> Result<Self, FieldError> {
+    fn compile(
+        step: &Step,
+        context: &Context<'_>,
+        of_step: &CompileEnv<'_>,
+        of_unit: &CompileEnv<'_>,
+    ) -> Result<Self, FieldError> {
         if let Some(list) = &step.for_each {
             let path = context.field("forEach");
             let items = Template::compile(path.clone(), list, of_step)?;

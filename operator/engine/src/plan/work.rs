@@ -7,7 +7,7 @@ use limpet_protocol::{Action, MAX_JSON_DEPTH, MAX_TASK_BYTES, OutputFormat, enco
 use serde_json::Value;
 
 use super::needs::Needs;
-use crate::expression::{Budget, Scope, CompileEnv, Template, Text};
+use crate::expression::{Budget, CompileEnv, Scope, Template, Text};
 
 #[derive(Debug)]
 pub struct Work {

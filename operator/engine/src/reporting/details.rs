@@ -113,7 +113,9 @@ impl Collector {
         let at = entry.at;
         match &entry.event {
             Event::AttemptStarted(attempt) => self.start_attempt(run, attempt, at),
-            Event::AttemptSucceeded { attempt, usage, .. } => self.end_attempt(*attempt, at, "Succeeded", usage.load_ms),
+            Event::AttemptSucceeded { attempt, usage, .. } => {
+                self.end_attempt(*attempt, at, "Succeeded", usage.load_ms)
+            }
             Event::AttemptLost { attempt, .. } => self.end_attempt(*attempt, at, "Lost", 0),
             Event::AttemptFailed { attempt, last_lines, .. } => {
                 self.end_attempt(*attempt, at, "Failed", 0);

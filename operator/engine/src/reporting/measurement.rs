@@ -39,8 +39,17 @@ pub enum Measurement {
         period: (Timestamp, Timestamp),
     },
     /// A soft run left its worker.
-    Unbound { run: Arc<Plan>, pool: String, reason: UnbindReason },
-    RunEnded { run: Arc<Plan>, phase: Phase, problem: Option<String>, at: Timestamp },
+    Unbound {
+        run: Arc<Plan>,
+        pool: String,
+        reason: UnbindReason,
+    },
+    RunEnded {
+        run: Arc<Plan>,
+        phase: Phase,
+        problem: Option<String>,
+        at: Timestamp,
+    },
 }
 
 impl Measurement {
@@ -74,7 +83,9 @@ impl Measurement {
                 })
             }
             Event::AttemptSucceeded { attempt, usage, .. } => attempt_ended(attempt, "succeeded", None, *usage),
-            Event::AttemptFailed { attempt, message, .. } => attempt_ended(attempt, "failed", Some(message), Usage::default()),
+            Event::AttemptFailed { attempt, message, .. } => {
+                attempt_ended(attempt, "failed", Some(message), Usage::default())
+            }
             Event::AttemptLost { attempt, cause, .. } => attempt_ended(attempt, "lost", Some(cause), Usage::default()),
             Event::Unbound { group, reason, .. } => {
                 let pool = pool_of(run, &run.bindings.get(group)?.location, fleet);

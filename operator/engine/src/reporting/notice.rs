@@ -30,9 +30,10 @@ impl Notice {
     pub(super) fn of(run: &Run, event: &Event) -> Option<Self> {
         let step = |attempt| Some(run.path(run.running.get(attempt)?.attempt.unit));
         Some(match event {
-            Event::Bound { group, location, .. } if run.local_state(*group).was_bound => {
-                Self::normal("Moved", format!("the run goes on with worker {} on node {}", location.worker, location.node))
-            }
+            Event::Bound { group, location, .. } if run.local_state(*group).was_bound => Self::normal(
+                "Moved",
+                format!("the run goes on with worker {} on node {}", location.worker, location.node),
+            ),
             Event::Unbound { group, cause, .. } => {
                 let worker = &run.bindings.get(group)?.location.worker;
                 Self::normal("LeftWorker", format!("the run left worker {worker}, because {cause}"))

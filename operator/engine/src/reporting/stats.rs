@@ -89,8 +89,9 @@ pub struct Backlog {
 impl Backlog {
     pub(crate) fn of_namespace(snapshot: Snapshot<'_>, namespace: &str) -> Vec<Self> {
         // More workers do not help the work that a limit holds back.
-        let within_limits =
-            |(gates, weight): (&[Gate], usize)| gates.iter().map(|gate| snapshot.limits.room(gate)).fold(weight, Ord::min);
+        let within_limits = |(gates, weight): (&[Gate], usize)| {
+            gates.iter().map(|gate| snapshot.limits.room(gate)).fold(weight, Ord::min)
+        };
         let backlogs = snapshot.queue.classes(namespace).map(|(class, queue)| Self {
             needs: Arc::clone(&class.needs),
             is_hard: class.mode == BindingMode::Hard,

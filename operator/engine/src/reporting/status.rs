@@ -124,7 +124,8 @@ pub fn of_step(run: &Run, step: StepRef, budget: &mut Budget) -> StepStatus {
 /// A step that has finished shows as Running again while it is replayed.
 fn step_phase(run: &Run, step: StepRef) -> Phase {
     let state = run.step(step);
-    let has_child = run.ending.is_none() && run.live_units(step).any(|(_, unit)| matches!(unit.activity, Activity::Child(_)));
+    let has_child =
+        run.ending.is_none() && run.live_units(step).any(|(_, unit)| matches!(unit.activity, Activity::Child(_)));
     match state.phase {
         _ if has_child || has_running_attempt(run, step) => Phase::Running,
         Some(phase) => phase,

@@ -22,7 +22,10 @@ fn check(review: Review<'_>, running: &RunningAttempt) -> Option<Event> {
 
     if let Some(worker) = worker.filter(|worker| worker.has_pod_of(attempt)) {
         let exit = worker.exit_cause(attempt.incarnation.session);
-        if exit.is_none() && !worker.has_agent_of(attempt) && review.snapshot.now < worker.container.exit_status_deadline() {
+        if exit.is_none()
+            && !worker.has_agent_of(attempt)
+            && review.snapshot.now < worker.container.exit_status_deadline()
+        {
             // The pod's status may be about to say that the container ran out of memory.
             return None;
         }
@@ -33,9 +36,7 @@ fn check(review: Review<'_>, running: &RunningAttempt) -> Option<Event> {
 
     let mut message = format!("worker {name} on node {node} {cause}");
     // An eviction has a cause that the user needs, such as a workspace that has outgrown its volume.
-    if let Some(problem) = worker.and_then(|worker| worker.facts.pod_problem.as_ref())
-        && let Some((_, eviction)) = problem.split_once("Evicted: ")
-    {
+    if let Some(eviction) = worker.and_then(|worker| worker.facts.eviction.as_ref()) {
         message = format!("{message}, which was evicted: {eviction}");
     }
     Some(Event::attempt_lost(attempt.number, message))

@@ -31,7 +31,9 @@ pub fn next_event(review: Review<'_>, frame: FrameId) -> Option<Event> {
                 .or_else(|| step::next_event(review, frame))
                 .or_else(|| state_loss::fail_early(review, run.group_led_by(frame)?))
         }
-        Stage::Finalizing(ending) => step::next_event(review, frame).or_else(|| finally::finish_frame(run, frame, ending)),
+        Stage::Finalizing(ending) => {
+            step::next_event(review, frame).or_else(|| finally::finish_frame(run, frame, ending))
+        }
         Stage::Finished => None,
     }
 }
@@ -49,7 +51,8 @@ fn outcome(review: Review<'_>, id: FrameId) -> Option<Ending> {
     let Review { snapshot, run, .. } = review;
     let frame = run.frame(id);
 
-    let mut fatal = run.main_steps(id).filter(|(plan, step)| step.phase == Some(Phase::Failed) && !plan.continue_on_error);
+    let mut fatal =
+        run.main_steps(id).filter(|(plan, step)| step.phase == Some(Phase::Failed) && !plan.continue_on_error);
     if let Some(failure) = fatal.find_map(|(_, step)| step.failure.clone()) {
         return Some(Ending::failed(failure.reason, failure.message));
     }
@@ -62,7 +65,8 @@ fn outcome(review: Review<'_>, id: FrameId) -> Option<Ending> {
     if frame.deadline().is_some_and(|deadline| deadline <= snapshot.now) {
         let whose = if id == FrameId::ROOT { "run" } else { "child" };
         let timeout = format_duration(frame.timeout.unwrap_or_default());
-        let message = format!("the {whose}'s timeout of {timeout} passed: {}", explain::current_activity(snapshot, run));
+        let message =
+            format!("the {whose}'s timeout of {timeout} passed: {}", explain::current_activity(snapshot, run));
         return Some(Ending::failed(Reason::DeadlineExceeded, message));
     }
     if run.bytes > MAX_RUN_BYTES {

@@ -23,7 +23,9 @@ pub fn receive(run: &Run, event: &ExternalEvent) -> Vec<Event> {
         return Vec::new();
     }
     let mut events = Vec::new();
-    if is_full(run) && let Some(oldest) = run.inbox.first() {
+    if is_full(run)
+        && let Some(oldest) = run.inbox.first()
+    {
         events.push(Event::Discarded { sequence: oldest.sequence });
     }
     events.push(Event::Received(event.clone()));
@@ -31,11 +33,18 @@ pub fn receive(run: &Run, event: &ExternalEvent) -> Vec<Event> {
 }
 
 /// Ends a wait that started at `since` with the oldest matching event in the inbox.
-pub fn consume(review: Review<'_>, unit: Unit, name: &str, condition: Option<&Condition>, since: Timestamp) -> Option<Event> {
+pub fn consume(
+    review: Review<'_>,
+    unit: Unit,
+    name: &str,
+    condition: Option<&Condition>,
+    since: Timestamp,
+) -> Option<Event> {
     // If the unit was already waiting at the last review, the events of that time are known not to match.
     let checked = if since < review.state.reviewed_at { review.state.reviewed_event } else { 0 };
     let mut unchecked = review.run.inbox.iter().filter(|event| event.sequence > checked && event.name == name);
-    let event = unchecked.find(|event| condition.is_none_or(|condition| matches(review.run, unit, condition, event)))?;
+    let event =
+        unchecked.find(|event| condition.is_none_or(|condition| matches(review.run, unit, condition, event)))?;
     let result = StepResult::Succeeded(Arc::clone(&event.data));
     Some(Event::Settled { unit, result, consumed: Some(Consumed::Event(event.sequence)) })
 }

@@ -28,7 +28,8 @@ fn expire(snapshot: Snapshot<'_>, run: &Run, group: GroupId) -> Option<Event> {
     if sticky_until <= snapshot.now {
         let ttl = format_duration(run.graph(group.leader()).sticky_ttl);
         unbind(UnbindReason::Expired, format!("the run did not use it for its stickyTTL of {ttl}"))
-    } else if snapshot.fleet.bound_worker(run, group).is_some_and(|worker| worker.is_past_drain_deadline(snapshot.now)) {
+    } else if snapshot.fleet.bound_worker(run, group).is_some_and(|worker| worker.is_past_drain_deadline(snapshot.now))
+    {
         unbind(UnbindReason::OwnerDraining, "it reached its pool's drainTimeout".into())
     } else if run.bindings.get(&group)?.has_progressed && snapshot.is_affinity_off(run, group) {
         unbind(UnbindReason::AffinityOff, "soft affinity is turned off".into())
@@ -60,7 +61,9 @@ pub fn apply_policy(snapshot: Snapshot<'_>, run: &Run, group: GroupId, lost: Sta
     let not_rebuilt = local_state.not_rebuilt_by_replay(lost);
     let fail = |why: &str| fail(snapshot, run, group, lost, why);
     match run.graph(group.leader()).on_state_loss {
-        None if run.is_hard(group) && not_rebuilt.any() => fail(&format!("no step marked replay rebuilds the {not_rebuilt}")),
+        None if run.is_hard(group) && not_rebuilt.any() => {
+            fail(&format!("no step marked replay rebuilds the {not_rebuilt}"))
+        }
         None | Some(OnStateLoss::Continue) => Event::StateLost { group, lost, replay: true },
         Some(OnStateLoss::Restart) if local_state.restarts < MAX_RESTARTS => Event::Restarted { group, lost },
         Some(OnStateLoss::Restart) => fail(&format!("it has already restarted {MAX_RESTARTS} times")),

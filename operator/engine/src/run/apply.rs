@@ -3,7 +3,7 @@
 use std::{mem::take, sync::Arc, time::Duration};
 
 use limpet_crds::{OnStateLoss, Phase, Reason, Timestamp};
-use limpet_protocol::{Gpus, Retry, StateKinds, BindingId, encode};
+use limpet_protocol::{BindingId, Gpus, Retry, StateKinds, encode};
 use serde_json::Value;
 
 use super::{
@@ -358,7 +358,13 @@ impl Run {
         frame.since = at;
     }
 
-    fn start_child(&mut self, at: Timestamp, unit: Unit, arguments: &Arc<Arguments>, permit: Option<Arc<str>>) -> Applied {
+    fn start_child(
+        &mut self,
+        at: Timestamp,
+        unit: Unit,
+        arguments: &Arc<Arguments>,
+        permit: Option<Arc<str>>,
+    ) -> Applied {
         let step = self.step_plan(unit);
         let Kind::Child(child) = &step.kind else { return Err(ApplyError::NotAChild(unit)) };
         let id = FrameId(self.frames.len());

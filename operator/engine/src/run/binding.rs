@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use limpet_crds::Timestamp;
-use limpet_protocol::{Gpus, StateKinds, BindingId};
+use limpet_protocol::{BindingId, Gpus, StateKinds};
 
 use super::{LocalState, Run};
 use crate::{

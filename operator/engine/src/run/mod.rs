@@ -47,7 +47,7 @@ pub const MAX_INBOX: usize = 1000;
 pub type Runs = BTreeMap<RunId, Box<Run>>;
 
 /// Why a stored history cannot be read.
-#[derive(Debug, PartialEq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum HistoryError {
     #[error("its beginning is missing")]
     MissingStart,

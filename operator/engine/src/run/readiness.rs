@@ -30,7 +30,8 @@ impl Run {
             Stage::Queued | Stage::Finished => 0..0,
         };
         let is_finished = |step: &StepId| frame.step(*step).is_finished();
-        let is_current = move |step: &StepId| !is_finished(step) && graph.step(*step).depends_on.iter().all(is_finished);
+        let is_current =
+            move |step: &StepId| !is_finished(step) && graph.step(*step).depends_on.iter().all(is_finished);
         candidates.map(StepId).filter(is_current).map(move |step| StepRef { frame: id, step })
     }
 

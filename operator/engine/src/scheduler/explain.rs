@@ -33,7 +33,11 @@ pub struct Candidate {
 /// Returns why a run is waiting, or `None` if a step of it is running or is about to be retried.
 ///
 /// `of_class` gives [`WaitReason::of_class`]. That visits every worker, so a caller may keep it for many runs.
-pub fn wait_reason(snapshot: Snapshot<'_>, run: &Run, of_class: impl Fn(&Class) -> Option<WaitReason>) -> Option<WaitReason> {
+pub fn wait_reason(
+    snapshot: Snapshot<'_>,
+    run: &Run,
+    of_class: impl Fn(&Class) -> Option<WaitReason>,
+) -> Option<WaitReason> {
     if run.ending.is_some() {
         return None;
     }

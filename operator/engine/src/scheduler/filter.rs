@@ -10,7 +10,12 @@ use crate::{
 };
 
 /// Checks that a worker can start the unit, given what the run holds there. Returns the devices that it would get.
-pub fn fits<'a>(snapshot: Snapshot<'_>, run: &'a Run, unit: Unit, worker: &'a Worker) -> Result<Option<Gpus>, Obstacle<'a>> {
+pub fn fits<'a>(
+    snapshot: Snapshot<'_>,
+    run: &'a Run,
+    unit: Unit,
+    worker: &'a Worker,
+) -> Result<Option<Gpus>, Obstacle<'a>> {
     let claim = snapshot.fleet.claim(&worker.facts.key, &Claimant::of_frame(run, unit.frame));
     let mut requester = Requester { claim, ..Requester::default() };
     if let Some(group) = run.group_of(unit) {

@@ -41,7 +41,6 @@ use std::{collections::BTreeSet, mem};
 use limpet_crds::Timestamp;
 use limpet_protocol::{Order, RunId, Token, WorkerId};
 
-use self::{overtaking::Overtakes, queue::{MAX_CANDIDATES, Queue}, scoring::Deferrals};
 pub use self::{
     explain::Candidate,
     placement::{Action, Placement},
@@ -50,6 +49,11 @@ pub use self::{
     snapshot::{Settings, Snapshot},
     survey::WaitReason,
     teardown::Teardown,
+};
+use self::{
+    overtaking::Overtakes,
+    queue::{MAX_CANDIDATES, Queue},
+    scoring::Deferrals,
 };
 use crate::{
     fleet::{Fleet, Worker, WorkerFacts, WorkerKey},
@@ -161,7 +165,8 @@ impl Scheduler {
         let (Action::Spawn(unit) | Action::Start { unit, .. }) = placement.action else { return None };
         let per = run.step_plan(unit).rate_limit.as_ref()?.per;
         let gates = self.queue.get(placement.key)?.gates();
-        let Counter { key, namespace, .. } = gates.iter().find(|gate| gate.counter.counted == Counted::Starts)?.counter.clone();
+        let Counter { key, namespace, .. } =
+            gates.iter().find(|gate| gate.counter.counted == Counted::Starts)?.counter.clone();
         Some(SharedEntry::RateUse { namespace, key, until: now + per })
     }
 

@@ -69,7 +69,12 @@ pub fn for_worker(snapshot: Snapshot<'_>, key: &WorkerKey, deferrals: &mut Defer
 }
 
 /// Finds the oldest request at an open gate that can be placed. With `before`, only older requests are tried.
-pub fn for_gate(snapshot: Snapshot<'_>, gate: &Gate, before: Option<QueueKey>, deferrals: &mut Deferrals) -> Option<Placement> {
+pub fn for_gate(
+    snapshot: Snapshot<'_>,
+    gate: &Gate,
+    before: Option<QueueKey>,
+    deferrals: &mut Deferrals,
+) -> Option<Placement> {
     if snapshot.limits.room(gate) == 0 {
         return None;
     }
@@ -142,8 +147,11 @@ fn sticky_action(
 
     // A request that may not move has no class, and so no best worker.
     let prefers_to_stay = fit.as_ref().is_some_and(|(worker, _)| !worker.facts.is_draining());
-    if !prefers_to_stay && let Some((worker, gpus)) = scoring::best_worker(snapshot, run, key, request, picked_by, deferrals) {
-        let evicts = if run.is_hard(group) { None } else { soft_group_to_evict(snapshot, snapshot.fleet.get(&worker)?) };
+    if !prefers_to_stay
+        && let Some((worker, gpus)) = scoring::best_worker(snapshot, run, key, request, picked_by, deferrals)
+    {
+        let evicts =
+            if run.is_hard(group) { None } else { soft_group_to_evict(snapshot, snapshot.fleet.get(&worker)?) };
         return Some(Action::Bind { group, unit, worker, gpus, evicts });
     }
 

@@ -43,7 +43,10 @@ pub struct QueueKey {
 /// What of a frame is waiting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Subject {
-    Unit { step: StepId, index: u32 },
+    Unit {
+        step: StepId,
+        index: u32,
+    },
     /// The frame itself, for room under its concurrency limit.
     Admission,
 }

@@ -94,7 +94,8 @@ fn unbound_request(snapshot: Snapshot<'_>, run: &Run, unit: Unit) -> PlacementRe
     {
         request.own_worker = bound_worker_key(run, group);
     }
-    request.class = run.step_plan(unit).work().map(|work| Class { mode: BindingMode::None, needs: Arc::clone(&work.needs) });
+    request.class =
+        run.step_plan(unit).work().map(|work| Class { mode: BindingMode::None, needs: Arc::clone(&work.needs) });
     request.weight = run.startable_units(unit.into()).max(1);
     request
 }

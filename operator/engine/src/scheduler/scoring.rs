@@ -150,7 +150,10 @@ fn candidates<'a>(
 fn has_better_to_do(snapshot: Snapshot<'_>, worker: &Worker) -> bool {
     let key = &worker.facts.key;
     let is_awaited = |sticky_key| {
-        snapshot.queue.classes(&key.namespace).any(|(_, queue)| queue.with_sticky_key(Some(sticky_key)).next().is_some())
+        snapshot
+            .queue
+            .classes(&key.namespace)
+            .any(|(_, queue)| queue.with_sticky_key(Some(sticky_key)).next().is_some())
     };
     snapshot.workers_to_try.contains(key)
         && (snapshot.queue.for_own_worker(key).next().is_some() || worker.warmth.keys.iter().any(is_awaited))

@@ -6,7 +6,7 @@ use limpet_crds::{OnStateLoss, Timestamp};
 
 use super::{
     overtaking::Overtakes,
-    queue::{Queue, PlacementRequest},
+    queue::{PlacementRequest, Queue},
 };
 use crate::{
     fleet::{Fleet, WorkerKey},

@@ -23,7 +23,8 @@ impl Teardown {
     /// Collects all that the event can end. Call this before the event is applied, and [`Self::ended_in`] after.
     pub fn before(event: &Event, run: &Run, limits: &Limits) -> Self {
         let ends_frames = matches!(event, Event::Restarted { .. } | Event::ChildEnded { .. } | Event::Finished(_));
-        let stopping = |running: &RunningAttempt| (Arc::clone(&running.attempt), stopping_attempt(run, running, limits));
+        let stopping =
+            |running: &RunningAttempt| (Arc::clone(&running.attempt), stopping_attempt(run, running, limits));
         let mut teardown = Self::default();
         if let Event::AttemptLost { attempt, .. } = event {
             teardown.attempts.extend(run.running.get(attempt).map(stopping));
@@ -49,7 +50,8 @@ impl Teardown {
 /// Returns what an attempt must keep holding while it stops: its capacity, its own permit and those of its frames.
 fn stopping_attempt(run: &Run, running: &RunningAttempt, limits: &Limits) -> StoppingAttempt {
     let attempt = &running.attempt;
-    let covers = |permit: &&Permit| permit.holder.attempt == Some(attempt.number) || permit.is_held_above(run, running.frame);
+    let covers =
+        |permit: &&Permit| permit.holder.attempt == Some(attempt.number) || permit.is_held_above(run, running.frame);
     StoppingAttempt {
         session: attempt.incarnation.session,
         share: Share::of_attempt(run, attempt),

@@ -50,7 +50,12 @@ impl Cost {
 }
 
 /// Returns what serving the request would cost on the worker, and the time from which that is worth paying.
-pub fn cost(snapshot: Snapshot<'_>, worker: &Worker, key: QueueKey, request: &PlacementRequest) -> Option<(Cost, Timestamp)> {
+pub fn cost(
+    snapshot: Snapshot<'_>,
+    worker: &Worker,
+    key: QueueKey,
+    request: &PlacementRequest,
+) -> Option<(Cost, Timestamp)> {
     let cold_key = request.sub_queue.sticky_key.as_ref().filter(|key| !worker.warmth.keys.contains(*key));
     let Some(sticky_key) = cold_key else { return Some((Cost::None, snapshot.now)) };
     let class = request.class.as_ref()?;
@@ -87,9 +92,16 @@ fn eviction(snapshot: Snapshot<'_>, worker: &Worker) -> Eviction {
 }
 
 /// Returns whether the warm workers would take longer over the waiting steps than a load takes. `warm` stands for all.
-fn backlog_outlasts_a_load(snapshot: Snapshot<'_>, warm: &Worker, class: &Class, key: &Arc<str>, graph: &Graph) -> bool {
+fn backlog_outlasts_a_load(
+    snapshot: Snapshot<'_>,
+    warm: &Worker,
+    class: &Class,
+    key: &Arc<str>,
+    graph: &Graph,
+) -> bool {
     let namespace = &warm.facts.key.namespace;
-    let sub_queues = snapshot.queue.class(namespace, class).into_iter().flat_map(|queue| queue.with_sticky_key(Some(key)));
+    let sub_queues =
+        snapshot.queue.class(namespace, class).into_iter().flat_map(|queue| queue.with_sticky_key(Some(key)));
     let waiting: usize = sub_queues.map(|(_, weight)| weight).sum();
     let steps_each = if class.mode == BindingMode::None { 1 } else { graph.main_count };
     let warm_slots = snapshot.fleet.warm_count(namespace, key) * warm.facts.slots as usize;

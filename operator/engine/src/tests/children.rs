@@ -68,7 +68,9 @@ fn a_run_stores_no_event_that_its_waiting_child_cannot_use() {
     let mut world = with_child("steps: [{name: a, waitFor: {event: paid, match: '${event == params.order}'}}]");
     world.create("run", &yaml("steps: [{name: a, workflow: {template: child, params: {order: 7}}}]"));
     world.run_for(SECOND);
-    (0..10).for_each(|order| world.publish("paid", json!(order)));
+    for order in 0..10 {
+        world.publish("paid", json!(order));
+    }
     world.finish_within(MINUTE);
     let history = &world.store.histories[&"run".parse().unwrap()];
     assert_eq!(history.iter().filter(|entry| matches!(entry.event, Event::Received(_))).count(), 1);

@@ -1,4 +1,4 @@
-//! The engine as a whole, driven through its public face by a simulated cluster.
+//! Tests of the whole engine, which a simulated cluster drives through its public interface.
 
 mod children;
 mod language;

@@ -1,5 +1,14 @@
 //! Seeded properties of the expressions in a spec.
 
+use std::{cell::Cell, time::Duration};
+
+use limpet_crds::Timestamp;
+use proptest::{
+    collection::vec,
+    prelude::*,
+    sample::select,
+    test_runner::{RngSeed, TestRunner},
+};
 use serde_json::{Value, json};
 
 use super::simulator::{World, worker};
@@ -48,8 +57,28 @@ const PIECES: [&str; 40] = [
     "null",
 ];
 
-fn noise(rng: &mut fastrand::Rng) -> String {
-    (0..rng.usize(..10)).map(|_| PIECES[rng.usize(..PIECES.len())]).collect()
+fn noise() -> impl Strategy<Value = String> {
+    vec(select(&PIECES[..]), 0..10).prop_map(|pieces| pieces.concat())
+}
+
+/// Checks a property on seeded samples, and shrinks the first one that fails.
+fn check<S: Strategy>(cases: u32, samples: S, property: impl Fn(S::Value)) {
+    let config =
+        ProptestConfig { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() };
+    let test = |sample| {
+        property(sample);
+        Ok(())
+    };
+    TestRunner::new(config).run(&samples, test).unwrap();
+}
+
+/// Runs a Workflow to its end on one worker.
+fn run(spec: &Value) -> World {
+    let mut world = World::new(0);
+    world.add_worker(worker("w", 0));
+    world.create("run", spec);
+    world.finish_within(Duration::from_secs(60));
+    world
 }
 
 fn spec(text: &str, input: Value) -> Value {
@@ -58,45 +87,38 @@ fn spec(text: &str, input: Value) -> Value {
 
 #[test]
 fn any_text_is_an_expression_or_an_error_that_names_its_field() {
-    let mut world = World::new(1);
-    world.add_worker(worker("w", 0));
-    let mut accepted = 0;
-    for number in 0..3000 {
-        let spec = spec("t", json!({"value": format!("${{{}}}", noise(&mut world.rng))}));
-        let header =
-            RunHeader { id: "id".parse().unwrap(), namespace: "n".into(), name: "n".into(), created_at: world.now };
+    let accepted = Cell::new(0);
+    check(3000, noise(), |noise| {
+        let spec = spec("t", json!({"value": format!("${{{noise}}}")}));
+        let header = RunHeader {
+            id: "id".parse().unwrap(),
+            namespace: "n".into(),
+            name: "n".into(),
+            created_at: Timestamp::default(),
+        };
         match Submission::compile(header, serde_json::from_value(spec.clone()).unwrap(), &Templates::new()) {
-            Err(refusal) => assert_eq!(refusal.error.path, "spec.steps[0].input.value"),
+            Err(rejection) => assert_eq!(rejection.error.path, "spec.steps[0].input.value"),
             Ok(_) => {
-                accepted += 1;
-                world.create(&format!("run-{number}"), &spec);
+                accepted.set(accepted.get() + 1);
+                run(&spec);
             }
         }
-    }
-    world.finish_within(std::time::Duration::from_secs(3600));
-    assert!(accepted > 20, "only {accepted} of the samples were expressions");
+    });
+    assert!(accepted.get() > 20, "only {} of the samples were expressions", accepted.get());
 }
 
 #[test]
 fn data_arrives_as_it_was_given_and_is_never_evaluated() {
-    let mut world = World::new(2);
-    world.add_worker(worker("w", 0));
-    let texts: Vec<_> = (0..300).map(|_| noise(&mut world.rng)).collect();
-    for (number, text) in texts.iter().enumerate() {
+    check(300, noise(), |text| {
         let escaped = format!("<{}>", text.replace("$$", "").replace("${", "$${"));
-        world.create(
-            &format!("run-{number}"),
-            &spec(text, json!({"whole": "${params.text}", "part": "<${params.text}>", "escaped": escaped})),
-        );
-    }
-    world.finish_within(std::time::Duration::from_secs(3600));
-    assert_eq!(world.executions.len(), texts.len());
-    for (execution, text) in world.executions.iter().zip(texts) {
+        let world =
+            run(&spec(&text, json!({"whole": "${params.text}", "part": "<${params.text}>", "escaped": escaped})));
+        assert_eq!(world.executions.len(), 1);
         assert_eq!(
-            execution.task.input,
+            world.executions[0].task.input,
             json!({"whole": text, "part": format!("<{text}>"), "escaped": format!("<{}>", text.replace("$$", ""))})
         );
-    }
+    });
 }
 
 #[test]
@@ -112,11 +134,8 @@ fn an_expression_sees_all_that_it_names_and_is_refused_for_no_guess() {
         ("size(params.lines.split('\\n').filter(line, line != ''))", json!(9000)),
         ("{'Succeeded': 'ok', 'Failed': 'bad'}[workflow.phase]", json!("ok")),
     ] {
-        let mut world = World::new(0);
-        world.add_worker(worker("w", 0));
         let last = json!({"name": "b", "script": "x", "input": {"value": format!("${{{expression}}}")}});
-        world.create("run", &json!({"params": params, "steps": [{"name": "a", "sleep": "1s"}], "finally": [last]}));
-        world.finish_within(std::time::Duration::from_secs(60));
+        let world = run(&json!({"params": params, "steps": [{"name": "a", "sleep": "1s"}], "finally": [last]}));
         assert_eq!(world.executions[0].task.input["value"], value, "{expression}");
     }
 }

@@ -1,4 +1,4 @@
-//! Who goes where, and in which order.
+//! Tests which worker a step gets, and in which order steps start.
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -16,7 +16,9 @@ const HOUR: Duration = Duration::from_secs(3600);
 
 fn fleet(seed: u64, count: u32, cached_keys: u32) -> World {
     let mut world = World::new(seed);
-    (0..count).for_each(|number| world.add_worker(WorkerFacts { cached_keys, ..worker(&format!("w-{number}"), 1) }));
+    for number in 0..count {
+        world.add_worker(WorkerFacts { cached_keys, ..worker(&format!("w-{number}"), 1) });
+    }
     world.run_for(SECOND);
     world
 }
@@ -49,9 +51,10 @@ fn a_deep_queue_does_not_turn_into_reloading() {
 #[test]
 fn a_hot_key_spreads_to_every_worker() {
     let mut world = fleet(0, 4, 1);
-    (0..400).for_each(|number| {
-        world.create(&format!("run-{number}"), &keyed(if number % 10 == 0 { number / 10 % 3 + 1 } else { 0 }, 1))
-    });
+    for number in 0..400 {
+        let key = if number % 10 == 0 { number / 10 % 3 + 1 } else { 0 };
+        world.create(&format!("run-{number}"), &keyed(key, 1));
+    }
     world.finish_within(HOUR);
     let hot = world.executions.iter().filter(|it| it.task.key.as_ref().unwrap().name == "key-0");
     assert_eq!(hot.map(|it| &it.worker).collect::<BTreeSet<_>>().len(), 4);
@@ -60,10 +63,14 @@ fn a_hot_key_spreads_to_every_worker() {
 #[test]
 fn a_cold_key_is_overtaken_only_for_a_while() {
     let mut world = fleet(0, 1, 1);
-    (0..100).for_each(|number| world.create(&format!("run-{number}"), &keyed(u8::from(number == 1), 1)));
+    for number in 0..100 {
+        world.create(&format!("run-{number}"), &keyed(u8::from(number == 1), 1));
+    }
     world.finish_within(HOUR);
-    let turn = world.executions.iter().position(|it| it.task.run_name == "run-1").unwrap();
-    assert!((2..50).contains(&turn), "it went as number {turn}");
+    // Only run-0 is older, so every other run before it has overtaken it. The manual promises at most 12.
+    let position = world.executions.iter().position(|it| it.task.run_name == "run-1").unwrap();
+    let overtakes = position - 1;
+    assert!((1..=12).contains(&overtakes), "it was overtaken {overtakes} times");
 }
 
 #[test]
@@ -71,7 +78,8 @@ fn small_runs_do_not_starve_a_large_one() {
     let mut world = World::new(0);
     world.add_worker(WorkerFacts { slots: 4, ..worker("w", 2) });
     for number in 0..100 {
-        let (gpus, ms) = (if number == 5 { 2 } else { 1 }, 100 + number * 7);
+        let gpus = if number == 5 { 2 } else { 1 };
+        let ms = 100 + number * 7;
         world.create(
             &format!("run-{number}"),
             &yaml(&format!(
@@ -89,13 +97,16 @@ fn hard_runs_keep_their_order_and_their_room_across_a_restart() {
     let spec = yaml(
         "{sticky: hard, timeout: 1h, steps: [{name: a, script: x}, {name: rest, dependsOn: [a], sleep: 2s}, {name: b, dependsOn: [rest], script: x}]}",
     );
-    (0..10).for_each(|number| world.create(&format!("run-{number}"), &spec));
+    for number in 0..10 {
+        world.create(&format!("run-{number}"), &spec);
+    }
     world.run_for(3 * SECOND);
     world.stop_operator();
     world.start_operator();
     world.finish_within(HOUR);
     for name in ["w-0", "w-1"] {
         let runs: Vec<_> = world.executions.iter().filter(|it| it.worker == name).map(|it| &it.task.run_name).collect();
+        assert_eq!(runs.len(), 10, "{name} did not get half of the steps");
         assert!(runs.is_sorted() && runs.chunks(2).all(|pair| pair[0] == pair[1]), "{runs:?}");
     }
 }
@@ -107,7 +118,9 @@ fn runs_on_one_worker_keep_devices_of_their_own() {
     let spec = yaml(
         "{sticky: hard, timeout: 1h, resources: {gpu: {count: 1}}, steps: [{name: a, script: x, forEach: '${[1, 2, 3]}'}]}",
     );
-    ["one", "two"].into_iter().for_each(|name| world.create(name, &spec));
+    for name in ["one", "two"] {
+        world.create(name, &spec);
+    }
     world.finish_within(HOUR);
     let device = |it: &Execution| (it.task.run_name.clone(), it.task.gpus.clone().unwrap().devices);
     assert_eq!(

@@ -57,11 +57,13 @@ impl Times {
 
 impl Schedule {
     pub fn compile(given: &limpet_crds::Cron) -> Result<Self, FieldError> {
-        let wrong = |problem: ScheduleError| FieldError::new("spec.cron.schedule", format!("{:?} {problem}", given.schedule));
+        let wrong =
+            |problem: ScheduleError| FieldError::new("spec.cron.schedule", format!("{:?} {problem}", given.schedule));
         let times = Times::parse(given.schedule.trim()).map_err(wrong)?;
         let zone = given.time_zone.clone().unwrap_or_else(|| "UTC".into());
         let fingerprint = format!("{} {zone}", given.schedule);
-        let schedule = Self { times, zone, fingerprint, fires_missed: given.missed.unwrap_or_default() == Missed::Latest };
+        let schedule =
+            Self { times, zone, fingerprint, fires_missed: given.missed.unwrap_or_default() == Missed::Latest };
         if schedule.zoned(Timestamp::default()).is_none() {
             let problem = format!("{:?} is not a time zone such as Europe/Berlin or UTC", schedule.zone);
             return Err(FieldError::new("spec.cron.timeZone", problem));

@@ -168,7 +168,8 @@ impl Triggers {
             let Some(plan) = self.plans.get(&id).cloned() else { continue };
             self.fire_closed_windows(&plan, now);
             self.fire_schedule(&plan, now);
-            let wake = self.states.get(&id).and_then(|state| window::next_close(&state.windows).or(next_time(&plan, state)));
+            let wake =
+                self.states.get(&id).and_then(|state| window::next_close(&state.windows).or(next_time(&plan, state)));
             self.timers.set(&id, wake.filter(|wake| *wake > now));
         }
 
@@ -218,7 +219,8 @@ impl Triggers {
                 state.last_firing = Some((at, firing.name.clone()));
                 state.problem = None;
                 let id = firing.id.clone();
-                self.firing_entries.push(SharedEntry::Firing { id: id.clone(), firing: Some(Box::new(firing.clone())) });
+                self.firing_entries
+                    .push(SharedEntry::Firing { id: id.clone(), firing: Some(Box::new(firing.clone())) });
                 self.pending_firings.insert(id.clone(), firing);
                 self.unsent_firings.insert(id);
             }

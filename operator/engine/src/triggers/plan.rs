@@ -6,8 +6,8 @@ use serde_json::Value;
 
 use super::{cron::Schedule, window::WindowPolicy};
 use crate::{
+    expression::{CompileEnv, Condition, Scope, Template, Text},
     history::{Firing, TriggerHeader},
-    expression::{Condition, Scope, CompileEnv, Template, Text},
 };
 
 /// Leaves room in a Workflow for its template's params.
@@ -90,7 +90,10 @@ impl Subscription {
             }
             (None, Some(batch)) if (1..=10_000).contains(&batch.size) => {
                 let timeout = length("batch.timeout", Some(&batch.timeout))?.unwrap_or_default();
-                (WindowPolicy::Batch { size: batch.size as usize, timeout }, batch.key.as_ref().map(|key| ("batch", key)))
+                (
+                    WindowPolicy::Batch { size: batch.size as usize, timeout },
+                    batch.key.as_ref().map(|key| ("batch", key)),
+                )
             }
             (None, Some(_)) => return Err(FieldError::new("spec.event.batch.size", "must be from 1 to 10000")),
             (Some(_), Some(_)) => return Err(FieldError::new("spec.event", "give at most one of debounce and batch")),

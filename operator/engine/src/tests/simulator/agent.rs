@@ -1,4 +1,6 @@
-//! A worker's pod, disk and agent. It obeys as the real agent does, but guards no slot: that is the engine's to prove.
+//! Simulates a worker's pod, disk and agent.
+//!
+//! Unlike the real agent it does not enforce its slots, so that the audit sees an engine that oversubscribes them.
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
@@ -8,14 +10,14 @@ use std::{
 
 use limpet_crds::Timestamp;
 use limpet_protocol::{
-    Action, Health, Heartbeat, HeartbeatReply, Incarnation, Order, Outcome, Report, Task, BindingId, Token, Usage,
+    Action, BindingId, Health, Heartbeat, HeartbeatReply, Incarnation, Order, Outcome, Report, Task, Token, Usage,
     WarmKeys, WorkerId,
 };
 use serde_json::json;
 
 use super::{
     World,
-    world::{Happening, SECOND},
+    world::{SECOND, SimEvent},
 };
 use crate::{ExitCause, WorkerFacts, WorkerView};
 
@@ -35,6 +37,7 @@ pub struct Execution {
 /// For each binding, the attempts that have left something there.
 pub type Marks = BTreeMap<BindingId, BTreeSet<u32>>;
 
+/// One simulated worker. It is identified by its index in `World::machines`.
 pub struct Machine {
     pub facts: WorkerFacts,
     pub view: Option<WorkerView>,
@@ -64,13 +67,15 @@ pub struct Agent {
 pub struct Running {
     pub task: Task,
     pub usage: Usage,
-    /// Set when it is being ended early.
-    pub fate: Option<Outcome>,
+    /// The outcome of a step that is being ended early.
+    pub forced_outcome: Option<Outcome>,
 }
 
 impl Machine {
     pub fn recorded(&mut self, token: &Token) {
-        self.agent.iter_mut().for_each(|agent| drop(agent.finished.remove(token)));
+        if let Some(agent) = &mut self.agent {
+            agent.finished.remove(token);
+        }
     }
 
     fn is_restart_due(&self) -> bool {
@@ -96,22 +101,23 @@ impl World {
             queue: VecDeque::new(),
             agent: None,
         });
-        self.tell_facts(self.machines.len() - 1);
+        self.send_facts(self.machines.len() - 1);
         self.start_agent(self.machines.len() - 1);
     }
 
     pub(super) fn start_agent(&mut self, machine: usize) {
-        let (session, delay) = (self.unique(), self.millis(1..200));
+        let session = self.unique();
+        let delay = self.millis(1..200);
         self.machines[machine].agent =
             Some(Agent { incarnation: Incarnation { session, restarts: 0 }, ..Agent::default() });
-        self.after(delay, Happening::Beat(machine, session));
+        self.after(delay, SimEvent::HeartbeatDue(machine, session));
         if self.machines[machine].facts.pod_problem.take().is_some() {
-            self.tell_facts(machine);
+            self.send_facts(machine);
         }
     }
 
-    pub(super) fn beat(&mut self, at: usize, session: u64) {
-        let Machine { facts, disk, files, agent, .. } = &self.machines[at];
+    pub(super) fn send_heartbeat(&mut self, index: usize, session: u64) {
+        let Machine { facts, disk, files, agent, .. } = &self.machines[index];
         let Some(agent) = agent.as_ref().filter(|agent| agent.incarnation.session == session) else { return };
         let heartbeat = Heartbeat {
             pod: facts.pod.clone().unwrap(),
@@ -127,83 +133,108 @@ impl World {
             warm: agent.warm.clone(),
             progress: Vec::new(),
             probe: None,
-            visible_gpus: self.machines[at].visible_gpus,
-            is_restart_due: self.machines[at].is_restart_due(),
+            visible_gpus: self.machines[index].visible_gpus,
+            is_restart_due: self.machines[index].is_restart_due(),
             failed_starts: None,
         };
-        let reports = agent.finished.values().map(|report| Happening::Report(at, facts.id.clone(), report.clone()));
-        let messages: Vec<_> = reports.chain([Happening::Heartbeat(at, facts.id.clone(), heartbeat)]).collect();
-        messages.into_iter().for_each(|message| self.send(at, message));
-        self.after(SECOND, Happening::Beat(at, session));
+        let reports = agent.finished.values().map(|report| SimEvent::Report(index, facts.id.clone(), report.clone()));
+        let messages: Vec<_> = reports.chain([SimEvent::Heartbeat(index, facts.id.clone(), heartbeat)]).collect();
+        for message in messages {
+            self.send(index, message);
+        }
+        self.after(SECOND, SimEvent::HeartbeatDue(index, session));
     }
 
-    pub(super) fn take_answer(&mut self, at: usize, session: u64, sent_at: Timestamp, reply: HeartbeatReply) {
-        let is_awaited = self.now.since(sent_at) < 2 * SECOND && !self.machines[at].is_cut_off;
-        let Some(agent) = self.machines[at].agent_of(session).filter(|_| is_awaited) else { return };
+    pub(super) fn receive_heartbeat_reply(
+        &mut self,
+        index: usize,
+        session: u64,
+        sent_at: Timestamp,
+        reply: HeartbeatReply,
+    ) {
+        let is_awaited = self.now.since(sent_at) < 2 * SECOND && !self.machines[index].is_cut_off;
+        let Some(agent) = self.machines[index].agent_of(session).filter(|_| is_awaited) else { return };
         if reply.accepted {
             agent.accepted_at = agent.accepted_at.max(sent_at);
         }
-        reply
-            .stop
-            .into_iter()
-            .map(Order::Stop)
-            .chain(reply.release.into_iter().map(Order::Release))
-            .for_each(|order| self.obey(at, order));
-        if reply.restart_handler && self.machines[at].is_restart_due() {
-            self.end_handler(at);
+        for token in reply.stop {
+            self.handle_order(index, Order::Stop(token));
         }
-        self.take_orders(at);
+        for binding in reply.release {
+            self.handle_order(index, Order::Release(binding));
+        }
+        if reply.restart_handler && self.machines[index].is_restart_due() {
+            self.end_handler(index);
+        }
+        self.take_orders(index);
     }
 
-    pub(super) fn enqueue(&mut self, at: usize, id: &WorkerId, order: Order) {
-        if self.machines[at].facts.id == *id {
-            self.machines[at].queue.push_back(order);
-            self.take_orders(at);
+    pub(super) fn enqueue(&mut self, index: usize, id: &WorkerId, order: Order) {
+        if self.machines[index].facts.id == *id {
+            self.machines[index].queue.push_back(order);
+            self.take_orders(index);
         }
     }
 
-    fn take_orders(&mut self, at: usize) {
-        let machine = &mut self.machines[at];
+    fn take_orders(&mut self, index: usize) {
+        let machine = &mut self.machines[index];
         if !machine.is_cut_off && machine.agent.as_ref().is_some_and(|agent| self.now.since(agent.accepted_at) < LEASE)
         {
-            take(&mut machine.queue).into_iter().for_each(|order| self.obey(at, order));
+            for order in take(&mut machine.queue) {
+                self.handle_order(index, order);
+            }
         }
     }
 
-    fn obey(&mut self, at: usize, order: Order) {
-        let Machine { agent: Some(agent), files, .. } = &mut self.machines[at] else { return };
+    fn handle_order(&mut self, index: usize, order: Order) {
+        let Machine { agent: Some(agent), files, .. } = &mut self.machines[index] else { return };
         match order {
-            Order::Run(task)
-                if task.incarnation.session != agent.incarnation.session || !agent.seen.insert(task.token.clone()) => {}
-            Order::Run(task) if task.incarnation != agent.incarnation => {
-                self.report(at, Report::bare(task.token, Outcome::Declined))
+            Order::Run(task) if task.incarnation.session != agent.incarnation.session => {}
+            Order::Run(task) if agent.seen.contains(&task.token) => {}
+            Order::Run(task) => {
+                agent.seen.insert(task.token.clone());
+                if task.incarnation == agent.incarnation {
+                    self.begin_step(index, *task);
+                } else {
+                    self.report(index, Report::from_outcome(task.token, Outcome::Declined));
+                }
             }
-            Order::Run(task) => self.begin_step(at, *task),
-            Order::Stop(token) if agent.running.contains_key(&token) => self.interrupt(at, &token, Outcome::Stopped),
+            Order::Stop(token) if agent.running.contains_key(&token) => self.interrupt(index, &token, Outcome::Stopped),
             Order::Stop(token) if agent.finished.contains_key(&token) => {}
             Order::Stop(token) => {
                 agent.seen.insert(token.clone());
-                self.report(at, Report::bare(token, Outcome::Stopped));
+                self.report(index, Report::from_outcome(token, Outcome::Stopped));
             }
             // The next heartbeat brings this order again.
             Order::Release(binding) if agent.running.values().any(|it| it.task.binding.as_ref() == Some(&binding)) => {}
-            Order::Release(binding) => drop((files.remove(&binding), agent.memory.remove(&binding))),
+            Order::Release(binding) => {
+                files.remove(&binding);
+                agent.memory.remove(&binding);
+            }
         }
     }
 
     /// A step's input says what it does: `ms` is its length, `loadMs` that of loading its key, `fails` the number of
     /// attempts that fail, and `leaves` whether it leaves files and memory. With `greedy`, its container is killed at
     /// its end.
-    fn begin_step(&mut self, at: usize, task: Task) {
-        self.check_execution(at, &task);
-        let Machine { agent: Some(agent), files, facts, .. } = &mut self.machines[at] else { return };
-        task.binding.iter().for_each(|binding| _ = files.entry(binding.clone()).or_default());
+    fn begin_step(&mut self, index: usize, task: Task) {
+        self.check_execution(index, &task);
+        let Machine { agent: Some(agent), files, facts, .. } = &mut self.machines[index] else { return };
+        if let Some(binding) = &task.binding {
+            files.entry(binding.clone()).or_default();
+        }
         let mut usage = Usage::default();
         if let Some(key) = &task.key {
             let cached = &mut agent.warm.cached;
             match cached.iter().position(|held| *held == key.name) {
-                Some(position) => (usage.hits, _) = (1, cached.remove(position)),
-                None => (usage.misses, usage.load_ms) = (1, task.input["loadMs"].as_u64().unwrap_or(0) as u32),
+                Some(position) => {
+                    usage.hits = 1;
+                    cached.remove(position);
+                }
+                None => {
+                    usage.misses = 1;
+                    usage.load_ms = task.input["loadMs"].as_u64().unwrap_or(0) as u32;
+                }
             }
             cached.drain(..(cached.len() + 1).saturating_sub(facts.cached_keys as usize));
             cached.push(key.name.clone());
@@ -211,7 +242,7 @@ impl World {
         }
         let length = task.input["ms"].as_u64().unwrap_or(10) + u64::from(usage.load_ms);
         let limit = task.timeout_ms.filter(|limit| *limit < length);
-        let ends = Happening::StepEnds(at, agent.incarnation.session, task.token.clone());
+        let ends = SimEvent::StepEnds(index, agent.incarnation.session, task.token.clone());
         self.executions.push(Execution {
             task: task.clone(),
             worker: facts.key.name.clone(),
@@ -219,54 +250,62 @@ impl World {
             was_warm: usage.hits > 0,
             neighbours: agent.running.len(),
         });
-        agent.running.insert(task.token.clone(), Running { task, usage, fate: limit.map(|_| Outcome::TimedOut) });
+        agent
+            .running
+            .insert(task.token.clone(), Running { task, usage, forced_outcome: limit.map(|_| Outcome::TimedOut) });
         self.after(Duration::from_millis(limit.unwrap_or(length)), ends);
     }
 
-    /// A tree takes a while to die.
-    pub(super) fn interrupt(&mut self, at: usize, token: &Token, fate: Outcome) {
+    /// Ends a step early, after a delay in which its processes exit.
+    pub(super) fn interrupt(&mut self, index: usize, token: &Token, forced_outcome: Outcome) {
         let delay = self.millis(1..1500);
-        let Some(agent) = &mut self.machines[at].agent else { return };
-        agent.running.entry(token.clone()).and_modify(|running| running.fate = Some(fate));
-        let ends = Happening::StepEnds(at, agent.incarnation.session, token.clone());
+        let Some(agent) = &mut self.machines[index].agent else { return };
+        agent.running.entry(token.clone()).and_modify(|running| running.forced_outcome = Some(forced_outcome));
+        let ends = SimEvent::StepEnds(index, agent.incarnation.session, token.clone());
         self.after(delay, ends);
     }
 
-    pub(super) fn end_step(&mut self, at: usize, session: u64, token: &Token) {
-        let Some(Running { task, usage, fate }) =
-            self.machines[at].agent_of(session).and_then(|agent| agent.running.remove(token))
+    pub(super) fn end_step(&mut self, index: usize, session: u64, token: &Token) {
+        let Some(Running { task, usage, forced_outcome }) =
+            self.machines[index].agent_of(session).and_then(|agent| agent.running.remove(token))
         else {
             return;
         };
         if task.input["greedy"] == true {
-            return self.kill_container(at, ExitCause::OutOfMemory);
+            return self.kill_container(index, ExitCause::OutOfMemory);
         }
-        let Machine { agent: Some(agent), files, .. } = &mut self.machines[at] else { return };
+        let Machine { agent: Some(agent), files, .. } = &mut self.machines[index] else { return };
         let fails = u64::from(task.attempt) <= task.input["fails"].as_u64().unwrap_or(0);
-        let outcome = fate.or_else(|| fails.then(|| Outcome::failed("as planned".into()))).unwrap_or_else(|| {
-            let leave = |marks: &mut Marks| {
-                let Some(binding) = &task.binding else { return false };
-                let marks = marks.entry(binding.clone()).or_default();
-                marks.extend((task.input["leaves"] == true).then_some(token.number));
-                !marks.is_empty()
-            };
-            let memory = matches!(task.action, Action::Task(_)).then(|| leave(&mut agent.memory));
-            Outcome::Succeeded {
-                output: json!({"attempt": token.number, "round": task.round}),
-                memory,
-                workspace: leave(files),
+        let leave_mark = |marks: &mut Marks| {
+            let Some(binding) = &task.binding else { return false };
+            let marks = marks.entry(binding.clone()).or_default();
+            if task.input["leaves"] == true {
+                marks.insert(token.number);
             }
-        });
+            !marks.is_empty()
+        };
+        let outcome = match forced_outcome {
+            Some(outcome) => outcome,
+            None if fails => Outcome::failed("as planned".into()),
+            None => {
+                let memory =
+                    if matches!(task.action, Action::Task(_)) { Some(leave_mark(&mut agent.memory)) } else { None };
+                let workspace = leave_mark(files);
+                Outcome::Succeeded { output: json!({"attempt": token.number, "round": task.round}), memory, workspace }
+            }
+        };
         let warm = Some(agent.warm.clone());
         agent.served += u32::from(task.incarnation == agent.incarnation);
-        let is_restart_due = task.incarnation == agent.incarnation && self.machines[at].is_restart_due();
-        self.report(at, Report { usage, warm, is_restart_due, ..Report::bare(token.clone(), outcome) });
+        let is_restart_due = task.incarnation == agent.incarnation && self.machines[index].is_restart_due();
+        self.report(index, Report { usage, warm, is_restart_due, ..Report::from_outcome(token.clone(), outcome) });
     }
 
-    fn report(&mut self, at: usize, report: Report) {
-        let machine = &mut self.machines[at];
-        machine.agent.iter_mut().for_each(|agent| drop(agent.finished.insert(report.token.clone(), report.clone())));
+    fn report(&mut self, index: usize, report: Report) {
+        let machine = &mut self.machines[index];
+        if let Some(agent) = &mut machine.agent {
+            agent.finished.insert(report.token.clone(), report.clone());
+        }
         let id = machine.facts.id.clone();
-        self.send(at, Happening::Report(at, id, report));
+        self.send(index, SimEvent::Report(index, id, report));
     }
 }

@@ -1,134 +1,127 @@
-//! The promises, checked against the history as it is written and against what steps find when they start.
+//! Checks the promises against the history as it is written, and against what steps find when they start.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use limpet_crds::{Sticky, Timestamp, WorkflowSpec};
-use limpet_protocol::{Action, ReplayMode, RunId, StateKinds, Task, WHOLE_GPU};
+use limpet_crds::{Timestamp, WorkflowSpec, WorkflowStatus};
+use limpet_protocol::{Action, RunId, StateKinds, Task, WHOLE_GPU};
 
 use super::{
-    Weather, World,
+    FaultLevel, World,
     agent::Marks,
+    model::Model,
     workload::{CONCURRENCY, RUNS_AT_ONCE, STARTS_PER_SECOND},
     world::SECOND,
 };
 use crate::{
     Entry, Event, WorkerView,
-    history::{Attempt, FrameId, GroupId, Isolation, Location, Unit, Consumed},
+    history::{Attempt, Consumed, FrameId, Isolation},
     run::Run,
 };
 
+/// What the checks remember.
 #[derive(Default)]
 pub struct Audit {
-    /// Of the unfinished runs.
-    books: BTreeMap<RunId, Book>,
+    /// The unfinished runs.
+    rebuilt: BTreeMap<RunId, RebuiltRun>,
+    /// The runs whose final status has not been published yet.
+    models: BTreeMap<RunId, Model>,
     deadlines: BTreeSet<(Timestamp, RunId)>,
     limited_starts: Vec<Timestamp>,
     idempotent_runs: BTreeMap<String, RunId>,
+    /// How many children with a binding of their own have been checked.
+    pub child_groups: usize,
 }
 
-struct Book {
-    /// Rebuilt from the stored entries alone.
+struct RebuiltRun {
+    /// The run as the engine's own code rebuilds it from the stored entries.
     run: Run,
     spec: Box<WorkflowSpec>,
-    pin: Option<Location>,
-    succeeded: BTreeSet<Unit>,
-    used: BTreeSet<Consumed>,
-    /// The attempts whose files and memory the run is counting on.
-    state: [BTreeSet<u32>; 2],
-    /// By attempt: those whose files and memory it must find.
-    promised: BTreeMap<u32, [BTreeSet<u32>; 2]>,
-    untold_loss: StateKinds,
-    /// By attempt: whether it leaves files, and memory.
-    leavers: BTreeMap<u32, [bool; 2]>,
+    consumed: BTreeSet<Consumed>,
 }
 
 impl World {
+    /// Checks an entry as it is stored.
     pub(super) fn check_entry(&mut self, id: &RunId, entry: &Entry) {
         if let Event::Submitted { spec, templates, .. } = &entry.event {
             let source = &self.workflows[id].submission.source;
             assert_eq!((spec, templates), (&source.spec, &source.templates), "{id} was not stored as it came");
             let run = Run::from_history(std::slice::from_ref(entry)).unwrap();
-            self.audit.deadlines.extend(run.frame(FrameId::ROOT).deadline().map(|at| (at, id.clone())));
-            let (succeeded, used, state, promised, untold_loss, leavers) = Default::default();
-            let book =
-                Book { run, spec: spec.clone(), pin: None, succeeded, used, state, promised, untold_loss, leavers };
-            return assert!(self.audit.books.insert(id.clone(), book).is_none(), "{id} began twice");
+            if let Some(deadline) = run.frame(FrameId::ROOT).deadline() {
+                self.audit.deadlines.insert((deadline, id.clone()));
+            }
+            self.audit.rebuilt.insert(id.clone(), RebuiltRun { run, spec: spec.clone(), consumed: BTreeSet::new() });
+            let earlier = self.audit.models.insert(id.clone(), Model::new(spec, templates));
+            assert!(earlier.is_none(), "{id} began twice");
+            return;
         }
+        self.audit.models.get_mut(id).expect("a run changed after its end").apply(&entry.event);
         if let Event::AttemptStarted(attempt) = &entry.event {
             self.check_start(id, attempt, entry.at);
         }
-        let book = self.audit.books.get_mut(id).expect("a run changed after its end");
-        assert_eq!(entry.index, book.run.entry_count);
-        let flight = |number| book.run.running.get(number).expect("an attempt ended twice, or after it was given up");
+        let known = self.audit.rebuilt.get_mut(id).expect("a run changed after its end");
+        assert_eq!(entry.index, known.run.entry_count);
+        let running_attempt =
+            |number| known.run.running.get(number).expect("an attempt ended twice, or after it was given up");
         match &entry.event {
             Event::AttemptSucceeded { attempt, output, .. } => {
                 assert_eq!(output["attempt"], *attempt, "the result of another attempt was recorded");
-                book.succeeded.insert(flight(attempt).attempt.unit);
-                let left = book.leavers.get(attempt).copied().unwrap_or_default();
-                book.state.iter_mut().zip(left).for_each(|(marks, left)| marks.extend(left.then_some(*attempt)));
+                assert!(known.run.running.contains_key(attempt), "an attempt ended twice, or after it was given up");
             }
             Event::AttemptFailed { attempt, message, .. } => {
-                let is_convicted = flight(attempt).attempt.isolation == Some(Isolation::FreshContainer);
+                let ran_alone = running_attempt(attempt).attempt.isolation == Some(Isolation::FreshContainer);
                 assert!(
-                    message.contains("as planned") || message.contains("timeout") || is_convicted,
+                    message.contains("as planned") || message.contains("timeout") || ran_alone,
                     "{:?} spent a retry",
-                    flight(attempt)
+                    running_attempt(attempt)
                 );
             }
             Event::AttemptLost { attempt, cause, .. } => {
                 assert!(
-                    self.weather == Weather::Losses,
+                    self.fault_level == FaultLevel::Losses,
                     "{:?} was lost, though no worker was: {cause}",
-                    flight(attempt)
+                    running_attempt(attempt)
                 );
             }
-            Event::Bound { location: place, .. } => {
-                let machine = self.machines.iter().find(|machine| machine.facts.key.name == place.worker).unwrap();
+            Event::Bound { location, .. } => {
+                let machine = self.machines.iter().find(|machine| machine.facts.key.name == location.worker).unwrap();
                 assert!(machine.facts.drain_deadline.is_none(), "{id} was bound to a draining worker");
             }
-            Event::StateLost { group: GroupId::ROOT, lost, .. } | Event::Restarted { group: GroupId::ROOT, lost } => {
-                let starts_over = matches!(entry.event, Event::Restarted { .. });
-                let kinds = book.state.iter_mut().zip([lost.workspace, lost.memory]);
-                kinds.filter(|(_, is_lost)| *is_lost || starts_over).for_each(|(marks, _)| marks.clear());
-                book.untold_loss = *lost;
-                if starts_over {
-                    book.succeeded.clear();
-                    // The same step takes its answer again.
-                    book.used.clear();
-                }
-            }
-            Event::Settled { consumed: Some(used), .. } => {
-                assert!(book.used.insert(used.clone()), "{used:?} was used twice")
+            // The same step takes its answer again.
+            Event::Restarted { .. } => known.consumed.clear(),
+            Event::Settled { consumed: Some(consumed), .. } => {
+                let is_first_use = known.consumed.insert(consumed.clone());
+                assert!(is_first_use, "{consumed:?} was used twice");
             }
             _ => {}
         }
-        book.run.apply(entry.at, &entry.event).unwrap();
+        known.run.apply(entry.at, &entry.event).unwrap();
         if matches!(entry.event, Event::Admitted { .. }) {
-            let is_limited = |book: &&Book| book.spec.concurrency.is_some() && book.run.frame(FrameId::ROOT).is_admitted;
+            let is_limited =
+                |known: &&RebuiltRun| known.spec.concurrency.is_some() && known.run.frame(FrameId::ROOT).is_admitted;
             assert!(
-                self.audit.books.values().filter(is_limited).filter(|it| it.run.ending.is_none()).count()
+                self.audit.rebuilt.values().filter(is_limited).filter(|it| it.run.ending.is_none()).count()
                     <= RUNS_AT_ONCE
             );
         }
     }
 
+    /// Checks the start of an attempt against the limits that runs share.
     fn check_start(&mut self, id: &RunId, attempt: &Attempt, started_at: Timestamp) {
-        let Audit { books, limited_starts, idempotent_runs, .. } = &mut self.audit;
-        let running = books.values().flat_map(|book| book.run.running.values());
-        for neighbour in running.filter(|flight| flight.attempt.worker_id == attempt.worker_id) {
+        let Audit { rebuilt, limited_starts, idempotent_runs, .. } = &mut self.audit;
+        let running = rebuilt.values().flat_map(|known| known.run.running.values());
+        for neighbour in running.filter(|running| running.attempt.worker_id == attempt.worker_id) {
             assert!(attempt.isolation.or(neighbour.attempt.isolation).is_none(), "a suspect does not run alone");
         }
         if attempt.permit.as_deref() == Some("shared") {
-            let holders = books
+            let holders = rebuilt
                 .values()
-                .flat_map(|book| book.run.running.values())
+                .flat_map(|known| known.run.running.values())
                 .filter(|it| it.attempt.permit == attempt.permit);
             assert!(holders.count() < CONCURRENCY, "a concurrency limit was passed");
         }
-        let book = books.get_mut(id).unwrap();
-        let (run, unit) = (&book.run, attempt.unit);
-        let (spec, step) = (&book.spec, run.step_plan(unit));
-        if step.rate_limit.is_some() {
+        let RebuiltRun { run, spec, .. } = &rebuilt[id];
+        let unit = attempt.unit;
+        if run.step_plan(unit).rate_limit.is_some() {
             limited_starts.retain(|at| started_at < *at + SECOND);
             limited_starts.push(started_at);
             assert!(limited_starts.len() <= STARTS_PER_SECOND, "a rate limit was passed");
@@ -138,28 +131,14 @@ impl World {
         }
         let is_cleaning_up = run.lineage(unit.frame).any(|frame| !run.frame(frame).is_undecided());
         assert!(!run.paused || is_cleaning_up, "a paused run started a step");
-        assert!(run.running.values().all(|flight| flight.attempt.unit != unit), "a step is out twice");
-        assert!(step.replay || !book.succeeded.contains(&unit), "a step that had succeeded ran again");
-        if run.group_of(unit) == Some(GroupId::ROOT) {
-            if spec.sticky == Some(Sticky::Hard) {
-                assert_eq!(
-                    *book.pin.get_or_insert(attempt.location.clone()),
-                    attempt.location,
-                    "a hard run left its worker or node"
-                );
-            }
-            let lost = std::mem::take(&mut book.untold_loss);
-            let is_told =
-                attempt.lost.union(lost) == attempt.lost && attempt.replay_mode != ReplayMode::StickyHitExpected;
-            assert!(!lost.any() || is_told, "the step after a loss of {lost} was not told of it");
-        }
-        let state = if run.group_of(unit) == Some(GroupId::ROOT) { book.state.clone() } else { Default::default() };
-        book.promised.insert(attempt.number, state);
+        assert!(run.running.values().all(|running| running.attempt.unit != unit), "a step is out twice");
     }
 
-    pub(super) fn check_execution(&mut self, at: usize, task: &Task) {
-        let machine = &self.machines[at];
-        let (facts, agent) = (&machine.facts, machine.agent.as_ref().unwrap());
+    /// Checks what a step finds on its worker as it starts.
+    pub(super) fn check_execution(&mut self, index: usize, task: &Task) {
+        let machine = &self.machines[index];
+        let facts = &machine.facts;
+        let agent = machine.agent.as_ref().unwrap();
         let needs = &task.input["needs"];
         assert!(needs["role"].as_str().is_none_or(|role| facts.labels["role"] == role), "affinity was overridden");
         let devices = task.gpus.as_ref().map_or(0, |gpus| gpus.devices.len() as u64);
@@ -167,11 +146,11 @@ impl World {
 
         // A restarted engine learns only from a heartbeat of attempts that it had given up. The real agent holds a
         // step back for those.
-        let books = &self.audit.books;
-        let is_out = |task: &Task| {
-            books.get(&task.token.run).is_some_and(|book| book.run.running.contains_key(&task.token.number))
+        let rebuilt = &self.audit.rebuilt;
+        let is_running = |task: &Task| {
+            rebuilt.get(&task.token.run).is_some_and(|known| known.run.running.contains_key(&task.token.number))
         };
-        let is_known = |task: &&Task| is_out(task) || self.weather == Weather::Calm;
+        let is_known = |task: &&Task| is_running(task) || self.fault_level == FaultLevel::None;
         let together: Vec<&Task> =
             agent.running.values().map(|running| &running.task).chain([task]).filter(is_known).collect();
         assert!(together.len() <= facts.slots as usize, "a worker has more steps than slots");
@@ -183,61 +162,71 @@ impl World {
             assert!(shares.map(|gpus| gpus.share).sum::<u32>() <= WHOLE_GPU, "a GPU is oversubscribed");
         }
 
-        let is_out = is_out(task);
-        let Some((book, binding)) =
-            self.audit.books.get_mut(&task.token.run).filter(|_| is_out).zip(task.binding.as_ref())
-        else {
+        if !is_running(task) {
             return;
-        };
-        let [files, memory] = &book.promised[&task.token.number];
+        }
+        let attempt = self.audit.models.get_mut(&task.token.run).unwrap().attempt_mut(task.token.number);
+        assert_eq!(
+            (&attempt.step, &attempt.worker),
+            (&task.step, &facts.key.name),
+            "the history names another step or worker"
+        );
+        assert_eq!(attempt.expected_state.is_some(), task.binding.is_some(), "only a sticky step has a binding");
+        let Some(expected) = &attempt.expected_state else { return };
+        let Some(binding) = &task.binding else { return };
         let holds =
             |marks: &Marks, wanted: &BTreeSet<u32>| wanted.is_subset(marks.get(binding).unwrap_or(&BTreeSet::new()));
-        assert!(
-            holds(&machine.files, files) && holds(&agent.memory, memory),
-            "{:?} lacks state, and was not told",
-            task.token
-        );
-        let leaves = task.input["leaves"] == true && book.run.bindings.get(&GroupId::ROOT).map(|binding| &binding.id) == Some(binding);
-        book.leavers.insert(task.token.number, [leaves, leaves && matches!(task.action, Action::Task(_))]);
+        let has_state = holds(&machine.files, &expected.files) && holds(&agent.memory, &expected.memory);
+        assert!(has_state, "{:?} lacks state, and was not told", task.token);
+        let leaves = task.input["leaves"] == true;
+        attempt.leaves = StateKinds { workspace: leaves, memory: leaves && matches!(task.action, Action::Task(_)) };
     }
 
-    /// After each commit.
+    pub(super) fn check_final_status(&mut self, id: &RunId, status: &WorkflowStatus) {
+        let model = self.audit.models.remove(id).unwrap();
+        model.check_final_status(status);
+        self.audit.child_groups += model.child_groups();
+    }
+
+    /// Checks, after a commit, that the engine's state is what the history gives, and that timeouts fire on time.
     pub(super) fn check_the_engine(&mut self, entries: &[(RunId, Entry)]) {
         let engine = self.operator.engine.as_ref().unwrap();
         for id in entries.iter().map(|(id, _)| id).collect::<BTreeSet<_>>() {
-            let rebuilt = &self.audit.books[id].run;
+            let rebuilt = &self.audit.rebuilt[id].run;
             assert!(engine.run(id) == Some(rebuilt), "{id} is not what its history makes of it");
             if rebuilt.ending.is_some() {
                 assert!(Run::from_history(&self.store.histories[id]).as_ref() == Ok(rebuilt));
-                self.audit.books.remove(id);
+                self.audit.rebuilt.remove(id);
             }
         }
         while let Some((deadline, id)) = self.audit.deadlines.first().filter(|(deadline, _)| *deadline <= self.now) {
-            let is_undecided = |book: &Book| book.run.ending.is_none() && book.run.frame(FrameId::ROOT).is_undecided();
-            assert!(!self.audit.books.get(id).is_some_and(is_undecided), "{id} outlived its timeout");
+            let is_undecided =
+                |known: &RebuiltRun| known.run.ending.is_none() && known.run.frame(FrameId::ROOT).is_undecided();
+            assert!(!self.audit.rebuilt.get(id).is_some_and(is_undecided), "{id} outlived its timeout");
             let ended = self.store.histories[id]
                 .iter()
                 .find(|it| matches!(it.event, Event::Concluded { frame: FrameId::ROOT, .. } | Event::Finished(_)));
             let first_seen = self.store.histories[id][0].at;
-            let latest = first_seen.max(*deadline).max(self.operator.able_since) + SECOND / 100;
+            let latest = first_seen.max(*deadline).max(self.operator.available_since) + SECOND / 100;
             assert!(ended.unwrap().at <= latest, "the timeout of {id} fired late");
             self.audit.deadlines.pop_first();
         }
     }
 
-    pub(super) fn check_view(&self, at: usize, view: &WorkerView) {
-        let name = &self.machines[at].facts.key.name;
+    /// Checks that a worker is released only when no run needs it.
+    pub(super) fn check_view(&self, index: usize, view: &WorkerView) {
+        let name = &self.machines[index].facts.key.name;
         if !view.is_vacated {
             return;
         }
-        for Book { run, pin, .. } in self.audit.books.values().filter(|book| book.run.ending.is_none()) {
+        for (id, RebuiltRun { run, .. }) in self.audit.rebuilt.iter().filter(|(_, known)| known.run.ending.is_none()) {
             assert!(run.running.values().all(|it| it.attempt.location.worker != *name), "a busy worker was let go");
-            let is_pinned = pin.as_ref().is_some_and(|pin| pin.worker == *name) && run.frame(FrameId::ROOT).is_undecided();
+            let is_pinned = self.audit.models[id].is_pinned_to(name);
             assert!(!is_pinned, "a worker was let go with a hard run on it");
         }
     }
 
-    /// Once every run has finished and every fault is mended.
+    /// Checks that the workers become empty, once every run has finished and every fault is repaired.
     pub(super) fn check_that_nothing_is_left(&mut self) {
         let is_clean = |world: &Self| {
             let is_empty = |machine: &super::agent::Machine| {
@@ -246,10 +235,10 @@ impl World {
                     && machine.files.is_empty()
                     && machine.view.as_ref().is_some_and(|view| view.runs + view.slots_used == 0)
             };
-            let is_able = world.operator.engine.is_some() && !world.operator.is_nats_down;
-            is_able
+            let is_available = world.operator.engine.is_some() && !world.operator.is_nats_down;
+            is_available
                 && world.unfinished == 0
-                && world.operator.able_since + 3 * SECOND < world.now
+                && world.operator.available_since + 3 * SECOND < world.now
                 && world.machines.iter().all(is_empty)
         };
         let end = self.now + 3600 * SECOND;

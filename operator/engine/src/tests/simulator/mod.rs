@@ -1,11 +1,13 @@
 //! A deterministic simulator around the real engine.
 //!
-//! One seed gives one cluster, one workload and one series of faults. [`audit`] checks the promises after every event.
+//! One seed gives one cluster, one workload and one series of faults. [`audit`] and [`model`] check the promises
+//! after every event.
 //! `LIMPET_SEEDS=N` runs the first N seeds, and `LIMPET_SEED=N` replays one and prints all that happens.
 
 mod agent;
 mod audit;
 mod faults;
+mod model;
 mod operator;
 mod workload;
 mod world;
@@ -27,10 +29,10 @@ pub use self::{
 
 const QUICK_SEEDS: u64 = 400;
 
-/// Each kind includes those before it.
+/// Which faults a simulation has. Each level includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Weather {
-    Calm,
+enum FaultLevel {
+    None,
     /// The operator restarts, NATS goes away, and messages are lost, late or repeated. No step may notice.
     Outages,
     /// Handlers, agents, pods and nodes are lost too, and workers drain.
@@ -40,13 +42,14 @@ enum Weather {
 fn simulate(seed: u64, is_traced: bool) -> World {
     let mut world = World::new(seed);
     world.is_traced = is_traced;
-    world.weather = [Weather::Calm, Weather::Outages, Weather::Losses, Weather::Losses][(seed % 4) as usize];
+    world.fault_level =
+        [FaultLevel::None, FaultLevel::Outages, FaultLevel::Losses, FaultLevel::Losses][(seed % 4) as usize];
     let must_succeed = workload::populate(&mut world);
     faults::schedule(&mut world);
     world.run_for(faults::PERIOD);
     world.finish_within(Duration::from_secs(3600));
 
-    for name in must_succeed.iter().filter(|_| world.weather < Weather::Losses) {
+    for name in must_succeed.iter().filter(|_| world.fault_level < FaultLevel::Losses) {
         let status = world.status(name);
         assert_eq!(status.phase, Some(Phase::Succeeded), "{name} had no cause to fail: {:?}", status.message);
     }
@@ -62,10 +65,20 @@ fn the_simulated_cluster_keeps_every_promise() {
         simulate(seed, true);
         return;
     }
-    let (count, next) = (number("LIMPET_SEEDS").unwrap_or(QUICK_SEEDS), AtomicU64::new(0));
+    let count = number("LIMPET_SEEDS").unwrap_or(QUICK_SEEDS);
+    let next = AtomicU64::new(0);
     let first_failure = || {
-        let mut seeds = std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|seed| *seed < count);
-        seeds.find(|seed| catch_unwind(|| simulate(*seed, false)).is_err()).inspect(|_| next.store(count, Relaxed))
+        loop {
+            let seed = next.fetch_add(1, Relaxed);
+            if seed >= count {
+                return None;
+            }
+            if catch_unwind(|| simulate(seed, false)).is_err() {
+                // Stop the other threads.
+                next.store(count, Relaxed);
+                return Some(seed);
+            }
+        }
     };
     let failed = thread::scope(|scope| {
         let threads: Vec<_> =
@@ -73,6 +86,12 @@ fn the_simulated_cluster_keeps_every_promise() {
         threads.into_iter().filter_map(|thread| thread.join().unwrap()).min()
     });
     assert_eq!(failed, None, "replay it with LIMPET_SEED");
+}
+
+#[test]
+fn the_workload_has_children_with_bindings_of_their_own() {
+    let checked: usize = (0..20).map(|seed| simulate(seed, false).audit.child_groups).sum();
+    assert!(checked >= 3, "only {checked} were checked");
 }
 
 #[test]

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::{
     World, worker,
-    world::{Happening, SECOND},
+    world::{SECOND, SimEvent},
 };
 use crate::WorkerFacts;
 
@@ -15,7 +15,7 @@ pub const CONCURRENCY: usize = 2;
 pub const STARTS_PER_SECOND: usize = 2;
 pub const RUNS_AT_ONCE: usize = 2;
 
-/// Returns the runs that have no cause to fail unless a worker is lost.
+/// Adds workers, templates and runs. Returns the runs that have no cause to fail unless a worker is lost.
 pub fn populate(world: &mut World) -> Vec<String> {
     if world.one_in(10) {
         world.operator.settings.soft_affinity = false;
@@ -44,18 +44,30 @@ pub fn populate(world: &mut World) -> Vec<String> {
     );
     let inner = json!({"name": "inner", "workflow": {"template": "child", "params": {"family": "${params.family}"}}});
     world.add_template("parent", &json!({"steps": [inner]}));
+    // Under a parent that is not sticky, each of these gets a binding of its own.
+    for sticky in ["soft", "hard"] {
+        let mut load = work("load");
+        load["replay"] = json!(true);
+        let mut serve = work("serve");
+        serve["dependsOn"] = json!(["load"]);
+        let steps = json!([load, serve, {"name": "rest", "dependsOn": ["serve"], "sleep": "3s"}, {"name": "end", "dependsOn": ["rest"], "script": "-"}]);
+        world.add_template(
+            sticky,
+            &json!({"sticky": sticky, "timeout": "20m", "onStateLoss": "continue", "steps": steps}),
+        );
+    }
     if world.one_in(4) {
         let event = json!({"name": "upload", "batch": {"size": 2, "timeout": "2s"}});
         world.add_trigger("batch", json!({"template": "child", "params": {"events": "${events}"}, "event": event}));
         for number in 0..5 {
             let at = world.millis(1..20_000);
-            world.after(at, Happening::Publish("upload", json!(number)));
+            world.after(at, SimEvent::Publish("upload", json!(number)));
         }
     }
     (0..world.rng.u32(1..7)).filter_map(|number| add_run(world, format!("run-{number}"))).collect()
 }
 
-/// Every event is in exactly one run, whatever became of the operator.
+/// Checks that every event is in exactly one run, whatever became of the operator.
 pub fn check_firings(world: &World) {
     let fired = world
         .workflows
@@ -69,6 +81,7 @@ pub fn check_firings(world: &World) {
     assert_eq!(fired, Vec::from_iter(sent), "the runs of the Trigger do not hold each event once");
 }
 
+/// A run that is being generated.
 struct Draft<'a> {
     world: &'a mut World,
     name: String,
@@ -78,8 +91,11 @@ struct Draft<'a> {
     may_fail: bool,
 }
 
+/// Schedules a random run. Returns its name if it has no cause to fail.
 fn add_run(world: &mut World, name: String) -> Option<String> {
-    let (created, gpus, gib) = (world.millis(0..10_000), world.rng.u32(..3), [0, 0, 3, 6][world.rng.usize(..4)]);
+    let created = world.millis(0..10_000);
+    let gpus = world.rng.u32(..3);
+    let gib = [0, 0, 3, 6][world.rng.usize(..4)];
     let role = [Some("a"), Some("a"), None, None, None, None, None, Some("b")][world.rng.usize(..8)];
     let sticky = ["none", "soft", "hard", "hard"][world.rng.usize(..4)];
     let mut draft = Draft {
@@ -99,7 +115,8 @@ fn add_run(world: &mut World, name: String) -> Option<String> {
         "affinity": role.map_or(json!({}), |role| json!({"role": role})),
         "steps": (0..draft.world.rng.usize(1..6)).map(|position| draft.step(position)).collect::<Vec<_>>(),
     });
-    let (key, limit) = (format!("key-{}", draft.world.rng.u32(..3)), json!({"key": "runs", "limit": RUNS_AT_ONCE}));
+    let key = format!("key-{}", draft.world.rng.u32(..3));
+    let limit = json!({"key": "runs", "limit": RUNS_AT_ONCE});
     for (odds, field, value, may_fail) in [
         (3, "stickyKey", json!(key), false),
         (5, "stickyTTL", json!("2s"), false),
@@ -122,7 +139,7 @@ fn add_run(world: &mut World, name: String) -> Option<String> {
             draft.may_fail |= may_fail;
         }
     }
-    draft.world.after(created, Happening::Create(draft.name.clone(), spec));
+    draft.world.after(created, SimEvent::Create(draft.name.clone(), spec));
     if draft.world.one_in(10) {
         draft.may_fail = true;
         draft.edit(1..10_000, json!({"cancel": true}));
@@ -137,13 +154,13 @@ fn add_run(world: &mut World, name: String) -> Option<String> {
 impl Draft<'_> {
     fn edit(&mut self, millis: std::ops::Range<u64>, change: Value) {
         let at = self.created + self.world.millis(millis);
-        self.world.after(at, Happening::Edit(self.name.clone(), change));
+        self.world.after(at, SimEvent::Edit(self.name.clone(), change));
     }
 
     fn step(&mut self, position: usize) -> Value {
         let name = format!("s{position}");
         let call = |template| json!({"template": template, "params": {"family": "${params.family}"}});
-        let mut step = match self.world.rng.u32(..14) {
+        let mut step = match self.world.rng.u32(..16) {
             0 => json!({"sleep": format!("{}ms", self.world.rng.u32(1..6000))}),
             1 => {
                 self.edit(1..15_000, json!({"approvals": {&name: {"approved": true}}}));
@@ -155,11 +172,13 @@ impl Draft<'_> {
             }
             3 => {
                 let at = self.created + SECOND + self.world.millis(0..15_000);
-                self.world.after(at, Happening::Publish("ready", json!(self.name)));
+                self.world.after(at, SimEvent::Publish("ready", json!(self.name)));
                 json!({"waitFor": {"event": "ready", "match": "${event == workflow.name}"}})
             }
             4 => json!({"workflow": call("parent"), "concurrency": {"key": "${params.family}", "limit": 1}}),
             5 => json!({"workflow": call("child"), "forEach": "${[1, 2]}"}),
+            6 => json!({"workflow": {"template": "soft"}}),
+            7 => json!({"workflow": {"template": "hard"}}),
             _ => self.work(),
         };
         step["name"] = json!(name);
@@ -179,16 +198,31 @@ impl Draft<'_> {
         match world.rng.u32(..12) {
             0 => step["forEach"] = json!("${[1, 2, 3, 4]}"),
             1 => step["repeat"] = json!({"until": "${output.round >= 2}", "limit": 5, "delay": "300ms"}),
-            2 => (step["sticky"], step["input"]["needs"]) = (json!("none"), Value::Null),
+            2 => {
+                step["sticky"] = json!("none");
+                step["input"]["needs"] = Value::Null;
+            }
             3..=6 => step["replay"] = json!(true),
             7 => step["when"] = json!("${false}"),
             _ => {}
         }
         match world.rng.u32(..16) {
-            0 | 1 => (step["retry"], step["input"]["fails"]) = (json!({"limit": 2, "backoff": "500ms"}), json!(2)),
-            2 => (step["continueOnError"], step["input"]["fails"]) = (json!(true), json!(99)),
-            3 => (self.may_fail, step["input"]["fails"]) = (true, json!(99)),
-            4 => (self.may_fail, step["timeout"]) = (true, json!("2s")),
+            0 | 1 => {
+                step["retry"] = json!({"limit": 2, "backoff": "500ms"});
+                step["input"]["fails"] = json!(2);
+            }
+            2 => {
+                step["continueOnError"] = json!(true);
+                step["input"]["fails"] = json!(99);
+            }
+            3 => {
+                self.may_fail = true;
+                step["input"]["fails"] = json!(99);
+            }
+            4 => {
+                self.may_fail = true;
+                step["timeout"] = json!("2s");
+            }
             _ => {}
         }
         if world.one_in(4) {

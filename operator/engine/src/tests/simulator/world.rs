@@ -1,4 +1,4 @@
-//! The clock, the network and the API server.
+//! Simulates the clock, the network and the API server.
 
 use std::{collections::BTreeMap, str::FromStr, sync::Arc, time::Duration};
 
@@ -7,35 +7,36 @@ use limpet_protocol::{Heartbeat, HeartbeatReply, InvalidId, Order, Report, RunId
 use serde_json::Value;
 
 use super::{
-    Weather,
+    FaultLevel,
     agent::{Execution, Machine},
     audit::Audit,
     faults::Fault,
     operator::{Operator, Store},
 };
 use crate::{
-    Amounts, Controls, ExternalEvent, Input, ObjectHeader, RunHeader, TriggerHeader, Submission, Templates, TriggerPlan, WorkerFacts, WorkerKey,
+    Amounts, Controls, ExternalEvent, Input, ObjectHeader, RunHeader, Submission, Templates, TriggerHeader,
+    TriggerPlan, WorkerFacts, WorkerKey,
 };
 
 pub const NAMESPACE: &str = "ns";
 pub const SECOND: Duration = Duration::from_secs(1);
 
-/// A `usize` is the position of a machine, and a `u64` the session of its agent.
+/// Something that is scheduled to happen. A `usize` is the index of a machine, and a `u64` the session of its agent.
 #[derive(Clone, Debug)]
-pub enum Happening {
+pub enum SimEvent {
     Create(String, Value),
     Edit(String, Value),
     Publish(&'static str, Value),
     Fault(Fault),
     Pulse,
-    Turn,
+    Decide,
     Fired(String),
     Heartbeat(usize, WorkerId, Heartbeat),
     Report(usize, WorkerId, Report),
     Order(usize, WorkerId, Order),
-    Answer(usize, u64, Timestamp, HeartbeatReply),
+    HeartbeatReply(usize, u64, Timestamp, HeartbeatReply),
     Recorded(usize, Token),
-    Beat(usize, u64),
+    HeartbeatDue(usize, u64),
     StepEnds(usize, u64, Token),
 }
 
@@ -45,6 +46,7 @@ pub struct Workflow {
     pub status: WorkflowStatus,
 }
 
+/// The whole simulated cluster.
 pub struct World {
     pub rng: fastrand::Rng,
     pub now: Timestamp,
@@ -53,17 +55,17 @@ pub struct World {
     pub workflows: BTreeMap<RunId, Workflow>,
     pub executions: Vec<Execution>,
     pub store: Store,
-    pub(super) weather: Weather,
+    pub(super) fault_level: FaultLevel,
     pub(super) operator: Operator,
     pub(super) machines: Vec<Machine>,
     pub(super) triggers: Vec<(TriggerHeader, Value)>,
     pub(super) audit: Audit,
     pub(super) unfinished: usize,
-    agenda: BTreeMap<(Timestamp, u64), Happening>,
+    schedule: BTreeMap<(Timestamp, u64), SimEvent>,
     serial: u64,
 }
 
-/// With one slot, on a node of its own.
+/// Returns a worker with one slot, on a node of its own.
 pub fn worker(name: &str, gpus: u32) -> WorkerFacts {
     WorkerFacts {
         key: WorkerKey::new(NAMESPACE, name),
@@ -83,6 +85,7 @@ pub fn worker(name: &str, gpus: u32) -> WorkerFacts {
         node_problem: None,
         pod: Some(format!("pod-of-{name}")),
         pod_problem: None,
+        eviction: None,
         last_exit: None,
         drain_deadline: None,
     }
@@ -102,17 +105,17 @@ impl World {
             workflows: BTreeMap::new(),
             executions: Vec::new(),
             store: Store::default(),
-            weather: Weather::Calm,
+            fault_level: FaultLevel::None,
             operator: Operator::default(),
             machines: Vec::new(),
             triggers: Vec::new(),
             audit: Audit::default(),
             unfinished: 0,
-            agenda: BTreeMap::new(),
+            schedule: BTreeMap::new(),
             serial: 0,
         };
         world.start_operator();
-        world.after(SECOND, Happening::Pulse);
+        world.after(SECOND, SimEvent::Pulse);
         world
     }
 
@@ -121,9 +124,9 @@ impl World {
         self.serial
     }
 
-    pub(super) fn after(&mut self, delay: Duration, happening: Happening) {
+    pub(super) fn after(&mut self, delay: Duration, event: SimEvent) {
         let serial = self.unique();
-        self.agenda.insert((self.now + delay, serial), happening);
+        self.schedule.insert((self.now + delay, serial), event);
     }
 
     pub(super) fn millis(&mut self, range: std::ops::Range<u64>) -> Duration {
@@ -134,25 +137,25 @@ impl World {
         self.rng.u32(..odds) == 0
     }
 
-    /// Over NATS, between a machine and the operator.
-    pub(super) fn send(&mut self, machine: usize, message: Happening) {
+    /// Sends a message between a machine and the operator. It may be lost, delayed or duplicated.
+    pub(super) fn send(&mut self, machine: usize, message: SimEvent) {
         if self.machines[machine].is_cut_off || self.operator.is_nats_down {
             return;
         }
-        let is_rough = self.weather > Weather::Calm;
-        let copies = if is_rough { [0, 2].get(self.rng.usize(..25)).copied().unwrap_or(1) } else { 1 };
+        let has_faults = self.fault_level > FaultLevel::None;
+        let copies = if has_faults { [0, 2].get(self.rng.usize(..25)).copied().unwrap_or(1) } else { 1 };
         for _ in 0..copies {
-            let delay = if is_rough && self.one_in(15) { self.millis(0..2500) } else { self.millis(1..3) };
+            let delay = if has_faults && self.one_in(15) { self.millis(0..2500) } else { self.millis(1..3) };
             self.after(delay, message.clone());
         }
     }
 
     pub fn run_for(&mut self, time: Duration) {
         let end = self.now + time;
-        while let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= end) {
-            let ((at, _), happening) = next.remove_entry();
+        while let Some(next) = self.schedule.first_entry().filter(|next| next.key().0 <= end) {
+            let ((at, _), event) = next.remove_entry();
             self.now = at;
-            self.happen(happening);
+            self.dispatch(event);
         }
         self.now = end;
     }
@@ -166,25 +169,27 @@ impl World {
         }
     }
 
-    fn happen(&mut self, happening: Happening) {
-        if self.is_traced && !matches!(happening, Happening::Pulse | Happening::Turn | Happening::Beat(..)) {
-            println!("{} {happening:?}", self.now);
+    fn dispatch(&mut self, event: SimEvent) {
+        if self.is_traced && !matches!(event, SimEvent::Pulse | SimEvent::Decide | SimEvent::HeartbeatDue(..)) {
+            println!("{} {event:?}", self.now);
         }
-        match happening {
-            Happening::Create(name, spec) => self.create(&name, &spec),
-            Happening::Edit(name, change) => self.edit(&name, &change),
-            Happening::Publish(name, data) => self.publish(name, data),
-            Happening::Fault(fault) => self.strike(fault),
-            Happening::Pulse => self.pulse(),
-            Happening::Turn => self.turn(),
-            Happening::Fired(id) => self.tell(Input::Fired(id)),
-            Happening::Heartbeat(machine, id, heartbeat) => self.hear_heartbeat(machine, &id, heartbeat),
-            Happening::Report(machine, id, report) => self.hear_report(machine, &id, report),
-            Happening::Order(machine, id, order) => self.enqueue(machine, &id, order),
-            Happening::Answer(machine, session, sent_at, reply) => self.take_answer(machine, session, sent_at, reply),
-            Happening::Recorded(machine, token) => self.machines[machine].recorded(&token),
-            Happening::Beat(machine, session) => self.beat(machine, session),
-            Happening::StepEnds(machine, session, token) => self.end_step(machine, session, &token),
+        match event {
+            SimEvent::Create(name, spec) => self.create(&name, &spec),
+            SimEvent::Edit(name, change) => self.edit(&name, &change),
+            SimEvent::Publish(name, data) => self.publish(name, data),
+            SimEvent::Fault(fault) => self.inject(fault),
+            SimEvent::Pulse => self.pulse(),
+            SimEvent::Decide => self.decide(),
+            SimEvent::Fired(id) => self.send_input(Input::Fired(id)),
+            SimEvent::Heartbeat(machine, id, heartbeat) => self.receive_heartbeat(machine, &id, heartbeat),
+            SimEvent::Report(machine, id, report) => self.receive_report(machine, &id, report),
+            SimEvent::Order(machine, id, order) => self.enqueue(machine, &id, order),
+            SimEvent::HeartbeatReply(machine, session, sent_at, reply) => {
+                self.receive_heartbeat_reply(machine, session, sent_at, reply)
+            }
+            SimEvent::Recorded(machine, token) => self.machines[machine].recorded(&token),
+            SimEvent::HeartbeatDue(machine, session) => self.send_heartbeat(machine, session),
+            SimEvent::StepEnds(machine, session, token) => self.end_step(machine, session, &token),
         }
     }
 
@@ -194,19 +199,23 @@ impl World {
 
     pub fn add_trigger(&mut self, name: &str, spec: Value) {
         self.triggers.push((self.header(name), spec));
-        self.tell_triggers();
+        self.send_triggers();
     }
 
-    pub(super) fn tell_triggers(&mut self) {
+    pub(super) fn send_triggers(&mut self) {
         for (header, spec) in self.triggers.clone() {
-            self.tell(Input::Trigger(Box::new(TriggerPlan::compile(header, &read("spec", &spec).unwrap()).unwrap())));
+            self.send_input(Input::Trigger(Box::new(
+                TriggerPlan::compile(header, &read("spec", &spec).unwrap()).unwrap(),
+            )));
         }
     }
 
-    /// A Workflow's name is its id too.
+    /// Creates a Workflow, whose name is also its id.
     pub fn create(&mut self, name: &str, spec: &Value) {
-        let (header, spec): (RunHeader, WorkflowSpec) = (self.header(name), read("spec", spec).unwrap());
-        let (id, submission) = (header.id.clone(), Submission::compile(header, spec.clone(), &self.templates).unwrap());
+        let header: RunHeader = self.header(name);
+        let spec: WorkflowSpec = read("spec", spec).unwrap();
+        let id = header.id.clone();
+        let submission = Submission::compile(header, spec.clone(), &self.templates).unwrap();
         self.workflows.insert(id.clone(), Workflow { submission, spec, status: WorkflowStatus::default() });
         self.unfinished += 1;
         self.submit(&id);
@@ -217,25 +226,32 @@ impl World {
         let earlier = spec.resume_from.as_ref().map(|name| &self.store.histories[&name.parse().unwrap()]);
         let resume = earlier.map(|history| crate::ResumeState::of(history).unwrap());
         let controls = Controls::new(spec, None);
-        self.tell(Input::Submit(Box::new(Submission { controls, resume, ..*submission.clone() })));
+        self.send_input(Input::Submit(Box::new(Submission { controls, resume, ..*submission.clone() })));
     }
 
     pub fn edit(&mut self, name: &str, change: &Value) {
-        let (id, change): (RunId, WorkflowSpec) = (name.parse().unwrap(), read("spec", change).unwrap());
+        let id: RunId = name.parse().unwrap();
+        let change: WorkflowSpec = read("spec", change).unwrap();
         let spec = &mut self.workflows.get_mut(&id).unwrap().spec;
-        (spec.cancel, spec.paused) = (spec.cancel.or(change.cancel), change.paused.or(spec.paused));
+        spec.cancel = spec.cancel.or(change.cancel);
+        spec.paused = change.paused.or(spec.paused);
         spec.approvals.extend(change.approvals);
         spec.signals.extend(change.signals);
         let controls = Controls::new(spec, None);
-        self.tell(Input::Control(id, controls));
+        self.send_input(Input::Control(id, controls));
     }
 
     pub fn publish(&mut self, name: &str, data: Value) {
         let sequence = self.store.events.len() as u64 + 1;
-        let event =
-            ExternalEvent { sequence, at: self.now, namespace: NAMESPACE.into(), name: name.into(), data: Arc::new(data) };
+        let event = ExternalEvent {
+            sequence,
+            at: self.now,
+            namespace: NAMESPACE.into(),
+            name: name.into(),
+            data: Arc::new(data),
+        };
         self.store.events.push(event.clone());
-        self.tell(Input::Event(event));
+        self.send_input(Input::Event(event));
     }
 
     pub fn status(&self, name: &str) -> &WorkflowStatus {
