@@ -35,7 +35,9 @@ def expand(tree: str) -> Iterator[ItemPath]:
     tree = re.sub(r"\s+as\s+\w+|\s", "", tree)
     innermost_group = re.compile(r"([\w:]*)\{([^{}]*)\}")
     while innermost_group.search(tree):
-        tree = innermost_group.sub(lambda group: ",".join(group[1] + leaf for leaf in group[2].split(",") if leaf), tree)
+        tree = innermost_group.sub(
+            lambda group: ",".join(group[1] + leaf for leaf in group[2].split(",") if leaf), tree
+        )
     for path in filter(None, tree.split(",")):
         yield tuple(path.removesuffix("::self").split("::"))
 

@@ -24,10 +24,10 @@ spec:
             description: The event to send.
             properties:
               data:
-                description: Any JSON value.
+                description: The event's payload, which is any JSON value of at most 64 KiB.
                 x-kubernetes-preserve-unknown-fields: true
               event:
-                description: "The event's name: words of letters, digits, '_' and '-', joined by dots."
+                description: "The name of the event: dot-separated words of letters, digits, '_' and '-'. At most 200 characters."
                 maxLength: 200
                 pattern: ^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$
                 type: string

@@ -40,51 +40,53 @@ spec:
     schema:
       openAPIV3Schema:
         description: >-
-          A Trigger makes a Workflow from a template, on a schedule or when an event
-          comes.
+          A Trigger creates a Workflow from a template, on a schedule or when an event
+          arrives.
         properties:
           spec:
-            description: When to make a Workflow, and from what. It has one of cron and event.
+            description: >-
+              When to create a Workflow, and from which template. Exactly one of cron and
+              event must be set.
             properties:
               cron:
-                description: Fires on a schedule.
+                description: Fires the Trigger on a schedule.
                 properties:
                   missed:
-                    description: >-
-                      Of the times that passed while no operator ran, fire the latest (the default)
-                      or none.
+                    description: "Which of the scheduled times that were missed while no operator was running to fire: latest or none. Defaults to latest."
                     enum:
                     - latest
                     - none
                     type: string
                   schedule:
                     description: >-
-                      What a CronJob takes, such as "0 2 * * *", "@daily" or "@every 90m"; or six
-                      fields, with seconds first.
+                      The schedule in CronJob format, such as "0 2 * * *", "@daily" or "@every 90m".
+                      Six fields, with seconds first, are also accepted.
                     type: string
                   timeZone:
-                    description: An IANA name, such as Europe/Berlin. The default is UTC.
+                    description: The IANA time zone of the schedule, such as Europe/Berlin. Defaults to UTC.
                     type: string
                 required:
                 - schedule
                 type: object
               event:
-                description: Fires on an event of this namespace.
+                description: Fires the Trigger on an event in its namespace.
                 properties:
                   batch:
-                    description: Fires once for several events.
+                    description: Collects several events and fires once for all of them.
                     properties:
                       key:
-                        description: Events with different keys are gathered apart. It may hold ${…}.
+                        description: >-
+                          The batch key. Events with different keys are batched separately. May contain
+                          ${…} expressions.
                         type: string
                       size:
-                        description: Fires at this many events.
+                        description: The number of events at which the batch fires, from 1 to 10,000.
                         format: int32
                         maximum: 10000.0
                         minimum: 1.0
                         type: integer
                       timeout:
-                        description: Fires this long after the first event, however few have come.
+                        description: How long after its first event the batch fires, even if it is not full.
                         maxLength: 32
                         pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                         type: string
@@ -93,18 +95,20 @@ spec:
                     - timeout
                     type: object
                   debounce:
-                    description: Fires once, with the last event, when events have stopped coming.
+                    description: Fires once, with the last event, after events have stopped arriving.
                     properties:
                       key:
-                        description: Events with different keys wait apart. It may hold ${…}.
+                        description: >-
+                          The debounce key. Events with different keys are debounced separately. May
+                          contain ${…} expressions.
                         type: string
                       max:
-                        description: The longest wait from the first event.
+                        description: The maximum delay between the first event and firing.
                         maxLength: 32
                         pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                         type: string
                       period:
-                        description: How long no event must have come.
+                        description: How long no event must arrive before the Trigger fires.
                         maxLength: 32
                         pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                         type: string
@@ -112,22 +116,26 @@ spec:
                     - period
                     type: object
                   filter:
-                    description: A ${…} condition on the event's data, which it reads as event.
+                    description: >-
+                      A ${…} condition that the event must satisfy. It reads the event's data as
+                      event.
                     type: string
                   name:
-                    description: Words of letters, digits, '_' and '-', joined by dots.
+                    description: "The name of the event: dot-separated words of letters, digits, '_' and '-'. At most 200 characters."
                     type: string
                   webhook:
-                    description: Also accepts this event over HTTP, signed with HMAC-SHA256.
+                    description: Also accepts the event over HTTP, in requests signed with HMAC-SHA256.
                     properties:
                       secretRef:
-                        description: The signing key. A Role of this namespace must let the operator get the Secret.
+                        description: >-
+                          The Secret value to use as the signing key. A Role in this namespace must allow
+                          the operator to get the Secret.
                         properties:
                           key:
-                            description: The key of the value.
+                            description: The key of the value in the Secret.
                             type: string
                           name:
-                            description: The Secret's name.
+                            description: The name of the Secret.
                             type: string
                         required:
                         - key
@@ -141,15 +149,16 @@ spec:
                 type: object
               params:
                 description: >-
-                  The Workflow's params. Their strings may hold ${…} over event, or events for a
-                  batch. For cron, event.time is the scheduled time.
+                  The params of each Workflow created. Their strings may contain ${…} expressions
+                  that read event, or events for a batch. For cron, event.time is the scheduled
+                  time.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               paused:
-                description: While true, times and events pass without a run.
+                description: While true, scheduled times and events are skipped, and no Workflow is created.
                 type: boolean
               template:
-                description: The WorkflowTemplate to run.
+                description: The name of the WorkflowTemplate to run.
                 maxLength: 253
                 type: string
             required:
@@ -161,28 +170,30 @@ spec:
           status:
             default:
               observedGeneration: -1
-            description: Whether the Trigger works, and when it fired.
+            description: "The observed state of the Trigger: whether it is ready, and when it fired."
             properties:
               conditions:
-                description: Ready, Reconciling and Stalled, as kstatus reads them.
+                description: >-
+                  The Ready, Reconciling and Stalled conditions, which follow the kstatus
+                  conventions.
                 items:
                   description: One aspect of an object's state, for `kubectl wait` and other programs.
                   properties:
                     lastTransitionTime:
-                      description: When the status last changed.
+                      description: The time at which the condition's status last changed.
                       format: date-time
                       type: string
                     message:
-                      description: The cause, for people.
+                      description: A human-readable explanation of the condition's status.
                       type: string
                     reason:
-                      description: The cause, in one word.
+                      description: A machine-readable, one-word reason for the condition's status.
                       type: string
                     status:
-                      description: True, False or Unknown.
+                      description: "The status of the condition: True, False or Unknown."
                       type: string
                     type:
-                      description: The aspect, such as Ready.
+                      description: The type of the condition, such as Ready.
                       type: string
                   required:
                   - lastTransitionTime
@@ -193,17 +204,19 @@ spec:
                   type: object
                 type: array
               lastFiredAt:
-                description: When it last fired.
+                description: The time at which the Trigger last fired.
                 format: date-time
                 type: string
               lastRun:
-                description: The Workflow that it made then.
+                description: The name of the Workflow that the Trigger created when it last fired.
                 type: string
               message:
-                description: The same for people, or else why the last event made no run.
+                description: >-
+                  A human-readable explanation of why the Trigger is not ready, or else of why
+                  the last event created no Workflow.
                 type: string
               nextFireAt:
-                description: The schedule's next time.
+                description: The next scheduled time.
                 format: date-time
                 type: string
               observedGeneration:
@@ -211,10 +224,10 @@ spec:
                 format: int64
                 type: integer
               reason:
-                description: "What keeps it from working: InvalidSpec, TemplateNotFound or SecretUnreadable."
+                description: "A machine-readable reason why the Trigger is not ready: InvalidSpec, TemplateNotFound or SecretUnreadable."
                 type: string
               webhookPath:
-                description: Where to POST its webhook, on the operator's Service.
+                description: The path on the operator's Service to which webhook requests are sent with POST.
                 type: string
             type: object
         required:

@@ -55,29 +55,31 @@ spec:
     schema:
       openAPIV3Schema:
         description: >-
-          A Worker is one member of a WorkerPool. It keeps its name across pods, and its
-          labels are what affinity matches.
+          A Worker is one member of a WorkerPool. It keeps its name across pods, and
+          affinity matches its labels.
         properties:
           spec:
-            description: Written by the operator. Only drain may be changed.
+            description: >-
+              The configuration of the worker, which the operator writes. The spec is
+              immutable, except for drain.
             properties:
               drain:
-                description: Set to true to let the worker finish its runs and then be replaced.
+                description: "Set to true to drain the worker: it finishes its runs and is then replaced."
                 type: boolean
               pool:
-                description: The WorkerPool that it belongs to.
+                description: The name of the WorkerPool that the worker belongs to.
                 maxLength: 253
                 type: string
               poolSpec:
                 description: >-
-                  The pool's spec when this Worker was made. Every pod of the Worker is built
-                  from it.
+                  A copy of the pool's spec from when this Worker was created. Every pod of the
+                  Worker is built from this copy.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               revision:
                 description: >-
-                  A hash of poolSpec and the agent's image. A worker whose revision is not its
-                  pool's gets replaced.
+                  A hash of poolSpec and the agent's image. A worker whose revision differs from
+                  its pool's is replaced.
                 maxLength: 64
                 type: string
             required:
@@ -104,40 +106,40 @@ spec:
           status:
             default:
               observedGeneration: -1
-            description: What the operator knows of the worker.
+            description: The observed state of the worker.
             properties:
               cache:
-                description: What it keeps warm, and how often that paid since the operator started.
+                description: The usage of the worker's cache, and its statistics since the operator started.
                 properties:
                   evictions:
-                    description: Values and soft runs that had to make room.
+                    description: The number of cached values and soft runs that were evicted to make room.
                     format: int64
                     type: integer
                   hits:
-                    description: Times that a value or a sticky key was found warm.
+                    description: The number of times that a cached value or a sticky key was found warm.
                     format: int64
                     type: integer
                   keyCapacity:
-                    description: The most that it may hold.
+                    description: The maximum number of values in ctx.cached.
                     format: int32
                     minimum: 0.0
                     type: integer
                   keys:
-                    description: The values in ctx.cached.
+                    description: The number of values in ctx.cached.
                     format: int32
                     minimum: 0.0
                     type: integer
                   misses:
-                    description: Times that it had to be loaded.
+                    description: The number of times that a cached value or a sticky key had to be loaded.
                     format: int64
                     type: integer
                   runCapacity:
-                    description: The most that may.
+                    description: The maximum number of soft runs that can keep their state on the worker.
                     format: int32
                     minimum: 0.0
                     type: integer
                   runs:
-                    description: The soft runs that keep their state here.
+                    description: The number of soft runs that keep their state on the worker.
                     format: int32
                     minimum: 0.0
                     type: integer
@@ -151,25 +153,27 @@ spec:
                 - runs
                 type: object
               conditions:
-                description: Ready, Reconciling and Stalled, as kstatus reads them.
+                description: >-
+                  The Ready, Reconciling and Stalled conditions, which follow the kstatus
+                  conventions.
                 items:
                   description: One aspect of an object's state, for `kubectl wait` and other programs.
                   properties:
                     lastTransitionTime:
-                      description: When the status last changed.
+                      description: The time at which the condition's status last changed.
                       format: date-time
                       type: string
                     message:
-                      description: The cause, for people.
+                      description: A human-readable explanation of the condition's status.
                       type: string
                     reason:
-                      description: The cause, in one word.
+                      description: A machine-readable, one-word reason for the condition's status.
                       type: string
                     status:
-                      description: True, False or Unknown.
+                      description: "The status of the condition: True, False or Unknown."
                       type: string
                     type:
-                      description: The aspect, such as Ready.
+                      description: The type of the condition, such as Ready.
                       type: string
                   required:
                   - lastTransitionTime
@@ -180,31 +184,31 @@ spec:
                   type: object
                 type: array
               drainingSince:
-                description: When it began to drain.
+                description: The time at which the worker started draining.
                 format: date-time
                 type: string
               gpu:
-                description: The GPUs of its container.
+                description: The GPUs of the worker's container.
                 properties:
                   computeCapability:
                     description: The CUDA compute capability, such as 8.0.
                     type: string
                   count:
-                    description: How many devices the worker's container has.
+                    description: The number of devices in the worker's container.
                     format: int32
                     minimum: 0.0
                     type: integer
                   memory:
-                    description: The memory of each device, rounded up to whole Gi.
+                    description: The memory of each device, rounded up to a whole number of Gi.
                     type: string
                   model:
-                    description: The short name, such as A100.
+                    description: The short model name, such as A100.
                     type: string
                   product:
-                    description: The name as the Node gives it, such as NVIDIA-A100-SXM4-40GB.
+                    description: The product name as the Node reports it, such as NVIDIA-A100-SXM4-40GB.
                     type: string
                   sharing:
-                    description: How the card is split.
+                    description: How the physical GPU is shared or partitioned.
                     enum:
                     - none
                     - time-slicing
@@ -214,8 +218,8 @@ spec:
                     type: string
                   source:
                     description: >-
-                      The best source of these facts. What it lacks may come from nvidia-smi, which
-                      is the worker's own word.
+                      The most trusted source of these GPU properties. Properties that this source
+                      lacks may come from nvidia-smi, which the worker reports itself.
                     enum:
                     - nvidia-smi
                     - cloud-labels
@@ -223,10 +227,10 @@ spec:
                     - resource-slice
                     type: string
                   summary:
-                    description: The count and the model, for the GPU column.
+                    description: The count and model, as shown in the GPU column.
                     type: string
                   vendor:
-                    description: "The maker: nvidia, amd or intel."
+                    description: "The GPU vendor: nvidia, amd or intel."
                     type: string
                 required:
                 - count
@@ -234,19 +238,19 @@ spec:
                 - vendor
                 type: object
               message:
-                description: Why it is not Ready, or what else needs attention, for people.
+                description: >-
+                  A human-readable explanation of why the worker is not Ready, or of anything
+                  else that needs attention.
                 type: string
               node:
-                description: The node that its pod is on, or is pinned to.
+                description: The node that the worker's pod runs on or is pinned to.
                 type: string
               observedGeneration:
                 description: The generation of the spec that this status reflects.
                 format: int64
                 type: integer
               phase:
-                description: >-
-                  Pending (no running pod), Starting (the handler is setting up), Ready,
-                  Draining, Unhealthy or Lost.
+                description: "The phase of the worker: Pending (no running pod), Starting (the handler is setting up), Ready, Draining, Unhealthy or Lost."
                 enum:
                 - Pending
                 - Starting
@@ -256,30 +260,30 @@ spec:
                 - Lost
                 type: string
               pod:
-                description: Its pod.
+                description: The name of the worker's pod.
                 type: string
               reason:
-                description: Why it is Unhealthy or cannot start, in one word.
+                description: A machine-readable, one-word reason why the worker is Unhealthy or cannot start.
                 type: string
               runs:
                 default: 0
-                description: How many runs are bound to it or have a step on it.
+                description: The number of runs that are bound to the worker or have a step on it.
                 format: int32
                 minimum: 0.0
                 type: integer
               slots:
-                description: Slots in use, of all slots.
+                description: The number of slots in use, out of the total.
                 type: string
               summary:
-                description: The phase and its reason, for the STATUS column.
+                description: The phase and reason, as shown in the STATUS column.
                 type: string
               tasks:
-                description: The tasks that its handler serves.
+                description: The tasks that the worker's handler serves.
                 items:
                   type: string
                 type: array
               warm:
-                description: The keys that it is warm for, separated by commas.
+                description: A comma-separated list of the keys that the worker is warm for.
                 type: string
             type: object
         required:

@@ -52,52 +52,55 @@ spec:
         properties:
           spec:
             description: >-
-              The steps of one run, and where they may go. Only cancel, paused, approvals and
-              signals can change later.
+              The steps of one run and their placement constraints. The spec is immutable,
+              except for cancel, paused, approvals and signals.
             properties:
               affinity:
                 additionalProperties:
                   type: string
-                description: Labels that the worker must have. See `kubectl get workers --show-labels`.
+                description: >-
+                  Labels that the worker must have. To list the workers' labels, run `kubectl get
+                  workers --show-labels`.
                 type: object
               approvals:
                 additionalProperties:
-                  description: The answer to an approval step, and that step's output.
+                  description: The decision for an approval step, which also becomes the step's output.
                   properties:
                     approved:
-                      description: With false the step fails, as Rejected.
+                      description: Whether the step is approved. If false, the step fails with the reason Rejected.
                       type: boolean
                     comment:
-                      description: Why, for people.
+                      description: A human-readable explanation of the decision. At most 1000 characters.
                       maxLength: 1000
                       type: string
                   required:
                   - approved
                   type: object
                 description: >-
-                  Answers to approval steps, under the step's NAME, or NAME.INDEX for an item or
-                  round. Entries can only be added.
+                  The decisions for approval steps, keyed by the step's NAME, or by NAME.INDEX
+                  for an item or round. Entries can be added, but not changed or removed. At most
+                  1000 entries.
                 maxProperties: 1000
                 type: object
               cancel:
-                description: Set to true to stop the run for good.
+                description: Set to true to cancel the run. Cancellation cannot be undone.
                 type: boolean
               concurrency:
-                description: Limits how many runs of the namespace with the same key are under way at once.
+                description: Limits how many runs with the same key are in progress at once in the namespace.
                 properties:
                   key:
-                    description: Runs with the same key share the limit. It may hold ${…}.
+                    description: >-
+                      The concurrency key. Runs with the same key share the limit. May contain ${…}
+                      expressions.
                     type: string
                   limit:
-                    description: How many at once.
+                    description: The maximum number of concurrent runs with this key, from 1 to 1,000,000.
                     format: int32
                     maximum: 1000000.0
                     minimum: 1.0
                     type: integer
                   onLimit:
-                    description: >-
-                      At the limit, a new run waits (queue, the default), is cancelled (skip), or
-                      cancels the oldest (replace).
+                    description: "What a new run does when the limit is reached: it waits (queue), is cancelled (skip) or cancels the oldest run (replace). Defaults to queue."
                     enum:
                     - queue
                     - skip
@@ -109,46 +112,50 @@ spec:
                 type: object
               finally:
                 description: >-
-                  Steps that run one after another when the others have ended, however that was.
-                  Each has its own timeout, 5m by default, and sees the outcome as
-                  ${workflow.phase}.
+                  Steps that run in order after all other steps have finished, whatever the
+                  outcome, which they read as ${workflow.phase}. Each has its own timeout, 5m by
+                  default. At most 100 steps.
                 items:
                   description: >-
-                    One step. It has exactly one of command, script, task, http, sleep, waitFor,
-                    approval and workflow.
+                    One step of a run. Exactly one of command, script, task, http, sleep, waitFor,
+                    approval and workflow must be set.
                   properties:
                     affinity:
                       additionalProperties:
                         type: string
-                      description: Labels that this step's worker must have, besides the run's.
+                      description: Labels that this step's worker must have, in addition to the run's affinity.
                       type: object
                     approval:
-                      description: Waits for an entry in the Workflow's approvals.
+                      description: Waits for a decision in the Workflow's spec.approvals.
                       properties:
                         message:
-                          description: Shown in the status while the step waits. It may hold ${…}.
+                          description: >-
+                            The message shown in the status while the step waits for approval. May contain
+                            ${…} expressions.
                           type: string
                         timeout:
-                          description: The step fails after this long.
+                          description: The maximum time to wait for a decision, after which the step fails.
                           maxLength: 32
                           pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                       type: object
                     command:
                       description: >-
-                        A program and its arguments, run in the workspace with no shell. An element may
-                        be one ${…} expression, or --flag=${…}.
+                        A program and its arguments, run in the workspace without a shell. An element
+                        may be a single ${…} expression, or have the form --flag=${…}.
                       items:
                         type: string
                       type: array
                     concurrency:
-                      description: Limits how many steps of the namespace with the same key run at once.
+                      description: Limits how many steps with the same key run at once in the namespace.
                       properties:
                         key:
-                          description: Steps with the same key share the limit. It may hold ${…}.
+                          description: >-
+                            The concurrency key. Steps with the same key share the limit. May contain ${…}
+                            expressions.
                           type: string
                         limit:
-                          description: How many at once.
+                          description: The maximum number of concurrent steps with this key, from 1 to 1,000,000.
                           format: int32
                           maximum: 1000000.0
                           minimum: 1.0
@@ -159,84 +166,97 @@ spec:
                       type: object
                     continueOnError:
                       description: >-
-                        Lets the run go on if this step fails. Its output, or that of the failed item,
-                        is then null.
+                        If true, the run continues when this step fails, and the output of the step or
+                        of the failed item is null. Defaults to false.
                       type: boolean
                     dependsOn:
-                      description: The steps that must be done first.
+                      description: The names of the steps that must be done before this step starts.
                       items:
                         type: string
                       type: array
                     env:
                       additionalProperties:
                         type: string
-                      description: Environment variables of a command or script. The values may hold ${…}.
+                      description: >-
+                        Environment variables for a command or script. The values may contain ${…}
+                        expressions.
                       type: object
                     forEach:
                       description: >-
-                        A list, or a ${…} that gives one. The step runs once for each ${item}, and its
-                        output is their outputs, in order.
+                        A list, or a ${…} expression that evaluates to one, of at most 10,000 items.
+                        The step runs once for each ${item}, and its output is the list of the items'
+                        outputs, in order.
                       x-kubernetes-preserve-unknown-fields: true
                     http:
                       description: >-
-                        A request to the worker's own model server. The input is its JSON body, and the
-                        answer is the output.
+                        An HTTP request to the worker's own model server. The step's input is the JSON
+                        request body, and the response is the step's output.
                       properties:
                         method:
-                          description: The default is POST for a step with an input, and GET otherwise.
+                          description: "The HTTP method: GET, POST, PUT, PATCH or DELETE. Defaults to POST for a step with an input, and to GET otherwise."
                           type: string
                         path:
-                          description: The path and query, such as /v1/completions. It is never expanded.
+                          description: >-
+                            The request's path and query, such as /v1/completions. Expressions in the path
+                            are not expanded.
                           type: string
                         stream:
                           description: >-
-                            Reads the answer as server-sent events or JSON lines. Each is streamed as it
-                            comes, and the output is their list.
+                            If true, the response is read as server-sent events or JSON lines. Each value
+                            is streamed as it arrives, and the step's output is the list of all values.
+                            Defaults to false.
                           type: boolean
                       required:
                       - path
                       type: object
                     input:
                       description: >-
-                        Any JSON value, whose strings may hold ${…}. A task gets it as keyword
-                        arguments, and a command or script in the file $LIMPET_INPUT.
+                        The step's input, which is any JSON value. Its strings may contain ${…}
+                        expressions. A task receives the input as keyword arguments, and a command or script
+                        reads it from the file $LIMPET_INPUT.
                       x-kubernetes-preserve-unknown-fields: true
                     name:
-                      description: Unique in the run. Expressions read this step's output as ${steps.NAME.output}.
+                      description: >-
+                        The name of the step, which must be unique in the run. At most 63 letters,
+                        digits, '_' and '-'. Expressions read the step's output as ${steps.NAME.output}.
                       maxLength: 63
                       pattern: ^[A-Za-z0-9_][A-Za-z0-9_-]*$
                       type: string
                     outputFormat:
                       description: >-
-                        How to read what a command or script writes to $LIMPET_OUTPUT. By default it is
-                        JSON if it can be read as that, and otherwise text.
+                        How to parse what a command or script writes to $LIMPET_OUTPUT. Defaults to
+                        json if the content is valid JSON, and to text otherwise.
                       enum:
                       - json
                       - text
                       type: string
                     parallelism:
-                      description: How many items are under way at once. The default is 256.
+                      description: >-
+                        The maximum number of forEach items in progress at once, from 1 to 10,000.
+                        Defaults to 256.
                       format: int32
                       maximum: 10000.0
                       minimum: 1.0
                       type: integer
                     pool:
-                      description: The WorkerPool for this step.
+                      description: The name of the WorkerPool that this step runs in.
                       type: string
                     rateLimit:
-                      description: Limits how often steps of the namespace with the same key start.
+                      description: Limits how often steps with the same key start in the namespace.
                       properties:
                         key:
-                          description: Steps with the same key share the limit. It may hold ${…}.
+                          description: >-
+                            The rate limit key. Steps with the same key share the limit. May contain ${…}
+                            expressions.
                           type: string
                         limit:
-                          description: How many starts.
+                          description: The maximum number of starts in each window, from 1 to 1,000,000.
                           format: int32
                           maximum: 1000000.0
                           minimum: 1.0
                           type: integer
                         per:
-                          description: In any stretch of this length.
+                          description: The length of the sliding window in which starts are counted.
                           maxLength: 32
                           pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
@@ -247,22 +267,24 @@ spec:
                       type: object
                     repeat:
                       description: >-
-                        Runs the step in rounds until a condition holds. Its output is that of the last
-                        round.
+                        Runs the step in rounds until a condition is true. The step's output is the
+                        output of the last round.
                       properties:
                         delay:
-                          description: The wait between rounds.
+                          description: The delay between rounds.
                           maxLength: 32
                           pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                         limit:
-                          description: The step fails if the condition is still false after this many rounds.
+                          description: >-
+                            The maximum number of rounds, from 1 to 10,000. The step fails if the condition
+                            is still false after the last one.
                           format: int32
                           maximum: 10000.0
                           minimum: 1.0
                           type: integer
                         until:
-                          description: A ${…} condition, checked after each round.
+                          description: The ${…} condition that ends the loop. It is checked after each round.
                           type: string
                       required:
                       - limit
@@ -270,64 +292,67 @@ spec:
                       type: object
                     replay:
                       description: >-
-                        Marks a step that builds local state. It runs again when that state is lost,
-                        and its first output stands.
+                        Marks a step that builds local state. The step runs again when that state is
+                        lost, and keeps its original output. Defaults to false.
                       type: boolean
                     resources:
                       description: >-
-                        The capacity that this step needs. Where the run names an amount too, the
-                        larger counts.
+                        The compute resources that this step requires. If the run also sets an amount,
+                        the larger one applies.
                       properties:
                         cpu:
-                          description: Processor cores, such as 2 or 500m.
+                          description: The CPU required, in cores, such as 2 or 500m.
                           x-kubernetes-preserve-unknown-fields: true
                         gpu:
-                          description: The GPUs needed. A fact that is unknown of a worker satisfies no requirement.
+                          description: >-
+                            The GPUs required. A worker does not satisfy a requirement on a GPU property
+                            that is unknown for it.
                           properties:
                             computeCapability:
-                              description: The least CUDA compute capability, such as "8.0".
+                              description: The minimum CUDA compute capability, such as "8.0".
                               x-kubernetes-preserve-unknown-fields: true
                             count:
                               description: >-
-                                How many devices, which no other run uses meanwhile. The default is 1. With 0,
-                                the step takes only the given memory of one device, and shares the rest.
+                                The number of devices, from 0 to 1024, which no other run uses at the same
+                                time. With 0, the step reserves only the requested memory on one device, and shares
+                                the rest of it. Defaults to 1.
                               format: int32
                               maximum: 1024.0
                               minimum: 0.0
                               type: integer
                             memory:
-                              description: The least memory of each device, such as 40Gi.
+                              description: The minimum memory of each device, such as 40Gi.
                               x-kubernetes-preserve-unknown-fields: true
                             models:
-                              description: "Any one of these models, matched by whole words in any case: a100 matches NVIDIA-A100-SXM4-40GB, and A10 does not."
+                              description: "The acceptable GPU models. A model matches by whole words, ignoring case: a100 matches NVIDIA-A100-SXM4-40GB, but A10 does not."
                               items:
                                 type: string
                               type: array
                             shared:
-                              description: Set to false to refuse a time-sliced or MPS share of a device.
+                              description: Whether a time-sliced or MPS share of a device is acceptable. Defaults to true.
                               type: boolean
                             vendor:
-                              description: "The maker: nvidia, amd or intel."
+                              description: "The GPU vendor: nvidia, amd or intel."
                               type: string
                           type: object
                         memory:
-                          description: Main memory, such as 8Gi.
+                          description: The main memory required, such as 8Gi.
                           x-kubernetes-preserve-unknown-fields: true
                       type: object
                     retry:
                       description: >-
-                        Further attempts after a failure or a timeout. Losing the worker uses none of
-                        them.
+                        The retry policy for attempts that fail or time out. Losing the worker does not
+                        use up a retry.
                       properties:
                         backoff:
                           description: >-
-                            The wait before the first retry. It doubles for each further one, up to 5m. The
-                            default is 1s.
+                            The delay before the first retry. The delay doubles for each further retry, up
+                            to 5m. Defaults to 1s.
                           maxLength: 32
                           pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                         limit:
-                          description: How many attempts may follow the first.
+                          description: The maximum number of retries after the first attempt, from 0 to 1000.
                           format: int32
                           maximum: 1000.0
                           minimum: 0.0
@@ -336,17 +361,17 @@ spec:
                       - limit
                       type: object
                     script:
-                      description: "Text for sh, or for the interpreter of its #! line, run in the workspace. It is never expanded: pass values through env."
+                      description: "A script, run in the workspace by sh or by the interpreter in its #! line. Expressions in the script are not expanded, so pass values through env."
                       type: string
                     sleep:
-                      description: Waits this long, with no slot and no process.
+                      description: How long the step sleeps. A sleeping step uses no slot and no process.
                       maxLength: 32
                       pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                       type: string
                     sticky:
                       description: >-
-                        Set to none to let this step run anywhere. It then inherits no pool, affinity
-                        or resources from the run.
+                        Set to none to let this step run on any worker. The step then inherits no pool,
+                        affinity or resources from the run.
                       enum:
                       - none
                       - soft
@@ -360,44 +385,50 @@ spec:
                       description: The name of a task that the pool's handler serves.
                       type: string
                     timeout:
-                      description: The time limit of each attempt, from its start.
+                      description: The time limit of each attempt, measured from the start of the attempt.
                       maxLength: 32
                       pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                       type: string
                     waitFor:
-                      description: Waits for an event or a signal, whose data is the output.
+                      description: Waits for an event or a signal, whose data becomes the step's output.
                       properties:
                         event:
-                          description: The name of an event of this namespace.
+                          description: The name of the event to wait for, in the run's namespace.
                           type: string
                         match:
-                          description: A ${…} condition on the event's data, which it reads as event.
+                          description: >-
+                            A ${…} condition that the event must satisfy. It reads the event's data as
+                            event.
                           type: string
                         signal:
-                          description: The name of an entry in the Workflow's signals.
+                          description: The name of the entry in the Workflow's spec.signals to wait for.
                           type: string
                         timeout:
-                          description: The step fails after this long.
+                          description: The maximum time to wait for the event or signal, after which the step fails.
                           maxLength: 32
                           pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                       type: object
                     when:
                       description: >-
-                        A ${…} condition. If it is false the step is Skipped, which counts as done. One
-                        that reads item skips items.
+                        A ${…} condition. If it is false, the step is Skipped, which counts as done. A
+                        condition that reads item skips individual items.
                       x-kubernetes-preserve-unknown-fields: true
                     workflow:
                       description: >-
-                        Runs a WorkflowTemplate as a child. The output holds the outputs of its steps,
-                        by name.
+                        Runs a WorkflowTemplate as a child workflow. The step's output contains the
+                        outputs of the child's steps, keyed by name.
                       properties:
                         params:
-                          description: Go over the template's params. Their strings may hold ${…}.
+                          description: >-
+                            Params that override the template's params. Their strings may contain ${…}
+                            expressions.
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
                         template:
-                          description: The WorkflowTemplate. It is read when the parent starts.
+                          description: >-
+                            The name of the WorkflowTemplate to run. The template is read when the parent
+                            run starts.
                           type: string
                       required:
                       - template
@@ -417,18 +448,20 @@ spec:
                 x-kubernetes-list-type: map
               idempotencyKey:
                 description: >-
-                  A second run of the namespace with this key within 24 hours runs nothing, and
-                  names the first.
+                  Deduplicates runs. A second run in the namespace with the same key within 24
+                  hours runs no steps, and its status names the first run. At most 253 bytes.
                 type: string
               onStateLoss:
-                description: "What to do when the run's memory or workspace is lost: continue (after running the steps marked replay again), restart, or fail. The default is continue, except that a hard run fails if no replay step rebuilds what it lost."
+                description: "What to do when the run's memory or workspace is lost: continue (after rerunning the steps marked replay), restart or fail. Defaults to continue, except that a hard run fails if no replay step rebuilds the lost state."
                 enum:
                 - continue
                 - restart
                 - fail
                 type: string
               params:
-                description: Any JSON values, which expressions read as ${params.NAME}.
+                description: >-
+                  The parameters of the run. Each is any JSON value, which expressions read as
+                  ${params.NAME}.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               paramsSchema:
@@ -437,118 +470,134 @@ spec:
                 x-kubernetes-preserve-unknown-fields: true
               paused:
                 description: >-
-                  While true, no new step starts. Running steps finish, and the timeout keeps
-                  counting.
+                  While true, no new step starts. Running steps finish, and the run's timeout
+                  keeps counting.
                 type: boolean
               pool:
-                description: The WorkerPool to run in. The default is any pool of the namespace.
+                description: The name of the WorkerPool to run in. Defaults to any pool in the namespace.
                 maxLength: 253
                 type: string
               priority:
-                description: A higher one is placed first. The default is 0.
+                description: >-
+                  The scheduling priority. Runs with a higher priority are placed first. Defaults
+                  to 0.
                 format: int32
                 type: integer
               resources:
                 description: >-
-                  The capacity that each step needs. A hard run holds it from its binding to its
-                  end.
+                  The compute resources that each step requires. A hard run reserves them from
+                  when it is bound to a worker until it finishes.
                 properties:
                   cpu:
-                    description: Processor cores, such as 2 or 500m.
+                    description: The CPU required, in cores, such as 2 or 500m.
                     x-kubernetes-preserve-unknown-fields: true
                   gpu:
-                    description: The GPUs needed. A fact that is unknown of a worker satisfies no requirement.
+                    description: >-
+                      The GPUs required. A worker does not satisfy a requirement on a GPU property
+                      that is unknown for it.
                     properties:
                       computeCapability:
-                        description: The least CUDA compute capability, such as "8.0".
+                        description: The minimum CUDA compute capability, such as "8.0".
                         x-kubernetes-preserve-unknown-fields: true
                       count:
                         description: >-
-                          How many devices, which no other run uses meanwhile. The default is 1. With 0,
-                          the step takes only the given memory of one device, and shares the rest.
+                          The number of devices, from 0 to 1024, which no other run uses at the same
+                          time. With 0, the step reserves only the requested memory on one device, and shares
+                          the rest of it. Defaults to 1.
                         format: int32
                         maximum: 1024.0
                         minimum: 0.0
                         type: integer
                       memory:
-                        description: The least memory of each device, such as 40Gi.
+                        description: The minimum memory of each device, such as 40Gi.
                         x-kubernetes-preserve-unknown-fields: true
                       models:
-                        description: "Any one of these models, matched by whole words in any case: a100 matches NVIDIA-A100-SXM4-40GB, and A10 does not."
+                        description: "The acceptable GPU models. A model matches by whole words, ignoring case: a100 matches NVIDIA-A100-SXM4-40GB, but A10 does not."
                         items:
                           type: string
                         type: array
                       shared:
-                        description: Set to false to refuse a time-sliced or MPS share of a device.
+                        description: Whether a time-sliced or MPS share of a device is acceptable. Defaults to true.
                         type: boolean
                       vendor:
-                        description: "The maker: nvidia, amd or intel."
+                        description: "The GPU vendor: nvidia, amd or intel."
                         type: string
                     type: object
                   memory:
-                    description: Main memory, such as 8Gi.
+                    description: The main memory required, such as 8Gi.
                     x-kubernetes-preserve-unknown-fields: true
                 type: object
               resumeFrom:
-                description: A finished Workflow whose succeeded steps this run takes over, by name.
+                description: >-
+                  The name of a finished Workflow to resume from. This run reuses the steps that
+                  succeeded there, matched by name.
                 maxLength: 253
                 type: string
               signals:
                 additionalProperties:
-                  description: A message to one run.
+                  description: A message sent to one run.
                   properties:
                     data:
-                      description: Any JSON value. It becomes the output of the step that waits.
+                      description: >-
+                        The signal's payload, which is any JSON value. It becomes the output of the
+                        waiting step.
                       x-kubernetes-preserve-unknown-fields: true
                   type: object
                 description: >-
-                  Signals for waitFor steps, under the signal's NAME, or NAME.INDEX for an item
-                  or round. Entries can only be added.
+                  The signals for waitFor steps, keyed by the signal's NAME, or by NAME.INDEX for
+                  an item or round. Entries can be added, but not changed or removed. At most 1000
+                  entries.
                 maxProperties: 1000
                 type: object
               startAt:
-                description: The run starts no sooner than this.
+                description: The earliest time at which the run starts.
                 format: date-time
                 type: string
               steps:
-                description: The steps. Each starts as soon as those that it depends on are done.
+                description: >-
+                  The steps of the run, from 1 to 1000. Each step starts as soon as its
+                  dependencies are done.
                 items:
                   description: >-
-                    One step. It has exactly one of command, script, task, http, sleep, waitFor,
-                    approval and workflow.
+                    One step of a run. Exactly one of command, script, task, http, sleep, waitFor,
+                    approval and workflow must be set.
                   properties:
                     affinity:
                       additionalProperties:
                         type: string
-                      description: Labels that this step's worker must have, besides the run's.
+                      description: Labels that this step's worker must have, in addition to the run's affinity.
                       type: object
                     approval:
-                      description: Waits for an entry in the Workflow's approvals.
+                      description: Waits for a decision in the Workflow's spec.approvals.
                       properties:
                         message:
-                          description: Shown in the status while the step waits. It may hold ${…}.
+                          description: >-
+                            The message shown in the status while the step waits for approval. May contain
+                            ${…} expressions.
                           type: string
                         timeout:
-                          description: The step fails after this long.
+                          description: The maximum time to wait for a decision, after which the step fails.
                           maxLength: 32
                           pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                       type: object
                     command:
                       description: >-
-                        A program and its arguments, run in the workspace with no shell. An element may
-                        be one ${…} expression, or --flag=${…}.
+                        A program and its arguments, run in the workspace without a shell. An element
+                        may be a single ${…} expression, or have the form --flag=${…}.
                       items:
                         type: string
                       type: array
                     concurrency:
-                      description: Limits how many steps of the namespace with the same key run at once.
+                      description: Limits how many steps with the same key run at once in the namespace.
                       properties:
                         key:
-                          description: Steps with the same key share the limit. It may hold ${…}.
+                          description: >-
+                            The concurrency key. Steps with the same key share the limit. May contain ${…}
+                            expressions.
                           type: string
                         limit:
-                          description: How many at once.
+                          description: The maximum number of concurrent steps with this key, from 1 to 1,000,000.
                           format: int32
                           maximum: 1000000.0
                           minimum: 1.0
@@ -559,84 +608,97 @@ spec:
                       type: object
                     continueOnError:
                       description: >-
-                        Lets the run go on if this step fails. Its output, or that of the failed item,
-                        is then null.
+                        If true, the run continues when this step fails, and the output of the step or
+                        of the failed item is null. Defaults to false.
                       type: boolean
                     dependsOn:
-                      description: The steps that must be done first.
+                      description: The names of the steps that must be done before this step starts.
                       items:
                         type: string
                       type: array
                     env:
                       additionalProperties:
                         type: string
-                      description: Environment variables of a command or script. The values may hold ${…}.
+                      description: >-
+                        Environment variables for a command or script. The values may contain ${…}
+                        expressions.
                       type: object
                     forEach:
                       description: >-
-                        A list, or a ${…} that gives one. The step runs once for each ${item}, and its
-                        output is their outputs, in order.
+                        A list, or a ${…} expression that evaluates to one, of at most 10,000 items.
+                        The step runs once for each ${item}, and its output is the list of the items'
+                        outputs, in order.
                       x-kubernetes-preserve-unknown-fields: true
                     http:
                       description: >-
-                        A request to the worker's own model server. The input is its JSON body, and the
-                        answer is the output.
+                        An HTTP request to the worker's own model server. The step's input is the JSON
+                        request body, and the response is the step's output.
                       properties:
                         method:
-                          description: The default is POST for a step with an input, and GET otherwise.
+                          description: "The HTTP method: GET, POST, PUT, PATCH or DELETE. Defaults to POST for a step with an input, and to GET otherwise."
                           type: string
                         path:
-                          description: The path and query, such as /v1/completions. It is never expanded.
+                          description: >-
+                            The request's path and query, such as /v1/completions. Expressions in the path
+                            are not expanded.
                           type: string
                         stream:
                           description: >-
-                            Reads the answer as server-sent events or JSON lines. Each is streamed as it
-                            comes, and the output is their list.
+                            If true, the response is read as server-sent events or JSON lines. Each value
+                            is streamed as it arrives, and the step's output is the list of all values.
+                            Defaults to false.
                           type: boolean
                       required:
                       - path
                       type: object
                     input:
                       description: >-
-                        Any JSON value, whose strings may hold ${…}. A task gets it as keyword
-                        arguments, and a command or script in the file $LIMPET_INPUT.
+                        The step's input, which is any JSON value. Its strings may contain ${…}
+                        expressions. A task receives the input as keyword arguments, and a command or script
+                        reads it from the file $LIMPET_INPUT.
                       x-kubernetes-preserve-unknown-fields: true
                     name:
-                      description: Unique in the run. Expressions read this step's output as ${steps.NAME.output}.
+                      description: >-
+                        The name of the step, which must be unique in the run. At most 63 letters,
+                        digits, '_' and '-'. Expressions read the step's output as ${steps.NAME.output}.
                       maxLength: 63
                       pattern: ^[A-Za-z0-9_][A-Za-z0-9_-]*$
                       type: string
                     outputFormat:
                       description: >-
-                        How to read what a command or script writes to $LIMPET_OUTPUT. By default it is
-                        JSON if it can be read as that, and otherwise text.
+                        How to parse what a command or script writes to $LIMPET_OUTPUT. Defaults to
+                        json if the content is valid JSON, and to text otherwise.
                       enum:
                       - json
                       - text
                       type: string
                     parallelism:
-                      description: How many items are under way at once. The default is 256.
+                      description: >-
+                        The maximum number of forEach items in progress at once, from 1 to 10,000.
+                        Defaults to 256.
                       format: int32
                       maximum: 10000.0
                       minimum: 1.0
                       type: integer
                     pool:
-                      description: The WorkerPool for this step.
+                      description: The name of the WorkerPool that this step runs in.
                       type: string
                     rateLimit:
-                      description: Limits how often steps of the namespace with the same key start.
+                      description: Limits how often steps with the same key start in the namespace.
                       properties:
                         key:
-                          description: Steps with the same key share the limit. It may hold ${…}.
+                          description: >-
+                            The rate limit key. Steps with the same key share the limit. May contain ${…}
+                            expressions.
                           type: string
                         limit:
-                          description: How many starts.
+                          description: The maximum number of starts in each window, from 1 to 1,000,000.
                           format: int32
                           maximum: 1000000.0
                           minimum: 1.0
                           type: integer
                         per:
-                          description: In any stretch of this length.
+                          description: The length of the sliding window in which starts are counted.
                           maxLength: 32
                           pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
@@ -647,22 +709,24 @@ spec:
                       type: object
                     repeat:
                       description: >-
-                        Runs the step in rounds until a condition holds. Its output is that of the last
-                        round.
+                        Runs the step in rounds until a condition is true. The step's output is the
+                        output of the last round.
                       properties:
                         delay:
-                          description: The wait between rounds.
+                          description: The delay between rounds.
                           maxLength: 32
                           pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                         limit:
-                          description: The step fails if the condition is still false after this many rounds.
+                          description: >-
+                            The maximum number of rounds, from 1 to 10,000. The step fails if the condition
+                            is still false after the last one.
                           format: int32
                           maximum: 10000.0
                           minimum: 1.0
                           type: integer
                         until:
-                          description: A ${…} condition, checked after each round.
+                          description: The ${…} condition that ends the loop. It is checked after each round.
                           type: string
                       required:
                       - limit
@@ -670,64 +734,67 @@ spec:
                       type: object
                     replay:
                       description: >-
-                        Marks a step that builds local state. It runs again when that state is lost,
-                        and its first output stands.
+                        Marks a step that builds local state. The step runs again when that state is
+                        lost, and keeps its original output. Defaults to false.
                       type: boolean
                     resources:
                       description: >-
-                        The capacity that this step needs. Where the run names an amount too, the
-                        larger counts.
+                        The compute resources that this step requires. If the run also sets an amount,
+                        the larger one applies.
                       properties:
                         cpu:
-                          description: Processor cores, such as 2 or 500m.
+                          description: The CPU required, in cores, such as 2 or 500m.
                           x-kubernetes-preserve-unknown-fields: true
                         gpu:
-                          description: The GPUs needed. A fact that is unknown of a worker satisfies no requirement.
+                          description: >-
+                            The GPUs required. A worker does not satisfy a requirement on a GPU property
+                            that is unknown for it.
                           properties:
                             computeCapability:
-                              description: The least CUDA compute capability, such as "8.0".
+                              description: The minimum CUDA compute capability, such as "8.0".
                               x-kubernetes-preserve-unknown-fields: true
                             count:
                               description: >-
-                                How many devices, which no other run uses meanwhile. The default is 1. With 0,
-                                the step takes only the given memory of one device, and shares the rest.
+                                The number of devices, from 0 to 1024, which no other run uses at the same
+                                time. With 0, the step reserves only the requested memory on one device, and shares
+                                the rest of it. Defaults to 1.
                               format: int32
                               maximum: 1024.0
                               minimum: 0.0
                               type: integer
                             memory:
-                              description: The least memory of each device, such as 40Gi.
+                              description: The minimum memory of each device, such as 40Gi.
                               x-kubernetes-preserve-unknown-fields: true
                             models:
-                              description: "Any one of these models, matched by whole words in any case: a100 matches NVIDIA-A100-SXM4-40GB, and A10 does not."
+                              description: "The acceptable GPU models. A model matches by whole words, ignoring case: a100 matches NVIDIA-A100-SXM4-40GB, but A10 does not."
                               items:
                                 type: string
                               type: array
                             shared:
-                              description: Set to false to refuse a time-sliced or MPS share of a device.
+                              description: Whether a time-sliced or MPS share of a device is acceptable. Defaults to true.
                               type: boolean
                             vendor:
-                              description: "The maker: nvidia, amd or intel."
+                              description: "The GPU vendor: nvidia, amd or intel."
                               type: string
                           type: object
                         memory:
-                          description: Main memory, such as 8Gi.
+                          description: The main memory required, such as 8Gi.
                           x-kubernetes-preserve-unknown-fields: true
                       type: object
                     retry:
                       description: >-
-                        Further attempts after a failure or a timeout. Losing the worker uses none of
-                        them.
+                        The retry policy for attempts that fail or time out. Losing the worker does not
+                        use up a retry.
                       properties:
                         backoff:
                           description: >-
-                            The wait before the first retry. It doubles for each further one, up to 5m. The
-                            default is 1s.
+                            The delay before the first retry. The delay doubles for each further retry, up
+                            to 5m. Defaults to 1s.
                           maxLength: 32
                           pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                         limit:
-                          description: How many attempts may follow the first.
+                          description: The maximum number of retries after the first attempt, from 0 to 1000.
                           format: int32
                           maximum: 1000.0
                           minimum: 0.0
@@ -736,17 +803,17 @@ spec:
                       - limit
                       type: object
                     script:
-                      description: "Text for sh, or for the interpreter of its #! line, run in the workspace. It is never expanded: pass values through env."
+                      description: "A script, run in the workspace by sh or by the interpreter in its #! line. Expressions in the script are not expanded, so pass values through env."
                       type: string
                     sleep:
-                      description: Waits this long, with no slot and no process.
+                      description: How long the step sleeps. A sleeping step uses no slot and no process.
                       maxLength: 32
                       pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                       type: string
                     sticky:
                       description: >-
-                        Set to none to let this step run anywhere. It then inherits no pool, affinity
-                        or resources from the run.
+                        Set to none to let this step run on any worker. The step then inherits no pool,
+                        affinity or resources from the run.
                       enum:
                       - none
                       - soft
@@ -760,44 +827,50 @@ spec:
                       description: The name of a task that the pool's handler serves.
                       type: string
                     timeout:
-                      description: The time limit of each attempt, from its start.
+                      description: The time limit of each attempt, measured from the start of the attempt.
                       maxLength: 32
                       pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                       type: string
                     waitFor:
-                      description: Waits for an event or a signal, whose data is the output.
+                      description: Waits for an event or a signal, whose data becomes the step's output.
                       properties:
                         event:
-                          description: The name of an event of this namespace.
+                          description: The name of the event to wait for, in the run's namespace.
                           type: string
                         match:
-                          description: A ${…} condition on the event's data, which it reads as event.
+                          description: >-
+                            A ${…} condition that the event must satisfy. It reads the event's data as
+                            event.
                           type: string
                         signal:
-                          description: The name of an entry in the Workflow's signals.
+                          description: The name of the entry in the Workflow's spec.signals to wait for.
                           type: string
                         timeout:
-                          description: The step fails after this long.
+                          description: The maximum time to wait for the event or signal, after which the step fails.
                           maxLength: 32
                           pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                       type: object
                     when:
                       description: >-
-                        A ${…} condition. If it is false the step is Skipped, which counts as done. One
-                        that reads item skips items.
+                        A ${…} condition. If it is false, the step is Skipped, which counts as done. A
+                        condition that reads item skips individual items.
                       x-kubernetes-preserve-unknown-fields: true
                     workflow:
                       description: >-
-                        Runs a WorkflowTemplate as a child. The output holds the outputs of its steps,
-                        by name.
+                        Runs a WorkflowTemplate as a child workflow. The step's output contains the
+                        outputs of the child's steps, keyed by name.
                       properties:
                         params:
-                          description: Go over the template's params. Their strings may hold ${…}.
+                          description: >-
+                            Params that override the template's params. Their strings may contain ${…}
+                            expressions.
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
                         template:
-                          description: The WorkflowTemplate. It is read when the parent starts.
+                          description: >-
+                            The name of the WorkflowTemplate to run. The template is read when the parent
+                            run starts.
                           type: string
                       required:
                       - template
@@ -818,9 +891,10 @@ spec:
                 x-kubernetes-list-type: map
               sticky:
                 description: >-
-                  With none (the default) each step goes to any matching worker. With soft the
-                  steps prefer one worker, and move if it is busy or gone. With hard they all go to
-                  one worker on one node, and wait for it until the timeout.
+                  How the run is bound to a worker. With none, each step runs on any matching
+                  worker. With soft, the steps prefer one worker, and move if it is busy or gone. With
+                  hard, all steps run on one worker on one node, and wait for it until the
+                  timeout. Defaults to none.
                 enum:
                 - none
                 - soft
@@ -831,37 +905,43 @@ spec:
                 - ""
                 type: string
               stickyKey:
-                description: The run prefers a worker that is warm for this key, such as ${params.model}.
+                description: >-
+                  A cache key, such as ${params.model}. The run prefers a worker that is warm for
+                  this key. At most 253 bytes.
                 type: string
               stickyTTL:
                 description: >-
-                  A soft run gives up its worker after this long without a step there. A key that
-                  is not in ctx.cached stays warm for this long. The default is 5m.
+                  How long a soft run stays bound to a worker on which it runs no step. Also how
+                  long a sticky key that is not in ctx.cached stays warm. Defaults to 5m.
                 maxLength: 32
                 pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                 type: string
               stickyWait:
                 description: >-
-                  The longest that a soft run waits for a busy or silent worker before it moves,
-                  and that a run waits for a warm worker while another is idle. The default is 5s.
+                  The maximum time that a soft run waits for its busy or unresponsive worker
+                  before it moves, and that any run waits for a warm worker while another worker is
+                  idle. Defaults to 5s.
                 maxLength: 32
                 pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                 type: string
               template:
                 description: >-
-                  The WorkflowTemplate to run. It is read once, at the start. Params given here
-                  go over its params, and any other field replaces its field.
+                  The name of the WorkflowTemplate to run. The template is read once, when the
+                  run starts. Params set here override the template's params by name, and any other
+                  field set here replaces the template's field.
                 maxLength: 253
                 type: string
               timeout:
                 description: >-
-                  The run fails this long after it was created, or after startAt. Required with
-                  hard.
+                  The time limit of the run, measured from its creation or from startAt. The run
+                  fails when the limit is exceeded. Required when sticky is hard.
                 maxLength: 32
                 pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                 type: string
               ttlAfterFinished:
-                description: The Workflow and all that it stored are deleted this long after its end.
+                description: >-
+                  How long after the run finishes the Workflow and all its stored data are
+                  deleted.
                 maxLength: 32
                 pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                 type: string
@@ -987,30 +1067,28 @@ spec:
           status:
             default:
               observedGeneration: -1
-            description: Where the run stands. The operator derives it from the run's history.
+            description: The observed state of the run. The operator derives it from the run's history.
             properties:
               conditions:
-                description: >-
-                  Finished (true on any end), Succeeded, and Ready, Reconciling and Stalled as
-                  kstatus reads them.
+                description: "The conditions of the run: Finished (true for any outcome), Succeeded, and the kstatus conditions Ready, Reconciling and Stalled."
                 items:
                   description: One aspect of an object's state, for `kubectl wait` and other programs.
                   properties:
                     lastTransitionTime:
-                      description: When the status last changed.
+                      description: The time at which the condition's status last changed.
                       format: date-time
                       type: string
                     message:
-                      description: The cause, for people.
+                      description: A human-readable explanation of the condition's status.
                       type: string
                     reason:
-                      description: The cause, in one word.
+                      description: A machine-readable, one-word reason for the condition's status.
                       type: string
                     status:
-                      description: True, False or Unknown.
+                      description: "The status of the condition: True, False or Unknown."
                       type: string
                     type:
-                      description: The aspect, such as Ready.
+                      description: The type of the condition, such as Ready.
                       type: string
                   required:
                   - lastTransitionTime
@@ -1021,27 +1099,25 @@ spec:
                   type: object
                 type: array
               expiresAt:
-                description: When ttlAfterFinished has the Workflow deleted.
+                description: The time at which the Workflow will be deleted because of ttlAfterFinished.
                 format: date-time
                 type: string
               finishedAt:
-                description: When the run ended.
+                description: The time at which the run finished.
                 format: date-time
                 type: string
               message:
-                description: The same, for people.
+                description: A human-readable explanation of why the run is waiting or did not succeed.
                 type: string
               node:
-                description: That worker's node.
+                description: The node of the worker in status.worker.
                 type: string
               observedGeneration:
                 description: The generation of the spec that this status reflects.
                 format: int64
                 type: integer
               phase:
-                description: >-
-                  Pending until a step starts, then Running or Waiting, and at last Succeeded,
-                  Failed or Cancelled.
+                description: "The phase of the run: Pending until a step starts, then Running or Waiting, and finally Succeeded, Failed or Cancelled."
                 enum:
                 - Pending
                 - Running
@@ -1052,54 +1128,60 @@ spec:
                 - Cancelled
                 type: string
               progress:
-                description: Steps that are done, of all steps.
+                description: The number of steps that are done, out of the total.
                 type: string
               readService:
-                description: The Service that takes readToken, as NAMESPACE/NAME:PORT.
+                description: The Service that accepts readToken, as NAMESPACE/NAME:PORT.
                 type: string
               readToken:
-                description: Lets whoever can read this Workflow read its logs and full outputs too.
+                description: >-
+                  A token that lets anyone who can read this Workflow also read its logs and full
+                  outputs.
                 type: string
               reason:
-                description: Why the run waits or why it did not succeed, in one stable word.
+                description: A stable, machine-readable reason why the run is waiting or did not succeed.
                 type: string
               startedAt:
-                description: When the first step started.
+                description: The time at which the first step started.
                 format: date-time
                 type: string
               steps:
-                description: The steps, in the order of the spec, and then the finally steps.
+                description: >-
+                  The status of each step, in the order of the spec, followed by the finally
+                  steps.
                 items:
-                  description: Where one step stands.
+                  description: The observed state of one step.
                   properties:
                     attempts:
-                      description: How many times it was started, over all its items and rounds.
+                      description: The number of attempts started, across all the step's items and rounds.
                       format: int32
                       minimum: 0.0
                       type: integer
                     finishedAt:
-                      description: When it ended.
+                      description: The time at which the step finished.
                       format: date-time
                       type: string
                     lost:
-                      description: "The state that was lost before that attempt: memory, workspace or both."
+                      description: "The state that was lost before the step's latest attempt: memory, workspace or both."
                       items:
                         type: string
                       type: array
                     message:
-                      description: What it waits for, why it did not succeed, or why its output is not shown.
+                      description: >-
+                        A human-readable explanation of what the step is waiting for, why it did not
+                        succeed, or why its output is omitted.
                       type: string
                     name:
-                      description: The step's name.
+                      description: The name of the step.
                       type: string
                     node:
-                      description: That worker's node.
+                      description: The node of the step's latest attempt.
                       type: string
                     output:
-                      description: Its output, if that is small.
+                      description: The step's output. A large output is omitted.
                       x-kubernetes-preserve-unknown-fields: true
                     phase:
-                      description: Pending, Running, Waiting, Succeeded, Failed, Skipped or Cancelled.
+                      description: "The phase of the step: Pending, Running, Waiting, Succeeded, Failed, Skipped or Cancelled."
                       enum:
                       - Pending
                       - Running
@@ -1111,18 +1193,18 @@ spec:
                       type: string
                     progress:
                       description: >-
-                        Items, rounds or steps of a child that are done, or what the task reports with
-                        ctx.progress.
+                        The number of items, rounds or child steps that are done, or the progress that
+                        the task reports with ctx.progress.
                       type: string
                     replayMode:
-                      description: "What its latest attempt was told: sticky_hit_expected, cold_replay or forced_cold_replay."
+                      description: "The replay mode given to the step's latest attempt: sticky_hit_expected, cold_replay or forced_cold_replay."
                       type: string
                     startedAt:
-                      description: When its first attempt started.
+                      description: The time at which the step's first attempt started.
                       format: date-time
                       type: string
                     worker:
-                      description: The worker of its latest attempt.
+                      description: The worker of the step's latest attempt.
                       type: string
                   required:
                   - attempts
@@ -1131,7 +1213,7 @@ spec:
                   type: object
                 type: array
               sticky:
-                description: "The run's mode: none, soft or hard."
+                description: "The run's sticky mode: none, soft or hard."
                 enum:
                 - none
                 - soft
@@ -1143,12 +1225,14 @@ spec:
                 type: string
               stickyUntil:
                 description: >-
-                  When a soft run gives up its worker, unless a step is running there. Each step
-                  moves it on.
+                  The time at which a soft run's binding to its worker expires, unless a step is
+                  running there. Each step extends it.
                 format: date-time
                 type: string
               worker:
-                description: The worker that the run is bound to, or else that of its latest step.
+                description: >-
+                  The worker that the run is bound to or, if there is none, the worker of its
+                  latest step.
                 type: string
             type: object
         required:
