@@ -4,7 +4,7 @@ use kube::CustomResource;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{FieldError, WorkflowSpec, read};
+use crate::{FieldError, StepKind, WorkflowSpec, read};
 
 /// The fields that control a single run, which a template cannot have.
 pub(crate) const RUN_FIELDS: [&str; 7] =
@@ -50,8 +50,15 @@ impl WorkflowSpec {
 
     /// Returns the path and value of each field that names a template to run as a child workflow.
     pub fn children(&self) -> impl Iterator<Item = (String, &str)> {
-        self.all_steps().filter_map(|(path, step)| {
-            Some((format!("{path}.workflow.template"), step.workflow.as_ref()?.template.as_str()))
+        self.all_steps().filter_map(|(path, step)| match step.kind().ok()? {
+            StepKind::Workflow(child) => Some((format!("{path}.workflow.template"), child.template.as_str())),
+            StepKind::Command(_)
+            | StepKind::Script(_)
+            | StepKind::Task(_)
+            | StepKind::Http(_)
+            | StepKind::Sleep(_)
+            | StepKind::WaitFor(_)
+            | StepKind::Approval(_) => None,
         })
     }
 }

@@ -20,7 +20,9 @@ pub enum Order {
     Release(BindingId),
 }
 
-/// One attempt of one step, with every expression already evaluated.
+/// The content of a run order: one attempt of one step of any kind, with every expression already evaluated.
+///
+/// It is not to be confused with a handler's task, which is one kind of step ([`Action::Task`]).
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Task {
     pub token: Token,
@@ -35,7 +37,7 @@ pub struct Task {
     pub path: String,
     /// The round of a `repeat`, starting at 0.
     pub round: u32,
-    /// The number of this attempt of the step, starting at 1.
+    /// The number of this attempt of the step, starting at 1. The token's number counts those of the whole run.
     pub attempt: u32,
     pub replay_mode: ReplayMode,
     /// The state that was lost before this attempt.

@@ -73,7 +73,9 @@ pub fn parse_history(subject: &str) -> Option<RunId> {
     subject.strip_prefix("history.")?.parse().ok()
 }
 
-/// Returns the subject of an order, which has the form `sticky.{taskType}.{workerID}.{runID}`.
+/// Returns the subject of an order, which has the form `sticky.{kind}.{worker}.{run}` even if its step is not sticky.
+///
+/// `kind` is the kind of the step for a run order, and otherwise `stop` or `release`.
 pub fn order(worker: &WorkerId, order: &Order) -> String {
     let (kind, run) = match order {
         Order::Run(task) => (task.action.kind(), &task.token.run),

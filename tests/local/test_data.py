@@ -69,7 +69,10 @@ FAILURES = {
     "lone-surrogate": (task("bad", "unsendable", {"kind": "surrogate"}), "surrogate"),
     "bytes": (task("bad", "unsendable", {"kind": "bytes"}), "JSON"),
     "beyond-64-bits": (task("bad", "unsendable", {"kind": "huge"}), "64 bits"),
-    "long-variable": (script("bad", env={"VALUE": "${steps.long.output}"}), "the limit for an argument or variable is 130048"),
+    "long-variable": (
+        script("bad", env={"VALUE": "${steps.long.output}"}),
+        "the limit for an argument or variable is 130048",
+    ),
 }
 
 

@@ -60,7 +60,8 @@ impl Manifest {
             )
         };
         let text = |field: &str| object[field].as_str().map(String::from).ok_or_else(|| missing(field));
-        let (kind, api_version) = (text("kind")?, text("apiVersion")?);
+        let kind = text("kind")?;
+        let api_version = text("apiVersion")?;
         let metadata: ObjectMeta =
             read("metadata", object.get("metadata").ok_or_else(|| missing("metadata"))?).map_err(invalid)?;
         if metadata.name.is_none() && metadata.generate_name.is_none() {

@@ -1,4 +1,4 @@
-//! The engine's interface. It passes each input to the part that it concerns, and makes no decision of its own.
+//! The engine's interface. It passes each input to the part that it concerns.
 //!
 //! An input only marks what it affects. [`Engine::decide`] then reviews the marked runs and runs the scheduler.
 
@@ -269,7 +269,7 @@ impl Engine {
                 self.review(&id);
             }
             let Some(placement) = self.scheduler.next_placement(&self.runs, self.now) else { return };
-            self.commit_placement(placement);
+            self.record_placement(placement);
         }
     }
 

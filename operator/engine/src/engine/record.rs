@@ -11,7 +11,7 @@ use crate::{
     invariant::broken_invariant,
     rules::{self, Review, admission::Replacement},
     run::{Run, Runs},
-    scheduler::{Action, Placement, Teardown, reason_to_move},
+    scheduler::{Placement, PlacementAction, Teardown, reason_to_move},
 };
 
 impl Engine {
@@ -94,21 +94,21 @@ impl Engine {
     }
 
     /// Step 6 of the scheduling cycle: records a placement as events.
-    pub(super) fn commit_placement(&mut self, placement: Placement) {
+    pub(super) fn record_placement(&mut self, placement: Placement) {
         self.scheduler.count_overtake(&placement);
         let id = &placement.run;
         let Some(run) = known_run(&self.runs, id) else { return };
         let _span = span(run).entered();
         let rate_use = self.scheduler.rate_use(run, &placement, self.now);
         match placement.action {
-            Action::Admit(frame) => self.record(id, Event::Admitted { frame }),
-            Action::Spawn(unit) => self.record(id, rules::child::spawn(run, unit)),
-            Action::Start { unit, worker, gpus } => self.start_attempt(id, unit, &worker, gpus),
-            Action::HandleStateLoss { group, lost } => {
+            PlacementAction::StartFrame(frame) => self.record(id, Event::Admitted { frame }),
+            PlacementAction::Spawn(unit) => self.record(id, rules::child::spawn(run, unit)),
+            PlacementAction::Start { unit, worker, gpus } => self.start_attempt(id, unit, &worker, gpus),
+            PlacementAction::HandleStateLoss { group, lost } => {
                 self.record(id, rules::state_loss::apply_policy(self.snapshot(), run, group, lost));
                 self.use_binding(id, group);
             }
-            Action::Bind { group, unit, worker, gpus, evicts } => {
+            PlacementAction::Bind { group, unit, worker, gpus, evicts } => {
                 if run.bindings.contains_key(&group)
                     && let Some((reason, cause)) = reason_to_move(self.snapshot(), run, group, unit)
                 {
@@ -141,7 +141,7 @@ impl Engine {
     fn use_binding(&mut self, id: &RunId, group: GroupId) {
         self.review(id);
         if let Some(placement) = self.scheduler.follow_up(&self.runs, id, group, self.now) {
-            self.commit_placement(placement);
+            self.record_placement(placement);
         }
     }
 

@@ -134,10 +134,7 @@ impl StepPlan {
         let of_step = CompileEnv { known: if when.is_some() { None } else { env.known }, ..env.clone() };
         let of_unit = of_step.with(loop_variables(step));
 
-        let mut timeout = timeout(step, kind, context, &of_unit)?;
-        if timeout.is_none() && context.is_finally && !matches!(kind, StepKind::Sleep(_)) {
-            timeout = Some(DEFAULT_FINALLY_TIMEOUT);
-        }
+        let timeout = timeout(step, kind, context, &of_unit)?;
         let backoff = step.retry.as_ref().and_then(|retry| retry.backoff.clone());
         Ok(Self {
             name: step.name.clone(),
@@ -214,6 +211,8 @@ fn loop_variables(step: &Step) -> Vec<&'static str> {
 }
 
 /// Returns the shorter of the step's `timeout` and the one within its `waitFor` or `approval`.
+///
+/// A `finally` step that has neither gets a default, so that cleanup cannot keep a run from ending.
 fn timeout(
     step: &Step,
     kind: StepKind<'_>,
@@ -224,15 +223,15 @@ fn timeout(
     let of_kind = match kind {
         StepKind::WaitFor(wait) => read("waitFor.timeout", &wait.timeout)?,
         StepKind::Approval(approval) => read("approval.timeout", &approval.timeout)?,
-        StepKind::Command(_)
-        | StepKind::Script(_)
-        | StepKind::Task(_)
-        | StepKind::Http(_)
-        | StepKind::Sleep(_)
-        | StepKind::Workflow(_) => None,
+        // A sleep ends by itself, so it needs no default.
+        StepKind::Sleep(_) => return read("timeout", &step.timeout),
+        StepKind::Command(_) | StepKind::Script(_) | StepKind::Task(_) | StepKind::Http(_) | StepKind::Workflow(_) => {
+            None
+        }
     };
     let of_step = read("timeout", &step.timeout)?;
-    Ok(of_kind.into_iter().chain(of_step).min())
+    let default = if context.is_finally { Some(DEFAULT_FINALLY_TIMEOUT) } else { None };
+    Ok(of_kind.into_iter().chain(of_step).min().or(default))
 }
 
 impl Kind {

@@ -1,4 +1,6 @@
 //! `retry`, and the separate budget for lost workers.
+//!
+//! The delay before a retry is `StepPlan::backoff`, which `Run::record_failure` applies.
 
 use crate::{
     history::Unit,

@@ -1,4 +1,7 @@
 //! When a soft group must leave its worker, and what `onStateLoss` makes of lost state.
+//!
+//! The scheduler also moves soft groups, for a step that is waiting (`reason_to_move`) and to make room for another
+//! group (`soft_group_to_evict`).
 
 use limpet_crds::{OnStateLoss, Reason, format_duration};
 use limpet_protocol::StateKinds;

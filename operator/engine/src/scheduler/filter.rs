@@ -38,7 +38,7 @@ pub fn fits<'a>(
     Ok(gpus)
 }
 
-/// Returns whether the worker takes no such request for now, so that it becomes empty for a suspect.
+/// Returns whether the worker must refuse this request for now, so that a suspect can run alone on it.
 ///
 /// A suspect that lacks anything else holds nothing back, since it may be waiting for those very steps.
 pub fn is_emptying_for_suspect(snapshot: Snapshot<'_>, worker: &Worker, request: &PlacementRequest) -> bool {

@@ -10,15 +10,19 @@
 //! 2. **Pick a starting point.** The queue is never scanned. [`Scheduler::next_placement`] starts from one thing that
 //!    has changed: a worker, or else a limit that has room again, or else a request that is new.
 //! 3. **Pick a request** ([`placement`]). A worker serves the runs that are bound to it first, and then picks from the
-//!    queue ([`scoring::best_request`]). A limit picks its oldest request. A request whose limit is full is skipped.
-//! 4. **Filter the workers** ([`filter`]). A sticky request goes to its bound worker if that has room. A hard run can
-//!    only wait for that worker, and a soft run may move after its `stickyWait`. For any other request, a worker must
-//!    match and have room.
-//! 5. **Score the workers** ([`scoring::best_worker`]): the warmest, then the least loaded. A worker defers a request,
-//!    and sets a timer, if a warm worker is worth waiting for ([`warmth`]) or if it is being kept free for a request
-//!    that has been overtaken too often ([`overtaking`]).
-//! 6. **Commit.** The engine records the placement. That changes the run, and [`Scheduler::sync_run`] books its
+//!    queue ([`scoring::best_request`]). A limit picks its first request that can be placed. A request whose limit is
+//!    full is skipped.
+//! 4. **Filter the workers.** A sticky request goes to its bound worker if that has room (`placement::sticky_action`).
+//!    A hard run can only wait for that worker, and a soft run may move after its `stickyWait` ([`reason_to_move`]).
+//!    For any other request, a worker must match and have room ([`filter`]).
+//! 5. **Score the workers** ([`scoring::best_worker`]): the warmest, then the least loaded, of at most 32 that fit. A
+//!    worker defers a request, and sets a timer, if a warm worker is worth waiting for ([`warmth`]) or if it is being
+//!    kept free for a request that has been overtaken too often ([`overtaking`]).
+//! 6. **Record.** The engine records the placement. That changes the run, and [`Scheduler::sync_run`] books its
 //!    capacity and permits before the next cycle, so nothing is handed out twice.
+//!
+//! When an attempt ends, [`Scheduler::sync_run`] frees its slot and permit, which makes the worker and the limit
+//! starting points. That is how a waiting step gets the worker of one that has finished.
 //!
 //! The cycle repeats until no starting point is left. A request that was not placed stays in the queue and costs nothing
 //! until something changes. [`explain`] says why it waits, using the same filters.
@@ -43,7 +47,7 @@ use limpet_protocol::{Order, RunId, Token, WorkerId};
 
 pub use self::{
     explain::Candidate,
-    placement::{Action, Placement},
+    placement::{Placement, PlacementAction},
     queue::{BindingMode, Class},
     requests::reason_to_move,
     snapshot::{Settings, Snapshot},
@@ -162,7 +166,9 @@ impl Scheduler {
 
     /// Returns the entry that counts a placement against its step's rate limit, if it starts a step that has one.
     pub fn rate_use(&self, run: &Run, placement: &Placement, now: Timestamp) -> Option<SharedEntry> {
-        let (Action::Spawn(unit) | Action::Start { unit, .. }) = placement.action else { return None };
+        let (PlacementAction::Spawn(unit) | PlacementAction::Start { unit, .. }) = placement.action else {
+            return None;
+        };
         let per = run.step_plan(unit).rate_limit.as_ref()?.per;
         let gates = self.queue.get(placement.key)?.gates();
         let Counter { key, namespace, .. } =

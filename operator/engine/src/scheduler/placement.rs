@@ -19,12 +19,12 @@ use crate::{
 pub struct Placement {
     pub run: RunId,
     pub key: QueueKey,
-    pub action: Action,
+    pub action: PlacementAction,
 }
 
-pub enum Action {
+pub enum PlacementAction {
     /// Start a frame that was waiting for its concurrency limit.
-    Admit(FrameId),
+    StartFrame(FrameId),
     /// Start the child of a `workflow` step that was waiting for its limits.
     Spawn(Unit),
     /// Bind a group to a worker for this unit's sake. A soft group may have to leave another first.
@@ -39,8 +39,10 @@ impl Placement {
     /// Returns the worker whose capacity the placement takes, if any.
     pub fn worker(&self) -> Option<&WorkerKey> {
         match &self.action {
-            Action::Bind { worker, .. } | Action::Start { worker, .. } => Some(worker),
-            Action::Admit(_) | Action::Spawn(_) | Action::HandleStateLoss { .. } => None,
+            PlacementAction::Bind { worker, .. } | PlacementAction::Start { worker, .. } => Some(worker),
+            PlacementAction::StartFrame(_) | PlacementAction::Spawn(_) | PlacementAction::HandleStateLoss { .. } => {
+                None
+            }
         }
     }
 }
@@ -96,7 +98,7 @@ pub fn for_bound_group(snapshot: Snapshot<'_>, run: &Run, group: GroupId) -> Opt
     let keys = snapshot.queue.of_run(run.id()).map(|(key, _)| key);
     let mut of_group = keys.filter(|key| key.unit().is_some_and(|unit| run.group_of(unit) == Some(group)));
     let found = of_group.find_map(|key| for_request(snapshot, key, None, &mut Deferrals::new()))?;
-    if matches!(found.action, Action::Bind { .. }) { None } else { Some(found) }
+    if matches!(found.action, PlacementAction::Bind { .. }) { None } else { Some(found) }
 }
 
 /// Finds a placement for one request. `picked_by` is the worker that has picked it, if one has.
@@ -113,9 +115,9 @@ pub fn for_request(
     let run = snapshot.run_of(request)?;
     let place = |action| Some(Placement { run: request.run.clone(), key, action });
 
-    let Some(unit) = key.unit() else { return place(Action::Admit(key.frame)) };
+    let Some(unit) = key.unit() else { return place(PlacementAction::StartFrame(key.frame)) };
     if run.step_plan(unit).child().is_some() && !run.must_bind_before_spawning(unit) {
-        return place(Action::Spawn(unit));
+        return place(PlacementAction::Spawn(unit));
     }
     if let Some(group) = run.group_to_bind(unit) {
         return place(sticky_action(snapshot, run, group, key, request, picked_by, deferrals)?);
@@ -124,10 +126,10 @@ pub fn for_request(
         && let Some(worker) = &request.own_worker
     {
         let gpus = filter::fits(snapshot, run, unit, snapshot.fleet.get(worker)?).ok()?;
-        return place(Action::Start { unit, worker: worker.clone(), gpus });
+        return place(PlacementAction::Start { unit, worker: worker.clone(), gpus });
     }
     let (worker, gpus) = scoring::best_worker(snapshot, run, key, request, picked_by, deferrals)?;
-    place(Action::Start { unit, worker, gpus })
+    place(PlacementAction::Start { unit, worker, gpus })
 }
 
 /// Decides whether a sticky request uses its group's binding, gets a new one, or waits.
@@ -139,7 +141,7 @@ fn sticky_action(
     request: &PlacementRequest,
     picked_by: Option<&WorkerKey>,
     deferrals: &mut Deferrals,
-) -> Option<Action> {
+) -> Option<PlacementAction> {
     let unit = key.unit()?;
     let free_worker = request.own_worker.as_ref().filter(|key| snapshot.fleet.is_free(key));
     let bound = free_worker.and_then(|key| snapshot.fleet.get(key));
@@ -152,7 +154,7 @@ fn sticky_action(
     {
         let evicts =
             if run.is_hard(group) { None } else { soft_group_to_evict(snapshot, snapshot.fleet.get(&worker)?) };
-        return Some(Action::Bind { group, unit, worker, gpus, evicts });
+        return Some(PlacementAction::Bind { group, unit, worker, gpus, evicts });
     }
 
     let (worker, gpus) = fit?;
@@ -163,12 +165,12 @@ fn sticky_action(
     let heartbeat = worker.heartbeat.as_ref()?;
     let lost = run.local_state(group).missing_on(heartbeat.incarnation, &heartbeat.disk);
     if !lost.any() {
-        Some(Action::Start { unit, worker: worker.facts.key.clone(), gpus })
+        Some(PlacementAction::Start { unit, worker: worker.facts.key.clone(), gpus })
     } else if run.has_running_attempt(group) {
         // Running attempts may leave state too, so the loss is handled once they have ended.
         None
     } else {
-        Some(Action::HandleStateLoss { group, lost })
+        Some(PlacementAction::HandleStateLoss { group, lost })
     }
 }
 

@@ -48,7 +48,7 @@ enum Subject {
         index: u32,
     },
     /// The frame itself, for room under its concurrency limit.
-    Admission,
+    FrameStart,
 }
 
 impl QueueKey {
@@ -56,8 +56,8 @@ impl QueueKey {
         Self::new(run, unit.frame, Subject::Unit { step: unit.step, index: unit.index })
     }
 
-    pub fn for_admission(run: &Run, frame: FrameId) -> Self {
-        Self::new(run, frame, Subject::Admission)
+    pub fn for_frame_start(run: &Run, frame: FrameId) -> Self {
+        Self::new(run, frame, Subject::FrameStart)
     }
 
     fn new(run: &Run, frame: FrameId, subject: Subject) -> Self {
@@ -75,7 +75,7 @@ impl QueueKey {
     pub fn unit(self) -> Option<Unit> {
         match self.subject {
             Subject::Unit { step, index } => Some(Unit { frame: self.frame, step, index }),
-            Subject::Admission => None,
+            Subject::FrameStart => None,
         }
     }
 }

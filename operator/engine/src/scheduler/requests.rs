@@ -28,7 +28,7 @@ pub fn of_run(snapshot: Snapshot<'_>, run: &Run) -> (BTreeMap<QueueKey, Placemen
     for &frame in &run.live_frames {
         if run.awaits_admission(frame, now) {
             let gates = snapshot.limits.frame_gate(run, frame).into_iter().collect();
-            requests.insert(QueueKey::for_admission(run, frame), PlacementRequest::at_gates(run, gates));
+            requests.insert(QueueKey::for_frame_start(run, frame), PlacementRequest::at_gates(run, gates));
         }
         let child_steps = run.current_steps(frame).filter(|step| run.step_plan(*step).child().is_some());
         for unit in child_steps.filter_map(|step| run.next_unit(step, now)) {

@@ -91,7 +91,9 @@ fn eviction(snapshot: Snapshot<'_>, worker: &Worker) -> Eviction {
     }
 }
 
-/// Returns whether the warm workers would take longer over the waiting steps than a load takes. `warm` stands for all.
+/// Returns whether the warm workers would take longer over the waiting steps than a load takes.
+///
+/// The timings and the slots of `warm` are taken to be those of every warm worker.
 fn backlog_outlasts_a_load(
     snapshot: Snapshot<'_>,
     warm: &Worker,

@@ -4,16 +4,16 @@
 //!
 //! 1. Deletes the Worker if it has drained, or if its node has been down for too long and no run is pinned to it.
 //! 2. Creates, protects or replaces its pod ([`pod_lifecycle`]).
-//! 3. Reads the GPUs of its resource claims ([`claims`]).
+//! 3. Reads the GPUs of its resource claims ([`resource_claims`]).
 //! 4. Writes its labels and its status ([`status`]).
 
-mod claims;
 mod container;
 mod installer;
 pub mod nodes;
 mod observe;
 mod pod;
 mod pod_lifecycle;
+mod resource_claims;
 mod status;
 mod workspace;
 
@@ -29,7 +29,7 @@ use limpet_engine::Notice;
 use serde_json::{Value, json};
 
 pub use self::observe::Observed;
-use self::{claims::Allocation, pod_lifecycle::PodBackoffs};
+use self::{pod_lifecycle::PodBackoffs, resource_claims::Allocation};
 use super::{api, shared::ReconcileRequests, shared::Shared};
 use crate::now;
 
@@ -79,7 +79,7 @@ async fn reconcile(worker: Arc<Worker>, context: Arc<Context>) -> kube::Result<A
     }
 
     let outcome = pod_lifecycle::reconcile_pod(shared, &context.backoffs, &observed, &view).await?;
-    let allocation = claims::read_allocation(shared, &observed).await;
+    let allocation = resource_claims::read_allocation(shared, &observed).await;
 
     if *worker.labels() != observed.facts.labels {
         let removed = worker.labels().keys().map(|key| (key.clone(), Value::Null));
@@ -100,6 +100,6 @@ async fn reconcile(worker: Arc<Worker>, context: Arc<Context>) -> kube::Result<A
     // A failure to read the claims is returned only now, so that it does not block the status.
     allocation?;
     let unprotect_in = observed.protected_until.filter(|end| *end > now()).map(|end| end.since(now()));
-    let requeue_delays = [outcome.requeue_after, replace_in, unprotect_in, claims::recheck_in(&observed)];
+    let requeue_delays = [outcome.requeue_after, replace_in, unprotect_in, resource_claims::recheck_in(&observed)];
     Ok(requeue_delays.into_iter().flatten().min().map_or_else(Action::await_change, Action::requeue))
 }

@@ -4,7 +4,7 @@ use kube::ResourceExt;
 use limpet_crds::{Condition, Progress, WorkerPhase, WorkerStatus};
 use limpet_engine::{WorkerView, clip};
 
-use super::{Observed, claims::Allocation, nodes::CORDONED, observe::POD_REFUSED};
+use super::{Observed, nodes::CORDONED, observe::POD_REFUSED, resource_claims::Allocation};
 use crate::now;
 
 /// Builds a Worker's status. `rejection` is the API server's message, if it rejected the pod.

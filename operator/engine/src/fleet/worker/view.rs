@@ -27,7 +27,7 @@ pub struct WorkerView {
     pub warm: Vec<String>,
     pub cache: CacheStatus,
     pub probe: Option<GpuProbe>,
-    /// How often its handler has failed to start, if that has never been ready.
+    /// How often its handler has failed to start. It is `None` once the handler has been ready.
     pub failed_starts: Option<u32>,
 }
 
