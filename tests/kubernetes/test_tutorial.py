@@ -34,7 +34,7 @@ def page(release: Release, cluster: Cluster) -> Iterator[str]:
     namespace = f"test-{uuid.uuid4().hex[:8]}"
     text = PAGE.read_text(encoding="utf-8")
     yield text.replace("image: busybox", f'image: "{IMAGE_WITHOUT_PYTHON}"').replace("limpet-tutorial", namespace)
-    cluster.repair()
+    cluster.run_cleanups()
     cluster.kubectl("delete", "namespace", namespace, "--ignore-not-found", "--wait=false")
 
 

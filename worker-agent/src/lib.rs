@@ -43,8 +43,8 @@
 //! # The path of one attempt
 //!
 //! 1. `OperatorClient::receive_orders` pulls a run order from the worker's queue in NATS.
-//! 2. `main_loop::handle_order` adds the attempt's token to the `AttemptRegistry`, which rejects a duplicate. From now on
-//!    every heartbeat lists the attempt as running.
+//! 2. `main_loop::handle_order` adds the attempt's token to the `AttemptRegistry`, which rejects a duplicate. From now
+//!    on every heartbeat lists the attempt as running.
 //! 3. `executor::run` waits for a slot and for the attempt's GPUs. It declines the attempt if the handler has restarted
 //!    since the operator sent the order, and otherwise creates the workspace.
 //! 4. The step runs: in a new process tree (`command::run`), as a call on the handler's Unix socket

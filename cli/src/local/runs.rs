@@ -1,4 +1,6 @@
-//! The runtime's [`Host`] in the local mode. In place of the API server, it stores the Workflows, and creates those that Triggers request.
+//! The runtime's [`Host`] in the local mode.
+//!
+//! In place of the API server, it stores the Workflows, and creates those that Triggers request.
 
 use std::{
     collections::{BTreeMap, BTreeSet},

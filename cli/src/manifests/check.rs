@@ -75,8 +75,8 @@ fn placeholder_template() -> serde_json::Result<WorkflowSpec> {
     Ok(WorkflowSpec { steps: vec![step], ..WorkflowSpec::default() })
 }
 
-/// Builds an object header for validation. Expressions are evaluated against it, so the fields that the API server would
-/// fill in get values of a realistic shape.
+/// Builds an object header for validation. Expressions are evaluated against it, so the fields that the API server
+/// would fill in get values of a realistic shape.
 fn header<Id: FromStr<Err = InvalidId>>(manifest: &Manifest) -> anyhow::Result<ObjectHeader<Id>> {
     let metadata = &manifest.metadata;
     let generated = || format!("{}xxxxx", metadata.generate_name.as_deref().unwrap_or_default());

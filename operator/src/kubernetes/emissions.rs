@@ -45,7 +45,11 @@ pub async fn run(shared: Arc<Shared>) {
 }
 
 /// Publishes the Emission's event, retrying for as long as the failure is temporary. Fails only if it is invalid.
-#[tracing::instrument(name = "reconcile", skip_all, fields(namespace = emission.namespace(), emission = emission.name_any()))]
+#[tracing::instrument(
+    name = "reconcile",
+    skip_all,
+    fields(namespace = emission.namespace(), emission = emission.name_any())
+)]
 async fn publish_event(shared: &Shared, emission: &Emission) -> Result<(), SendEventError> {
     let namespace = emission.namespace().unwrap_or_default();
     let uid = emission.uid().unwrap_or_default();

@@ -56,7 +56,8 @@ pub fn on_heartbeat(
     let stopping_before = worker.stopping.len();
     let has_new_keys = worker.on_heartbeat(heartbeat, now);
     for token in effects.reply.stop.iter().take(MAX_LISTED.saturating_sub(stopping_before)) {
-        // An attempt that was abandoned before the engine restarted has no known size, so it counts as the whole worker.
+        // An attempt that was abandoned before the engine restarted has no known size, so it counts as the whole
+        // worker.
         let unknown = || StoppingAttempt { session, share: Share::whole_worker(&worker.facts), permits: Vec::new() };
         worker.stopping.entry(token.clone()).or_insert_with(unknown);
     }

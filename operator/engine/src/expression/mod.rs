@@ -1,8 +1,8 @@
 //! The `${…}` expressions in a spec. They are written in CEL, checked when a run is submitted, and evaluated over JSON.
 //!
 //! [`Text`], [`Condition`] and [`Template`] are the compiled forms of fields that contain expressions. A field is
-//! compiled against a [`CompileEnv`], which lists the names that it may use. It is evaluated against a [`Scope`], which has
-//! their values, and within a [`Budget`], which limits the cost.
+//! compiled against a [`CompileEnv`], which lists the names that it may use. It is evaluated against a [`Scope`], which
+//! has their values, and within a [`Budget`], which limits the cost.
 
 mod arithmetic;
 mod checker;

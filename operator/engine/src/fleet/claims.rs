@@ -1,4 +1,5 @@
-//! Accounts for the capacity that runs hold. A claim is derived from a run's state, so it is not stored and cannot leak.
+//! Accounts for the capacity that runs hold. A claim is derived from a run's state, so it is not stored and cannot
+//! leak.
 
 use std::{
     collections::{BTreeMap, BTreeSet},

@@ -22,7 +22,8 @@ pub fn cannot_start(error: impl Display) -> StepResult {
     StepResult::failed(format!("cannot start: {}", clip(&error.to_string(), MAX_ERROR_BYTES)))
 }
 
-/// Returns the outcome of a group whose replay failed. The replay's own step has finished, so it cannot take the failure.
+/// Returns the outcome of a group whose replay failed. The replay's own step has finished, so it cannot take the
+/// failure.
 pub fn failed_replay(run: &Run, unit: Unit, failure: Failure) -> Ending {
     Ending::failed(failure.reason, format!("the replay of step {} {}", run.path(unit), failure.message))
 }

@@ -36,7 +36,8 @@ pub fn of_attempt(snapshot: Snapshot<'_>, run: &Run, unit: Unit, worker: &Worker
     Some(if worker.container.is_fresh_for(run.id()) { Isolation::FreshContainer } else { Isolation::UsedContainer })
 }
 
-/// Returns the worker that was killed, while it can be counted on to run the unit. Otherwise the unit is like any other.
+/// Returns the worker that was killed, while it can be counted on to run the unit. Otherwise the unit is like any
+/// other.
 fn killed_worker<'a>(snapshot: Snapshot<'a>, run: &Run, unit: Unit, suspect: &Suspect) -> Option<&'a Worker> {
     let attempt = &suspect.attempt;
     let worker = snapshot.fleet.by_name(run, &attempt.location.worker)?;

@@ -1,7 +1,7 @@
 //! Decides which waiting step gets which worker, and when.
 //!
-//! The scheduler owns the queue, the fleet and the usage of limits. It only reads runs: it returns a [`Placement`], which
-//! the engine records as events. Every step takes the same path, whatever its sticky mode.
+//! The scheduler owns the queue, the fleet and the usage of limits. It only reads runs: it returns a [`Placement`],
+//! which the engine records as events. Every step takes the same path, whatever its sticky mode.
 //!
 //! # The scheduling cycle
 //!
@@ -24,8 +24,8 @@
 //! When an attempt ends, [`Scheduler::sync_run`] frees its slot and permit, which makes the worker and the limit
 //! starting points. That is how a waiting step gets the worker of one that has finished.
 //!
-//! The cycle repeats until no starting point is left. A request that was not placed stays in the queue and costs nothing
-//! until something changes. [`explain`] says why it waits, using the same filters.
+//! The cycle repeats until no starting point is left. A request that was not placed stays in the queue and costs
+//! nothing until something changes. [`explain`] says why it waits, using the same filters.
 
 pub mod explain;
 mod filter;

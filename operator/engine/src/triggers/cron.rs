@@ -92,7 +92,8 @@ impl Schedule {
         }
     }
 
-    /// Returns the last scheduled time after `from` and up to `now`. It only searches forwards, to agree with [`Self::after`].
+    /// Returns the last scheduled time after `from` and up to `now`. It only searches forwards, to agree with
+    /// [`Self::after`].
     pub fn latest(&self, from: Timestamp, now: Timestamp) -> Option<Timestamp> {
         let has_come = |time: Timestamp| self.after(time).filter(|next| *next <= now);
         let mut latest = has_come(from)?;

@@ -62,7 +62,11 @@ impl AdmissionQueue {
 }
 
 /// Tries once to compile a Workflow and decide on its admission.
-#[tracing::instrument(name = "admit", skip_all, fields(namespace = candidate.metadata.namespace, workflow = candidate.metadata.name))]
+#[tracing::instrument(
+    name = "admit",
+    skip_all,
+    fields(namespace = candidate.metadata.namespace, workflow = candidate.metadata.name)
+)]
 async fn try_admit(shared: Arc<Shared>, mut candidate: Candidate, is_first_try: bool) -> Outcome {
     if !is_first_try {
         tokio::time::sleep(RETRY_DELAY).await;

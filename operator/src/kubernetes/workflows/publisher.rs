@@ -123,7 +123,11 @@ impl Writer {
     }
 
     /// Writes a status if it has changed, and labels the Workflow if the run has finished.
-    #[tracing::instrument(name = "reconcile", skip_all, fields(namespace = metadata.namespace, workflow = metadata.name))]
+    #[tracing::instrument(
+        name = "reconcile",
+        skip_all,
+        fields(namespace = metadata.namespace, workflow = metadata.name)
+    )]
     async fn write(
         &self,
         metadata: &ObjectMeta,

@@ -19,7 +19,8 @@ use crate::{
 #[derive(Clone, Copy, Default)]
 pub struct Requester<'a> {
     pub claim: Option<&'a Claim>,
-    /// Set for a hard run's sticky steps, which take turns within its reservation. Other steps may also use what is free.
+    /// Set for a hard run's sticky steps, which take turns within its reservation. Other steps may also use what is
+    /// free.
     pub is_confined: bool,
     /// The devices that its earlier steps had.
     pub preferred_gpus: Option<&'a Gpus>,

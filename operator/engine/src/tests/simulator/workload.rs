@@ -107,7 +107,8 @@ fn add_run(world: &mut World, name: String) -> Option<String> {
     };
     let mut spec = json!({
         "sticky": sticky,
-        // A hard run that waits for a permit keeps its room, which the holder of the permit may need unless it is hard too.
+        // A hard run that waits for a permit keeps its room, which the holder of the permit may need unless it is hard
+        // too.
         "params": {"family": sticky},
         "timeout": if role == Some("b") { "30s" } else { "20m" },
         "stickyWait": "1s",
