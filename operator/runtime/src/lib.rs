@@ -52,7 +52,7 @@ pub use self::{
     nats::{Login, Nats, NatsOptions},
     rate_limiter::RateLimiter,
     records::DamagedRecord,
-    retry::retry_with_deadline,
+    retry::{every, retry_with_deadline},
     runtime::{RecoveryError, Runtime},
     storage::Storage,
 };

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use backon::{ConstantBuilder, Retryable};
+use backon::Retryable;
 use futures::StreamExt;
 use kube::{
     ResourceExt,
@@ -11,7 +11,7 @@ use kube::{
 };
 use limpet_crds::Emission;
 use limpet_engine::Notice;
-use limpet_runtime::SendEventError;
+use limpet_runtime::{SendEventError, every};
 use tokio::task::JoinSet;
 
 use super::{api, backoff, scope::watch, shared::Shared};
@@ -56,7 +56,7 @@ async fn publish_event(shared: &Shared, emission: &Emission) -> Result<(), SendE
     let data = emission.spec.data.clone().unwrap_or_default();
     let send = || shared.storage.events.send(&namespace, &emission.spec.event, &data, &uid);
     let is_temporary = |error: &SendEventError| !matches!(error, SendEventError::Invalid(_));
-    send.retry(ConstantBuilder::new().with_delay(RETRY).without_max_times()).when(is_temporary).await
+    send.retry(every(RETRY)).when(is_temporary).await
 }
 
 async fn delete(shared: &Shared, emission: &Emission) -> kube::Result<()> {

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, convert::Infallible, time::Duration};
 
-use backon::{ConstantBuilder, Retryable};
+use backon::Retryable;
 use futures::StreamExt;
 use kube::{
     Client,
@@ -12,7 +12,7 @@ use kube::{
 use limpet_crds::Workflow;
 use limpet_engine::{Entry, Event::Submitted};
 use limpet_protocol::RunId;
-use limpet_runtime::{History, Storage};
+use limpet_runtime::{History, Storage, every};
 
 use crate::kubernetes::scope::{Scope, watch};
 
@@ -79,7 +79,6 @@ pub async fn within_scope(scope: &Scope, history: &History, runs: BTreeSet<RunId
 pub async fn stored_runs(history: &History) -> BTreeSet<RunId> {
     let list = || history.run_ids();
     let log = |error: &anyhow::Error, _| tracing::debug!("cannot list the histories yet: {error:#}");
-    let every_two_seconds = ConstantBuilder::new().with_delay(Duration::from_secs(2)).without_max_times();
     // With no limit on the retries, this cannot fail.
-    list.retry(every_two_seconds).notify(log).await.unwrap_or_default()
+    list.retry(every(Duration::from_secs(2))).notify(log).await.unwrap_or_default()
 }
