@@ -8,18 +8,25 @@
 //! Any message may be lost or duplicated. Heartbeats repair losses, and tokens make duplicates harmless.
 
 mod config;
+mod content;
+mod files;
 mod ids;
 mod limits;
 mod orders;
 pub mod parts;
+mod reference;
 mod reports;
+pub mod store;
 pub mod subjects;
 mod telemetry;
 
 pub use config::*;
+pub use content::*;
+pub use files::*;
 pub use ids::*;
 pub use limits::*;
 pub use orders::*;
+pub use reference::*;
 pub use reports::*;
 pub use telemetry::*;
 

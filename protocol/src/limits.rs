@@ -4,11 +4,21 @@ use serde_json::Value;
 
 use crate::encode;
 
-/// The maximum size of the output of one attempt, and of one step with all its items.
+/// The size up to which the output of one attempt, or of one step with all its items, is kept in the history.
 pub const MAX_OUTPUT_BYTES: usize = 16 << 20;
 
-/// The maximum size of the input of one attempt, including its arguments and environment.
-pub const MAX_TASK_BYTES: usize = 16 << 20;
+/// The maximum size of an output that is kept in the artifact store. The agent holds it in memory.
+pub const MAX_STORED_OUTPUT_BYTES: usize = 256 << 20;
+
+/// A value up to this size always stays in the history, since its reference would be little smaller.
+pub const MAX_UNSTORED_BYTES: usize = 512;
+
+/// The maximum size of the stored values in one attempt's input.
+pub const MAX_STORED_INPUT_BYTES: u64 = 1 << 30;
+
+/// The maximum size of the input of one attempt, including its arguments and environment. A stored value counts as
+/// its reference.
+pub const MAX_TASK_BYTES: usize = 48 << 20;
 
 /// The maximum size of a checkpoint.
 pub const MAX_CHECKPOINT_BYTES: usize = 512 << 10;
@@ -51,13 +61,18 @@ pub enum InvalidEvent {
 
 /// Checks that a value is at most `limit` bytes of JSON, and within [`MAX_JSON_DEPTH`].
 pub fn check_json(subject: &'static str, value: &Value, limit: usize) -> Result<(), JsonLimitError> {
+    checked_size(subject, value, limit).map(drop)
+}
+
+/// Returns the size of a value's JSON, if it passes [`check_json`].
+pub fn checked_size(subject: &'static str, value: &Value, limit: usize) -> Result<usize, JsonLimitError> {
     let size = encode(value).len();
     if size > limit {
         Err(JsonLimitError::TooLarge { subject, size, limit })
     } else if json_depth(value) > MAX_JSON_DEPTH {
         Err(JsonLimitError::TooDeep { subject })
     } else {
-        Ok(())
+        Ok(size)
     }
 }
 

@@ -6,7 +6,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{BindingId, Incarnation, Token};
+use crate::{BindingId, Incarnation, TaskFiles, Token};
 
 /// A message from the operator to an agent.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -14,6 +14,8 @@ use crate::{BindingId, Incarnation, Token};
 pub enum Order {
     /// Runs an attempt.
     Run(Box<Task>),
+    /// Gives an attempt that has fetched its files a slot again, with these devices.
+    Start(Token, Option<Gpus>),
     /// Stops an attempt, or prevents it from starting. The agent sends a report once nothing of the attempt is running.
     Stop(Token),
     /// Deletes a binding's workspace and memory.
@@ -53,6 +55,12 @@ pub struct Task {
     pub key: Option<StickyKey>,
     pub gpus: Option<Gpus>,
     pub traceparent: Option<String>,
+    /// Absent if the step is given no file, declares none and saves no workspace.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub files: Option<Box<TaskFiles>>,
+    /// Whether the operator wants to know if the result can be reused.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_memoized: bool,
 }
 
 /// The key for which running a task makes a worker warm.

@@ -7,8 +7,10 @@
 pub const HEADER: &str = "Limpet-Part";
 /// The maximum size of a part. It leaves room for headers within NATS' default message limit of 1 MiB.
 pub const PART_BYTES: usize = 960 << 10;
-/// The maximum number of parts, which is enough for the largest task or report and for one history record.
-pub const MAX_PARTS: usize = 24;
+/// The maximum number of parts, which is enough for the largest task and for one history record.
+pub const MAX_PARTS: usize = 96;
+/// The maximum number of parts of a request from an agent, which is enough for the largest report.
+pub const MAX_REQUEST_PARTS: usize = 24;
 
 /// Splits a payload into parts, each with its [`HEADER`] value. A payload that fits in one part has no header.
 pub fn split(payload: &[u8]) -> impl Iterator<Item = (Option<String>, &[u8])> {
@@ -23,6 +25,11 @@ pub fn split(payload: &[u8]) -> impl Iterator<Item = (Option<String>, &[u8])> {
 /// Returns whether a [`HEADER`] value marks the last part of a payload.
 pub fn is_last(header: &str) -> bool {
     header.split_once('/').is_some_and(|(number, count)| number == count)
+}
+
+/// Returns the number of parts that a [`HEADER`] value announces.
+pub fn count(header: &str) -> Option<usize> {
+    header.split_once('/')?.1.parse().ok()
 }
 
 /// A buffer that reassembles the parts from one sender. The sender must not interleave the parts of two payloads.

@@ -1,9 +1,9 @@
 //! The messages that an agent sends to the operator, and the operator's replies.
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Map, Value};
 
-use crate::{BindingId, Checkpoint, Incarnation, Telemetry, Token};
+use crate::{BindingId, Checkpoint, Incarnation, Save, Telemetry, Token, Transfers};
 
 /// A snapshot of a worker's whole state. The agent sends one every second, and immediately when its health changes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -39,6 +39,9 @@ pub struct Heartbeat {
     /// The number of times that the handler has failed to start. Present only if it has never been ready.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub failed_starts: Option<u32>,
+    /// Absent if the agent is of a release that cannot use the artifact store.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transfers: Option<Transfers>,
 }
 
 /// The keys that a worker is warm for. In both lists, the least recently used key comes first.
@@ -109,6 +112,15 @@ pub struct Report {
     /// The cache key that the task was loading, or waiting for, when it timed out.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub loading: Option<String>,
+    /// What a successful attempt has stored.
+    #[serde(default, skip_serializing_if = "Stored::is_empty")]
+    pub stored: Stored,
+    /// Whether the agent understands [`Receipt::must_store`]. It says so only for an output or artifacts worth storing.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub can_store: bool,
+    /// Whether a memoized step succeeded with no effect but its result: it changed no local state, and emitted no event.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_reusable: bool,
     /// The same as [`Heartbeat::is_restart_due`]. It is repeated here so that the engine knows before it fills the slot
     /// again.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -126,8 +138,27 @@ impl Report {
             telemetry: None,
             last_lines: Vec::new(),
             loading: None,
+            stored: Stored::default(),
+            can_store: false,
+            is_reusable: false,
             is_restart_due: false,
         }
+    }
+}
+
+/// What an attempt has put in the artifact store, besides the files in its output.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Stored {
+    /// A reference, or a list of them, for each artifact that the step declares.
+    #[serde(default, skip_serializing_if = "Map::is_empty")]
+    pub artifacts: Map<String, Value>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub save: Option<Save>,
+}
+
+impl Stored {
+    pub fn is_empty(&self) -> bool {
+        self.artifacts.is_empty() && self.save.is_none()
     }
 }
 
@@ -214,4 +245,7 @@ pub struct Receipt {
     /// The reason for a permanent rejection: the request will never be stored.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub refused: Option<String>,
+    /// The history has no room for the report's output and artifacts. The agent must store them, and report again.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub must_store: bool,
 }

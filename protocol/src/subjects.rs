@@ -21,6 +21,9 @@ pub const ALL_TELEMETRY: &str = "telemetry.>";
 pub const TASK_STREAM: &str = "STICKY_TASKS";
 pub const ALL_TASKS: &str = "sticky.>";
 
+pub const MEMO_STREAM: &str = "MEMOS";
+pub const ALL_MEMOS: &str = "memo.>";
+
 pub const CHECKPOINT_BUCKET: &str = "checkpoints";
 
 /// The subjects of all requests from agents to the operator.
@@ -63,6 +66,11 @@ pub fn parse_event(subject: &str) -> Option<(&str, &str)> {
     subject.strip_prefix("event.")?.split_once('.')
 }
 
+/// Returns the subject of a memoized result. Its key is a hash in hexadecimal.
+pub fn memo(key: &str) -> String {
+    format!("memo.{key}")
+}
+
 /// Returns the subject of a run's logs and streamed values.
 pub fn telemetry(run: &RunId) -> String {
     format!("telemetry.{run}")
@@ -75,10 +83,11 @@ pub fn parse_history(subject: &str) -> Option<RunId> {
 
 /// Returns the subject of an order, which has the form `sticky.{kind}.{worker}.{run}` even if its step is not sticky.
 ///
-/// `kind` is the kind of the step for a run order, and otherwise `stop` or `release`.
+/// `kind` is the kind of the step for a run order, and otherwise `start`, `stop` or `release`.
 pub fn order(worker: &WorkerId, order: &Order) -> String {
     let (kind, run) = match order {
         Order::Run(task) => (task.action.kind(), &task.token.run),
+        Order::Start(token, _) => ("start", &token.run),
         Order::Stop(token) => ("stop", &token.run),
         Order::Release(binding) => ("release", &binding.run),
     };
@@ -98,6 +107,9 @@ pub enum Request {
     Checkpoint,
     Telemetry,
     Emit,
+    Transfer,
+    /// Asks for a [`crate::store::StoreAccess`].
+    Store,
 }
 
 impl Request {
@@ -108,6 +120,8 @@ impl Request {
             Self::Checkpoint => "checkpoint",
             Self::Telemetry => "telemetry",
             Self::Emit => "emit",
+            Self::Transfer => "transfer",
+            Self::Store => "store",
         }
     }
 
@@ -119,9 +133,10 @@ impl Request {
     /// Returns the sender and the kind of request that a subject names.
     pub fn parse(subject: &str) -> Option<(WorkerId, Self)> {
         let (worker, name) = subject.strip_prefix("worker.")?.split_once('.')?;
-        let request = [Self::Heartbeat, Self::Report, Self::Checkpoint, Self::Telemetry, Self::Emit]
-            .into_iter()
-            .find(|request| request.name() == name)?;
+        let request =
+            [Self::Heartbeat, Self::Report, Self::Checkpoint, Self::Telemetry, Self::Emit, Self::Transfer, Self::Store]
+                .into_iter()
+                .find(|request| request.name() == name)?;
         Some((worker.parse().ok()?, request))
     }
 }
