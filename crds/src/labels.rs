@@ -6,6 +6,9 @@ pub const PREFIX: &str = "limpet.dev/";
 /// The label on a Workflow that has finished. A Workflow with this label never runs.
 pub const FINISHED: &str = "limpet.dev/finished";
 
+/// The label on a short-lived Workflow that proves the right to upload files. It has [`FINISHED`] too.
+pub const UPLOAD_TICKET: &str = "limpet.dev/upload-ticket";
+
 /// The label on a Workflow that a Trigger created.
 pub const TRIGGER: &str = "limpet.dev/trigger";
 /// The annotation on a finished Workflow that has a `ttlAfterFinished`.

@@ -9,6 +9,8 @@ pub enum Reason {
     WaitingForCapacity,
     WaitingForPinnedNode,
     WaitingForPinnedWorker,
+    WaitingForArtifactStore,
+    WaitingForEqualStep,
     WaitingForEvent,
     WaitingForSignal,
     WaitingForApproval,

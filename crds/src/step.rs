@@ -55,6 +55,14 @@ pub struct Step {
     /// How to parse what a command or script writes to $LIMPET_OUTPUT. Defaults to json if the content is valid JSON,
     /// and to text otherwise.
     pub output_format: Option<OutputFormat>,
+    /// Files to store when the step succeeds, by name, which expressions read as ${steps.STEP.artifacts.NAME}. Each is
+    /// relative to the workspace, and may contain ${…} expressions. A path gives one file or directory, which must
+    /// exist. A pattern with *, ? or [ gives a sorted list. At most 100 entries.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(extend("maxProperties" = 100))]
+    pub artifacts: BTreeMap<String, String>,
+    /// Reuses an earlier result of an equal step in the namespace, instead of running this one.
+    pub memoize: Option<Memoize>,
     /// A ${…} condition. If it is false, the step is Skipped, which counts as done. A condition that reads item skips
     /// individual items.
     #[serde(default)]
@@ -151,6 +159,8 @@ impl Step {
             input: _,
             env: _,
             output_format: _,
+            artifacts: _,
+            memoize: _,
             when: _,
             for_each: _,
             parallelism: _,
@@ -190,6 +200,20 @@ impl Step {
 pub enum OutputFormat {
     Json,
     Text,
+}
+
+/// When a step reuses an earlier result. A result is not stored if its step changed the workspace or the memory of a
+/// sticky run, or emitted an event.
+#[skip_serializing_none]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Memoize {
+    /// How long a result is kept, and the age of the oldest result that this step accepts. Defaults to 24h.
+    pub max_age: Option<Duration>,
+    /// Steps with the same name and the same key are equal. May contain ${…} expressions. Without a key, steps are
+    /// equal if they run the same thing with the same input and files, on the same revision of a pool. A sticky step
+    /// needs a key.
+    pub key: Option<String>,
 }
 
 /// The retry policy of a step.

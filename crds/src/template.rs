@@ -7,8 +7,8 @@ use serde_json::Value;
 use crate::{FieldError, StepKind, WorkflowSpec, read};
 
 /// The fields that control a single run, which a template cannot have.
-pub(crate) const RUN_FIELDS: [&str; 7] =
-    ["template", "startAt", "resumeFrom", "cancel", "paused", "approvals", "signals"];
+pub(crate) const RUN_FIELDS: [&str; 8] =
+    ["template", "startAt", "resumeFrom", "ignoreMemos", "cancel", "paused", "approvals", "signals"];
 
 /// The unparsed spec of a WorkflowTemplate. Its schema is the Workflow's, without `RUN_FIELDS`.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -74,6 +74,10 @@ pub struct WorkflowSpec {
     /// What to do when the run's memory or workspace is lost: continue (after rerunning the steps marked replay),
     /// restart or fail. Defaults to continue, except that a hard run fails if no replay step rebuilds the lost state.
     pub on_state_loss: Option<OnStateLoss>,
+    /// If true, the workspace of a sticky run is saved to the artifact store when each step succeeds and with each
+    /// checkpoint. It is restored after a move, a lost pod or a retry, and then does not count as lost. Defaults to
+    /// false.
+    pub persist_workspace: Option<bool>,
     /// The parameters of the run. Each is any JSON value, which expressions read as ${params.NAME}.
     #[serde(default, skip_serializing_if = "Map::is_empty")]
     #[schemars(schema_with = "schema::any_object")]
@@ -107,6 +111,8 @@ pub struct WorkflowSpec {
     /// The name of a finished Workflow to resume from. This run reuses the steps that succeeded there, matched by name.
     #[schemars(length(max = 253))]
     pub resume_from: Option<String>,
+    /// If true, steps with memoize run even if there is a result to reuse. Their own results are still stored.
+    pub ignore_memos: Option<bool>,
     /// Set to true to cancel the run. Cancellation cannot be undone.
     pub cancel: Option<bool>,
     /// While true, no new step starts. Running steps finish, and the run's timeout keeps counting.

@@ -93,6 +93,12 @@ pub struct StepStatus {
     #[serde(default)]
     #[schemars(schema_with = "schema::any_value")]
     pub output: Option<Value>,
+    /// References to the artifacts that the step declares, by name. They are omitted if they are many.
+    #[serde(default)]
+    #[schemars(schema_with = "schema::any_value")]
+    pub artifacts: Option<Value>,
+    /// True if the step succeeded without running, because memoize found a result for it, or for each of its items.
+    pub cached: Option<bool>,
 }
 
 /// The lifecycle phase of a run or a step.

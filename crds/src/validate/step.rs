@@ -1,9 +1,14 @@
 //! Validation of a single step.
 
 use super::{check_labels, require, require_in_range};
-use crate::{FieldError, Step, StepKind, Sticky, labels};
+use crate::{FieldError, Memoize, Step, StepKind, Sticky, labels};
 
 const METHODS: [&str; 5] = ["GET", "POST", "PUT", "PATCH", "DELETE"];
+
+impl Memoize {
+    /// The problem of a sticky step that has no key.
+    pub const STICKY_NEEDS_KEY: &str = "a sticky step can read local state, so it needs a key; or set sticky: none";
+}
 
 impl Step {
     /// Validates the step at `path`, in a run whose sticky mode is `run_sticky`.
@@ -37,6 +42,24 @@ impl Step {
         )?;
         require(self.parallelism.is_none() || self.for_each.is_some(), field("parallelism"), "needs forEach")?;
 
+        for (name, pattern) in &self.artifacts {
+            let path = format!("{path}.artifacts.{name}");
+            require(
+                is_name(name) && !name.contains('.'),
+                &path,
+                "use up to 63 letters, digits, '_' and '-' in the name",
+            )?;
+            let is_inside =
+                !pattern.is_empty() && !pattern.starts_with('/') && pattern.split('/').all(|part| part != "..");
+            require(is_inside, &path, "must be a path within the workspace")?;
+        }
+        require(self.artifacts.len() <= 100, field("artifacts"), "may have at most 100 entries")?;
+        if let Some(memoize) = &self.memoize {
+            require(!is_replay, field("memoize"), "a replay step builds local state, so it must run")?;
+            let is_sticky = run_sticky != Sticky::None && uses_binding;
+            require(memoize.key.is_some() || !is_sticky, field("memoize.key"), Memoize::STICKY_NEEDS_KEY)?;
+        }
+
         require_in_range(self.retry.as_ref().map_or(0, |retry| retry.limit), 0..=1000, &field("retry.limit"))?;
         require_in_range(self.parallelism.unwrap_or(1), 1..=10_000, &field("parallelism"))?;
         require_in_range(self.repeat.as_ref().map_or(1, |repeat| repeat.limit), 1..=10_000, &field("repeat.limit"))?;
@@ -63,7 +86,12 @@ impl Step {
         let has_effect = self.output_format.is_none() || runner == Runner::Process;
         require(has_effect, field("outputFormat"), "has an effect only on a command or script")?;
 
+        let has_effect = self.artifacts.is_empty() || !matches!(kind, StepKind::Http(_));
+        require(has_effect, field("artifacts"), "a model server does not write to the workspace")?;
+
         let for_workers = [
+            ("artifacts", !self.artifacts.is_empty()),
+            ("memoize", self.memoize.is_some()),
             ("input", self.input.is_some()),
             ("env", !self.env.is_empty()),
             ("replay", self.replay.is_some()),

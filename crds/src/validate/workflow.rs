@@ -27,6 +27,10 @@ impl WorkflowSpec {
             "spec.concurrency.limit",
         )?;
 
+        if let Some(index) = self.finally.iter().position(|step| step.memoize.is_some()) {
+            return Err(FieldError::new(format!("spec.finally[{index}].memoize"), "a finally step always runs"));
+        }
+
         let mut names = BTreeSet::new();
         for (path, step) in self.all_steps() {
             step.validate(&path, self.sticky.unwrap_or_default())?;

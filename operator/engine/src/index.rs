@@ -25,6 +25,11 @@ impl<K: Ord, V: Ord> Index<K, V> {
         }
     }
 
+    /// Removes a key, and returns its values.
+    pub fn take(&mut self, key: &K) -> BTreeSet<V> {
+        self.0.remove(key).unwrap_or_default()
+    }
+
     /// Returns the values of a key, in order.
     pub fn get(&self, key: &K) -> impl Iterator<Item = &V> + use<'_, K, V> {
         self.0.get(key).into_iter().flatten()

@@ -14,6 +14,7 @@
 //! | `rules` | What one run does next: retries, timeouts, waits, loops, cleanup and state loss |
 //! | `scheduler` | Which waiting step gets which worker. Its header describes the algorithm |
 //! | `triggers`, `event_router` | Schedules and external events |
+//! | `memos` | Which units can take the result of an equal one |
 //! | `fleet`, `limits` | Workers and their capacity; concurrency limits, rate limits and idempotency keys |
 //! | `run` | The state of one run, which is built from its history and nothing else |
 //! | `plan`, `expression` | A spec, validated and compiled |
@@ -31,6 +32,7 @@ mod history;
 mod index;
 mod invariant;
 mod limits;
+mod memos;
 mod plan;
 mod purpose;
 mod reporting;
@@ -45,11 +47,13 @@ mod timers;
 mod triggers;
 
 pub use deprecated::*;
-pub use engine::{Changes, Decisions, Engine, Input, Submission};
+pub use engine::{Changes, Decisions, Engine, Input, Load, Submission};
 pub use fleet::{ContainerExit, ExitCause, GpuSeconds, HEARTBEAT_TIMEOUT_PULSES, WorkerFacts, WorkerKey, WorkerView};
 pub use history::{
-    Entry, Event, ExternalEvent, Firing, ObjectHeader, RunHeader, SharedEntry, Templates, TriggerHeader, UnbindReason,
+    Entry, Event, ExternalEvent, Firing, Memo, MemoResult, ObjectHeader, RunHeader, SharedEntry, Templates,
+    TriggerHeader, UnbindReason,
 };
+pub use memos::{MemoQuery, MemoRequest};
 pub use plan::{AdmissionError, Amounts, Needs, Plan};
 pub use reporting::{Backlog, Measurement, Notice, Stats, WorkerStats, details, failed_status};
 pub use resume::{ResumeError, ResumeState};

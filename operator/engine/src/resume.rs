@@ -3,9 +3,10 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use limpet_crds::Phase;
+use limpet_protocol::Save;
 
 use crate::{
-    history::{Entry, Event, FrameId, InheritedStep, StepId, StepResult},
+    history::{Entry, Event, FrameId, GroupId, InheritedStep, StepId, StepResult},
     plan::Plan,
     run::{HistoryError, Run},
 };
@@ -25,6 +26,8 @@ pub struct ResumeState {
     /// The name of the finished run's Workflow.
     from: String,
     steps: BTreeMap<String, InheritedStep>,
+    /// The latest save of its workspace.
+    save: Option<Save>,
 }
 
 impl ResumeState {
@@ -45,10 +48,11 @@ impl ResumeState {
                 items: step.items.clone(),
                 skipped: step.skipped.clone(),
                 state_after: step.state_after,
+                artifacts: step.artifacts.clone(),
             };
             steps.insert(plan.name.clone(), inherited);
         }
-        Ok(Self { from: run.plan.header.name.clone(), steps })
+        Ok(Self { from: run.plan.header.name.clone(), steps, save: run.local_state(GroupId::ROOT).save })
     }
 
     /// Returns the events by which a run with this plan takes over the steps.
@@ -56,7 +60,8 @@ impl ResumeState {
     /// A step is taken over only together with all that it depends on, so it never rests on an output that changes.
     pub(crate) fn into_events(mut self, plan: &Plan) -> Vec<Event> {
         let graph = plan.root();
-        let mut events = Vec::new();
+        let save = self.save.filter(|_| graph.persists_workspace);
+        let mut events = Vec::from_iter(save.map(Event::WorkspaceInherited));
         let mut is_inherited = vec![false; graph.main_count];
         loop {
             let can_inherit = |step: &StepId| {

@@ -30,7 +30,7 @@ const EVENT_BURST: f64 = 2000.0;
 #[derive(Clone)]
 pub struct EventLog {
     nats: Nats,
-    stream: Stream,
+    pub(crate) stream: Stream,
     rate_limiter: Arc<Mutex<RateLimiter<String>>>,
     /// The sequence of the last event that was delivered to the runtime.
     delivered: watch::Sender<u64>,

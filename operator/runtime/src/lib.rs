@@ -4,12 +4,13 @@
 //! Host ── Handle ──▶ Runtime (the event loop) ◀── heartbeats, reports ── agents
 //!      ◀─ Update ───    │                     ─── orders ─────────────▶
 //!                       ▼
-//!                    Storage: history, events, logs and checkpoints
+//!                    Storage: history, events, logs, checkpoints and memos
 //! ```
 //!
 //! A [`Host`] is whatever supplies Workflows and workers: the Kubernetes controllers, the local mode or a benchmark.
 //! Start with that trait, which lists a host's duties, and then read `runtime.rs`.
 
+mod artifacts;
 mod background;
 mod checkpoints;
 mod events;
@@ -19,12 +20,14 @@ mod host;
 mod journal;
 mod logs;
 mod loop_health;
+mod memos;
 mod nats;
 mod pulse;
 mod queues;
 mod rate_limiter;
 mod reader;
 mod records;
+mod removal;
 pub mod requests;
 mod retry;
 mod runtime;
@@ -35,11 +38,11 @@ mod tests;
 pub mod trace_ids;
 
 use std::{
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Mutex, MutexGuard, PoisonError},
     time::SystemTime,
 };
 
-use async_nats::rustls;
+pub use limpet_artifacts::tls_provider;
 use limpet_crds::Timestamp;
 
 pub use self::{
@@ -52,6 +55,7 @@ pub use self::{
     nats::{Login, Nats, NatsOptions},
     rate_limiter::RateLimiter,
     records::DamagedRecord,
+    removal::{Owners, Remover},
     retry::{every, retry_with_deadline},
     runtime::{RecoveryError, Runtime},
     storage::Storage,
@@ -70,10 +74,4 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// Encodes bytes as lower-case hexadecimal.
 pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
-/// Returns the cryptography for all TLS connections.
-#[expect(deprecated, reason = "kube and async-nats are built with this provider, and a second would double the code")]
-pub fn tls_provider() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
 }

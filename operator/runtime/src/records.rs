@@ -1,6 +1,7 @@
 //! The stored format of the history.
 //!
-//! A record is `{"format": 1, "entries": […]}` for a run, or `{"format": 1, "notes": […]}` for shared entries.
+//! A record is `{"format": 1, "entries": […]}` for a run, or `{"format": 1, "notes": […]}` for shared entries. Format 2
+//! is the same, and adds the events of files and memos. A record has the lowest format that its entries allow.
 
 use limpet_engine::{Entry, SharedEntry};
 use limpet_protocol::{RunId, encode, subjects};
@@ -8,7 +9,8 @@ use serde::Deserialize;
 
 use crate::shared_entries;
 
-const FORMAT: u32 = 1;
+/// The latest format that this release reads.
+const FORMAT: u32 = 2;
 /// The size up to which entries are joined into one record. Only a record with a single entry can be larger.
 const MAX_RECORD_BYTES: usize = 512 << 10;
 /// The most records in one batch. NATS allows 1,000 messages in an atomic batch, and a large record takes several.
@@ -35,18 +37,22 @@ pub struct Content {
 ///
 /// The order is kept, so any prefix of the records describes a state that the engine was in.
 pub fn pack(shared: &[SharedEntry], entries: &[(RunId, Entry)]) -> Vec<Record> {
-    let shared_items = shared.iter().map(|entry| ("notes", shared_entries::subject(entry), encode(entry)));
-    let run_items = entries.iter().map(|(run, entry)| ("entries", subjects::history(run), encode(entry)));
+    let shared_items = shared.iter().map(|entry| ("notes", 1, shared_entries::subject(entry), encode(entry)));
+    let run_items =
+        entries.iter().map(|(run, entry)| ("entries", entry.event.format(), subjects::history(run), encode(entry)));
     let mut records: Vec<Record> = Vec::new();
-    for (field, subject, item) in shared_items.chain(run_items) {
+    let mut last_format = 0;
+    for (field, format, subject, item) in shared_items.chain(run_items) {
         if let Some(last) = records.last_mut()
             && last.subject == subject
+            && format <= last_format
             && last.payload.len() + item.len() < MAX_RECORD_BYTES
         {
             last.payload.push(b',');
             last.payload.extend_from_slice(&item);
         } else {
-            let opening = format!(r#"{{"format":{FORMAT},"{field}":["#);
+            last_format = format;
+            let opening = format!(r#"{{"format":{format},"{field}":["#);
             let payload = [opening.as_bytes(), &item].concat();
             records.push(Record { subject, payload });
         }

@@ -51,6 +51,11 @@ pub enum Effect {
         checkpoint: Checkpoint,
         reply: Subject,
     },
+    /// Replies with access to the artifact store, for a worker's own namespace.
+    GrantStore {
+        namespace: String,
+        reply: Subject,
+    },
     /// Stores an external event. `id` is for deduplication.
     StoreEvent {
         namespace: String,
@@ -100,7 +105,7 @@ impl RequestHandler {
         // A worker can name another worker's subject as its reply subject. The reply then arrives here, but it has no
         // reply subject of its own.
         let is_from_worker = reply.is_some() || part.is_some();
-        if !is_from_worker {
+        if !is_from_worker || part.and_then(parts::count) > Some(parts::MAX_REQUEST_PARTS) {
             return Vec::new();
         }
         let is_within_limit = self.rate_limiter.try_acquire(&worker, payload.len().max(MIN_MESSAGE_COST) as f64);
@@ -132,7 +137,7 @@ impl RequestHandler {
         }
         if !assembly.has_begun() {
             let error = Some("the parts before this one are missing".into());
-            return Assembled::Incomplete(Receipt { error, refused: None });
+            return Assembled::Incomplete(Receipt { error, ..Receipt::default() });
         }
         self.assemblies.insert(worker.clone(), (Instant::now(), assembly));
         Assembled::Incomplete(Receipt::default())
@@ -188,10 +193,18 @@ fn handle_request(
             {
                 effects.push(Effect::StoreTelemetry { telemetry, reply: None });
             }
-            engine.report(worker, report, now);
+            let receipt = engine.report(worker, report, now);
             // Scheduling now makes a step's end and the next step's start adjacent entries, which share one record.
             engine.schedule(now);
+            effects.push(Effect::ReplyAfterCommit { reply, payload: encode(&receipt) });
+        }
+        Request::Transfer => {
+            engine.transfer(worker, serde_json::from_slice(payload)?, now);
             effects.push(Effect::ReplyAfterCommit { reply, payload: encode(&Receipt::default()) });
+        }
+        Request::Store => {
+            let namespace = engine.namespace_of_worker(worker);
+            effects.extend(namespace.map(|namespace| Effect::GrantStore { namespace: namespace.into(), reply }));
         }
         Request::Telemetry => {
             let telemetry: Telemetry = serde_json::from_slice(payload)?;

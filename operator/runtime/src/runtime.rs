@@ -20,8 +20,9 @@ use std::{
 use anyhow::Context;
 use async_nats::{Message, Subject};
 use futures::{FutureExt, Stream, StreamExt};
-use limpet_engine::{Decisions, Engine, HistoryError, Input, Settings, SharedEntry};
+use limpet_engine::{Decisions, Engine, HistoryError, Input, MemoRequest, Settings, SharedEntry};
 use limpet_protocol::{Order, Receipt, RunId, TriggerId, WorkerId, encode, subjects};
+use limpet_store::{Right, StoreLink};
 use tokio::{
     sync::mpsc,
     time::{Instant, sleep_until},
@@ -29,6 +30,7 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
+    artifacts::{self, Artifacts},
     background::{BackgroundWriter, Purge, StorageOp},
     checkpoints::Checkpoints,
     handle::{Command, Handle},
@@ -36,6 +38,7 @@ use crate::{
     host::{Started, Update},
     journal::Journal,
     loop_health::LoopHealth,
+    memos::MemoKeeper,
     now,
     pulse::Pulse,
     queues::{self, TaskQueues},
@@ -81,6 +84,7 @@ pub struct Runtime {
     background_writer: Option<BackgroundWriter>,
     stored_triggers: BTreeSet<TriggerId>,
     is_tracing: bool,
+    artifacts: Option<Artifacts>,
     /// Replies that are sent after the next commit.
     replies: Vec<(Subject, Vec<u8>)>,
     /// Operations that go to the background writer after the next commit.
@@ -121,6 +125,7 @@ impl Runtime {
             background_writer: Some(background_writer),
             stored_triggers,
             is_tracing: false,
+            artifacts: None,
             replies: Vec::new(),
             storage_ops: Vec::new(),
         })
@@ -134,6 +139,11 @@ impl Runtime {
     /// Gives every attempt a `TRACEPARENT`.
     pub fn enable_tracing(&mut self) {
         self.is_tracing = true;
+    }
+
+    /// Gives runs an artifact store. Without one, a step that has files to move fails.
+    pub fn use_store(&mut self, link: StoreLink) {
+        self.artifacts = Some(Artifacts::new(link));
     }
 
     /// Takes the IDs of the Triggers that the history mentions. Some of them may have been deleted since.
@@ -179,6 +189,9 @@ impl Runtime {
         let background_writer = self.background_writer.take().context("the runtime has already been started")?;
         background.spawn(background_writer.run());
         background.spawn(self.queues.reconciler(&nats));
+        let (memo_requests, memo_queue) = mpsc::unbounded_channel();
+        let keeper = MemoKeeper { nats: nats.clone(), artifacts: self.artifacts.clone(), handle: self.handle() };
+        background.spawn(keeper.run(memo_queue));
         background.spawn(Pulse::publish_periodically(nats.client.clone()));
 
         let agent_requests = nats.client.subscribe(subjects::ALL_REQUESTS).await?;
@@ -186,7 +199,7 @@ impl Runtime {
         let requests = futures::stream::select(agent_requests, why_requests);
         let journal = self.journal.clone();
         tokio::select! {
-            result = self.event_loop(requests, updates) => result,
+            result = self.event_loop(requests, updates, &memo_requests) => result,
             error = journal.watch_epoch() => Err(error.into()),
             _ = background.join_next() => anyhow::bail!("a background task has ended"),
         }
@@ -197,6 +210,7 @@ impl Runtime {
         &mut self,
         mut requests: impl Stream<Item = Message> + Unpin,
         updates: &mpsc::UnboundedSender<Update>,
+        memo_keeper: &mpsc::UnboundedSender<MemoRequest>,
     ) -> anyhow::Result<Infallible> {
         let publish = |update| updates.send(update).ok().context("the receiver of the engine's updates has stopped");
         let mut changes_due_at = Instant::now();
@@ -211,7 +225,8 @@ impl Runtime {
             }
 
             // Decide and commit.
-            let Decisions { shared_entries, entries, orders, firings } = self.engine.decide(now());
+            let Decisions { shared_entries, entries, orders, firings, memo_requests, loads } =
+                self.engine.decide(now());
             tokio::select! {
                 biased;
                 committed = self.journal.commit(&shared_entries, &entries) => committed?,
@@ -233,6 +248,12 @@ impl Runtime {
             }
             for subject in self.sweeper.take_due_purges(now()) {
                 self.handle.enqueue(StorageOp::Purge(Purge::SharedEntries(subject)));
+            }
+            for request in memo_requests {
+                memo_keeper.send(request).ok().context("the keeper of the memos has stopped")?;
+            }
+            for load in loads {
+                tokio::spawn(artifacts::load(self.artifacts.clone(), self.handle(), load));
             }
             if !firings.is_empty() {
                 publish(Update::Firings(firings))?;
@@ -294,6 +315,11 @@ impl Runtime {
                     self.checkpoints.track(&run);
                     self.storage_ops.push(StorageOp::SaveCheckpoint { key, checkpoint, reply });
                 }
+                Effect::GrantStore { namespace, reply } => {
+                    let access =
+                        self.artifacts.as_ref().map(|artifacts| artifacts.link.access(Right::Write(namespace)));
+                    nats.publish_best_effort(reply, encode(&access)).await;
+                }
                 Effect::StoreEvent { namespace, name, data, id, reply } => match events.admit(&namespace, &name, &data)
                 {
                     Ok(subject) => nats.publish_to_stream(subject, id, encode(&data), Some(reply)).await,
@@ -305,7 +331,7 @@ impl Runtime {
 
     /// Queues a reply that rejects a request for good. It is sent after the next commit.
     fn reject(&mut self, reply: Subject, cause: String) {
-        self.replies.push((reply, encode(&Receipt { refused: Some(cause), error: None })));
+        self.replies.push((reply, encode(&Receipt { refused: Some(cause), ..Receipt::default() })));
     }
 
     /// Sends an order to a worker. A retried attempt is given its step's last checkpoint.

@@ -139,6 +139,16 @@ spec:
                           pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                       type: object
+                    artifacts:
+                      additionalProperties:
+                        type: string
+                      description: >-
+                        Files to store when the step succeeds, by name, which expressions read as
+                        ${steps.STEP.artifacts.NAME}. Each is relative to the workspace, and may contain ${…}
+                        expressions. A path gives one file or directory, which must exist. A pattern with
+                        *, ? or [ gives a sorted list. At most 100 entries.
+                      maxProperties: 100
+                      type: object
                     command:
                       description: >-
                         A program and its arguments, run in the workspace without a shell. An element
@@ -215,6 +225,25 @@ spec:
                         expressions. A task receives the input as keyword arguments, and a command or script
                         reads it from the file $LIMPET_INPUT.
                       x-kubernetes-preserve-unknown-fields: true
+                    memoize:
+                      description: >-
+                        Reuses an earlier result of an equal step in the namespace, instead of running
+                        this one.
+                      properties:
+                        key:
+                          description: >-
+                            Steps with the same name and the same key are equal. May contain ${…}
+                            expressions. Without a key, steps are equal if they run the same thing with the same input
+                            and files, on the same revision of a pool. A sticky step needs a key.
+                          type: string
+                        maxAge:
+                          description: >-
+                            How long a result is kept, and the age of the oldest result that this step
+                            accepts. Defaults to 24h.
+                          maxLength: 32
+                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
+                          type: string
+                      type: object
                     name:
                       description: >-
                         The name of the step, which must be unique in the run. At most 63 letters,
@@ -451,6 +480,11 @@ spec:
                   Deduplicates runs. A second run in the namespace with the same key within 24
                   hours runs no steps, and its status names the first run. At most 253 bytes.
                 type: string
+              ignoreMemos:
+                description: >-
+                  If true, steps with memoize run even if there is a result to reuse. Their own
+                  results are still stored.
+                type: boolean
               onStateLoss:
                 description: "What to do when the run's memory or workspace is lost: continue (after rerunning the steps marked replay), restart or fail. Defaults to continue, except that a hard run fails if no replay step rebuilds the lost state."
                 enum:
@@ -472,6 +506,12 @@ spec:
                 description: >-
                   While true, no new step starts. Running steps finish, and the run's timeout
                   keeps counting.
+                type: boolean
+              persistWorkspace:
+                description: >-
+                  If true, the workspace of a sticky run is saved to the artifact store when each
+                  step succeeds and with each checkpoint. It is restored after a move, a lost pod
+                  or a retry, and then does not count as lost. Defaults to false.
                 type: boolean
               pool:
                 description: The name of the WorkerPool to run in. Defaults to any pool in the namespace.
@@ -581,6 +621,16 @@ spec:
                           pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                       type: object
+                    artifacts:
+                      additionalProperties:
+                        type: string
+                      description: >-
+                        Files to store when the step succeeds, by name, which expressions read as
+                        ${steps.STEP.artifacts.NAME}. Each is relative to the workspace, and may contain ${…}
+                        expressions. A path gives one file or directory, which must exist. A pattern with
+                        *, ? or [ gives a sorted list. At most 100 entries.
+                      maxProperties: 100
+                      type: object
                     command:
                       description: >-
                         A program and its arguments, run in the workspace without a shell. An element
@@ -657,6 +707,25 @@ spec:
                         expressions. A task receives the input as keyword arguments, and a command or script
                         reads it from the file $LIMPET_INPUT.
                       x-kubernetes-preserve-unknown-fields: true
+                    memoize:
+                      description: >-
+                        Reuses an earlier result of an equal step in the namespace, instead of running
+                        this one.
+                      properties:
+                        key:
+                          description: >-
+                            Steps with the same name and the same key are equal. May contain ${…}
+                            expressions. Without a key, steps are equal if they run the same thing with the same input
+                            and files, on the same revision of a pool. A sticky step needs a key.
+                          type: string
+                        maxAge:
+                          description: >-
+                            How long a result is kept, and the age of the oldest result that this step
+                            accepts. Defaults to 24h.
+                          maxLength: 32
+                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
+                          type: string
+                      type: object
                     name:
                       description: >-
                         The name of the step, which must be unique in the run. At most 63 letters,
@@ -978,6 +1047,11 @@ spec:
               rule: >-
                 has(self.idempotencyKey) == has(oldSelf.idempotencyKey) &&
                 (!has(self.idempotencyKey) || self.idempotencyKey == oldSelf.idempotencyKey)
+            - fieldPath: .ignoreMemos
+              message: only cancel, paused, approvals, signals can be changed
+              rule: >-
+                has(self.ignoreMemos) == has(oldSelf.ignoreMemos) && (!has(self.ignoreMemos) ||
+                self.ignoreMemos == oldSelf.ignoreMemos)
             - fieldPath: .onStateLoss
               message: only cancel, paused, approvals, signals can be changed
               rule: >-
@@ -993,6 +1067,11 @@ spec:
               rule: >-
                 has(self.paramsSchema) == has(oldSelf.paramsSchema) && (!has(self.paramsSchema)
                 || self.paramsSchema == oldSelf.paramsSchema)
+            - fieldPath: .persistWorkspace
+              message: only cancel, paused, approvals, signals can be changed
+              rule: >-
+                has(self.persistWorkspace) == has(oldSelf.persistWorkspace) &&
+                (!has(self.persistWorkspace) || self.persistWorkspace == oldSelf.persistWorkspace)
             - fieldPath: .pool
               message: only cancel, paused, approvals, signals can be changed
               rule: >-
@@ -1152,11 +1231,21 @@ spec:
                 items:
                   description: The observed state of one step.
                   properties:
+                    artifacts:
+                      description: >-
+                        References to the artifacts that the step declares, by name. They are omitted
+                        if they are many.
+                      x-kubernetes-preserve-unknown-fields: true
                     attempts:
                       description: The number of attempts started, across all the step's items and rounds.
                       format: int32
                       minimum: 0.0
                       type: integer
+                    cached:
+                      description: >-
+                        True if the step succeeded without running, because memoize found a result for
+                        it, or for each of its items.
+                      type: boolean
                     finishedAt:
                       description: The time at which the step finished.
                       format: date-time

@@ -97,6 +97,16 @@ spec:
                           pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                       type: object
+                    artifacts:
+                      additionalProperties:
+                        type: string
+                      description: >-
+                        Files to store when the step succeeds, by name, which expressions read as
+                        ${steps.STEP.artifacts.NAME}. Each is relative to the workspace, and may contain ${…}
+                        expressions. A path gives one file or directory, which must exist. A pattern with
+                        *, ? or [ gives a sorted list. At most 100 entries.
+                      maxProperties: 100
+                      type: object
                     command:
                       description: >-
                         A program and its arguments, run in the workspace without a shell. An element
@@ -173,6 +183,25 @@ spec:
                         expressions. A task receives the input as keyword arguments, and a command or script
                         reads it from the file $LIMPET_INPUT.
                       x-kubernetes-preserve-unknown-fields: true
+                    memoize:
+                      description: >-
+                        Reuses an earlier result of an equal step in the namespace, instead of running
+                        this one.
+                      properties:
+                        key:
+                          description: >-
+                            Steps with the same name and the same key are equal. May contain ${…}
+                            expressions. Without a key, steps are equal if they run the same thing with the same input
+                            and files, on the same revision of a pool. A sticky step needs a key.
+                          type: string
+                        maxAge:
+                          description: >-
+                            How long a result is kept, and the age of the oldest result that this step
+                            accepts. Defaults to 24h.
+                          maxLength: 32
+                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
+                          type: string
+                      type: object
                     name:
                       description: >-
                         The name of the step, which must be unique in the run. At most 63 letters,
@@ -426,6 +455,12 @@ spec:
                 description: A JSON Schema that the params must satisfy.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
+              persistWorkspace:
+                description: >-
+                  If true, the workspace of a sticky run is saved to the artifact store when each
+                  step succeeds and with each checkpoint. It is restored after a move, a lost pod
+                  or a retry, and then does not count as lost. Defaults to false.
+                type: boolean
               pool:
                 description: The name of the WorkerPool to run in. Defaults to any pool in the namespace.
                 maxLength: 253
@@ -508,6 +543,16 @@ spec:
                           pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
                           type: string
                       type: object
+                    artifacts:
+                      additionalProperties:
+                        type: string
+                      description: >-
+                        Files to store when the step succeeds, by name, which expressions read as
+                        ${steps.STEP.artifacts.NAME}. Each is relative to the workspace, and may contain ${…}
+                        expressions. A path gives one file or directory, which must exist. A pattern with
+                        *, ? or [ gives a sorted list. At most 100 entries.
+                      maxProperties: 100
+                      type: object
                     command:
                       description: >-
                         A program and its arguments, run in the workspace without a shell. An element
@@ -584,6 +629,25 @@ spec:
                         expressions. A task receives the input as keyword arguments, and a command or script
                         reads it from the file $LIMPET_INPUT.
                       x-kubernetes-preserve-unknown-fields: true
+                    memoize:
+                      description: >-
+                        Reuses an earlier result of an equal step in the namespace, instead of running
+                        this one.
+                      properties:
+                        key:
+                          description: >-
+                            Steps with the same name and the same key are equal. May contain ${…}
+                            expressions. Without a key, steps are equal if they run the same thing with the same input
+                            and files, on the same revision of a pool. A sticky step needs a key.
+                          type: string
+                        maxAge:
+                          description: >-
+                            How long a result is kept, and the age of the oldest result that this step
+                            accepts. Defaults to 24h.
+                          maxLength: 32
+                          pattern: ^([0-9]{1,9}(\.[0-9]+)?(ms|s|m|h|d))+$
+                          type: string
+                      type: object
                     name:
                       description: >-
                         The name of the step, which must be unique in the run. At most 63 letters,

@@ -2,12 +2,13 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use limpet_crds::Timestamp;
-use limpet_protocol::{Order, WorkerId};
+use limpet_crds::{FieldError, Timestamp};
+use limpet_protocol::{MAX_OUTPUT_BYTES, Order, Token, WorkerId};
 
+use super::ownership::running_attempt;
 use crate::{
     fleet::{Fleet, Worker},
-    history::Attempt,
+    history::{Attempt, Unit},
     invariant::broken_invariant,
     plan::Rendered,
     run::{Run, Runs},
@@ -18,6 +19,16 @@ use crate::{
 const RESEND_AFTER: Duration = Duration::from_secs(1);
 /// The bandwidth that is assumed for a task in transit, so that copies of a large one do not pile up on a slow link.
 const SLOW_BYTES_PER_SECOND: f64 = 1e6;
+
+/// Checks that a worker can receive the work. An agent that cannot move files has a lower limit, and drops the rest.
+pub fn check_size(worker: &Worker, run: &Run, unit: Unit, work: Rendered) -> Result<Rendered, FieldError> {
+    if worker.transfers().is_none() && work.size > MAX_OUTPUT_BYTES {
+        let problem =
+            format!("its input is larger than {MAX_OUTPUT_BYTES} bytes, the limit of its worker's older agent");
+        return Err(FieldError::new(&run.step_plan(unit).path, problem));
+    }
+    Ok(work)
+}
 
 /// Returns the order that runs an attempt, and delays any resend to the worker until it can have arrived.
 pub fn send_task(
@@ -46,11 +57,22 @@ pub fn resend_missing(runs: &Runs, scheduler: &mut Scheduler, id: &WorkerId, now
     orders
 }
 
+/// Returns the orders for the attempts that have their slot, and that a worker's latest heartbeat says still wait for it.
+pub fn resend_starts(runs: &Runs, worker: &Worker) -> Vec<(WorkerId, Order)> {
+    let id = &worker.facts.id;
+    let awaiting = worker.transfers().into_iter().flat_map(|transfers| &transfers.awaiting_start);
+    let start = |token: &Token| {
+        let (_, running) = running_attempt(runs, id, token).filter(|(_, running)| running.holds_slot())?;
+        Some((id.clone(), Order::Start(token.clone(), running.attempt.gpus.clone())))
+    };
+    awaiting.filter_map(start).collect()
+}
+
 fn missing_attempts<'a>(runs: &'a Runs, fleet: &Fleet, id: &WorkerId, now: Timestamp) -> Vec<(&'a Run, &'a Attempt)> {
     let mut missing = Vec::new();
     let Some(worker) = fleet.by_id(id).filter(|worker| worker.receiving_until <= now) else { return missing };
     let Some(heartbeat) = &worker.heartbeat else { return missing };
-    let busy_claims = fleet.claims_on(&worker.facts.key).filter(|(_, claim)| claim.slots > 0);
+    let busy_claims = fleet.claims_on(&worker.facts.key).filter(|(_, claim)| claim.has_attempts());
     for run_id in busy_claims.map(|(claimant, _)| &claimant.run).collect::<BTreeSet<_>>() {
         let Some(run) = runs.get(run_id) else {
             broken_invariant!("the unknown run {run_id} has a claim on worker {id}");

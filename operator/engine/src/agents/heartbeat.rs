@@ -1,7 +1,9 @@
 //! Compares what a heartbeat says that a worker holds with what it should hold.
 
 use limpet_crds::Timestamp;
-use limpet_protocol::{BindingId, Health, Heartbeat, HeartbeatReply, MAX_KEY_BYTES, Order, RunId, Token, WorkerId};
+use limpet_protocol::{
+    BindingId, Health, Heartbeat, HeartbeatReply, MAX_KEY_BYTES, Order, RunId, Token, TransferredBytes, WorkerId,
+};
 
 use super::{MAX_MESSAGE_BYTES, delivery, ownership::running_attempt};
 use crate::{
@@ -24,6 +26,8 @@ pub struct HeartbeatEffects {
     pub changed_worker: Option<WorkerKey>,
     /// The runs of which an attempt has reported new progress.
     pub progressed_runs: Vec<RunId>,
+    /// What the agent has moved and spared since its last heartbeat.
+    pub transferred: TransferredBytes,
 }
 
 pub fn on_heartbeat(
@@ -51,6 +55,15 @@ pub fn on_heartbeat(
     let new_progress = heartbeat.progress.iter().filter(|progress| !known_progress.contains(progress));
     effects.progressed_runs = new_progress.map(|(token, _)| token.run.clone()).collect();
 
+    // The first heartbeat after the engine's start has totals that an earlier engine may have counted.
+    let is_new_session =
+        worker.session().map_or(heartbeat.beat == 0, |session| session != heartbeat.incarnation.session);
+    let counted =
+        if is_new_session { Some(TransferredBytes::default()) } else { worker.transfers().map(|last| last.bytes) };
+    if let (Some(transfers), Some(counted)) = (&heartbeat.transfers, counted) {
+        effects.transferred = transfers.bytes.since(counted);
+    }
+
     let key = worker.facts.key.clone();
     let session = heartbeat.incarnation.session;
     let stopping_before = worker.stopping.len();
@@ -70,6 +83,9 @@ pub fn on_heartbeat(
         scheduler.refresh_worker(&key, now);
     }
     effects.orders = delivery::resend_missing(runs, scheduler, id, now);
+    effects
+        .orders
+        .extend(scheduler.fleet().by_id(id).map(|worker| delivery::resend_starts(runs, worker)).unwrap_or_default());
     effects.reply.restart_handler = scheduler.fleet().by_id(id).is_some_and(Worker::may_restart_handler);
     effects
 }
@@ -82,6 +98,7 @@ fn is_alike(one: &Heartbeat, other: &Heartbeat) -> bool {
         && one.probe == other.probe
         && one.is_restart_due == other.is_restart_due
         && one.failed_starts == other.failed_starts
+        && one.transfers.as_ref().map(|one| &one.held) == other.transfers.as_ref().map(|other| &other.held)
 }
 
 /// Limits the memory and the time that a heartbeat can cost the engine.
@@ -96,6 +113,13 @@ fn cap_sizes(heartbeat: &mut Heartbeat) {
     if let Health::Unhealthy { reason, message } = &mut heartbeat.health {
         *reason = clip(reason, 32);
         *message = clip(message, MAX_MESSAGE_BYTES);
+    }
+    if let Some(transfers) = &mut heartbeat.transfers {
+        transfers.awaiting_start.truncate(MAX_LISTED);
+        transfers.held.truncate(MAX_LISTED);
+        for (_, cause) in &mut transfers.held {
+            *cause = clip(cause, MAX_MESSAGE_BYTES);
+        }
     }
     if let Some(probe) = &mut heartbeat.probe {
         probe.product = clip(&probe.product, 63);

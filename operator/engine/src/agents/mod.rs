@@ -6,12 +6,14 @@ mod delivery;
 mod heartbeat;
 mod ownership;
 mod report;
+mod transfer;
 
 pub use self::{
-    delivery::send_task,
+    delivery::{check_size, send_task},
     heartbeat::on_heartbeat,
-    ownership::{checkpoint_key, namespace_of},
-    report::on_report,
+    ownership::{checkpoint_key, namespace_of, running_attempt},
+    report::{must_store, on_report},
+    transfer::on_transfer,
 };
 
 /// The most that is kept of a message from an agent.

@@ -3,13 +3,31 @@
 use std::{sync::Arc, time::Duration};
 
 use limpet_crds::{Timestamp, format_duration};
-use limpet_protocol::{Outcome, Report, Retry, WorkerId, check_output};
+use limpet_protocol::{
+    JsonLimitError, MAX_OUTPUT_BYTES, Outcome, Report, Retry, Stored, WorkerId, check_json, check_output, encode,
+};
 
 use super::{MAX_MESSAGE_BYTES, ownership::running_attempt};
-use crate::{history::Event, run::Runs, scheduler::Scheduler, text::clip};
+use crate::{
+    history::Event,
+    run::{Run, RunningAttempt, Runs},
+    scheduler::Scheduler,
+    text::clip,
+};
 
 /// How many lines of a failed attempt's log go into history.
 const MAX_LAST_LINES: usize = 20;
+
+/// Returns whether a report must come again, with its output and artifacts in the artifact store.
+pub fn must_store(runs: &Runs, id: &WorkerId, report: &Report) -> bool {
+    let (Outcome::Succeeded { output, .. }, Some((run, running))) =
+        (&report.outcome, running_attempt(runs, id, &report.token))
+    else {
+        return false;
+    };
+    let size = || report.stored.artifacts.values().chain([output]).map(|value| encode(value).len()).sum();
+    report.can_store && !run.is_within_budget(running.attempt.unit, size())
+}
 
 /// Updates the worker from a report, and returns the event to record. A stale or repeated report has none.
 pub fn on_report(
@@ -19,7 +37,7 @@ pub fn on_report(
     report: Report,
     now: Timestamp,
 ) -> Option<Event> {
-    let Report { token, outcome, usage, warm, last_lines, loading, is_restart_due, .. } = report;
+    let Report { token, outcome, usage, warm, last_lines, loading, stored, is_restart_due, .. } = report;
     let (run, running) = running_attempt(runs, id, &token)?;
     let worker = scheduler.worker_mut(id)?;
     let incarnation = running.attempt.incarnation;
@@ -41,13 +59,15 @@ pub fn on_report(
         Event::AttemptFailed { attempt, message: clip(message, MAX_MESSAGE_BYTES), retry, last_lines }
     };
     Some(match outcome {
-        Outcome::Succeeded { output, memory, workspace } => match check_output(&output) {
-            Ok(()) => {
-                worker.warmth.record_attempt(usage, now.since(running.started_at));
-                Event::AttemptSucceeded { attempt, output: Arc::new(output), memory, workspace, usage }
+        Outcome::Succeeded { output, memory, workspace } => {
+            match check_output(&output).and_then(|()| check_stored(run, running, stored)) {
+                Ok(stored) => {
+                    worker.warmth.record_attempt(usage, now.since(running.started_at));
+                    Event::AttemptSucceeded { attempt, output: Arc::new(output), memory, workspace, usage, stored }
+                }
+                Err(problem) => failed(&problem.to_string(), Retry::Never),
             }
-            Err(problem) => failed(&problem.to_string(), Retry::Never),
-        },
+        }
         Outcome::Failed { message, retry } => failed(&message, retry),
         Outcome::TimedOut => {
             let timeout = run.step_plan(running.attempt.unit).timeout.unwrap_or_default();
@@ -60,6 +80,17 @@ pub fn on_report(
             Event::AttemptDeclined { attempt }
         }
     })
+}
+
+/// Keeps only what the attempt was asked to store, and checks its size.
+fn check_stored(run: &Run, running: &RunningAttempt, mut stored: Stored) -> Result<Stored, JsonLimitError> {
+    let work = run.step_plan(running.attempt.unit).work();
+    stored.artifacts.retain(|name, _| work.is_some_and(|work| work.artifact_names().any(|declared| declared == name)));
+    for artifact in stored.artifacts.values() {
+        check_json("an artifact", artifact, MAX_OUTPUT_BYTES)?;
+    }
+    stored.save = stored.save.filter(|_| running.group.is_some_and(|group| run.persists_workspace(group)));
+    Ok(stored)
 }
 
 fn describe_timeout(timeout: Duration, loading: Option<String>) -> String {

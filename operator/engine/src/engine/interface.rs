@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use limpet_crds::{WorkflowSpec, WorkflowStatus};
-use limpet_protocol::{Order, RunId, TriggerId, WorkerId};
+use limpet_protocol::{Content, Digest, Order, RunId, TriggerId, WorkerId};
+use serde_json::Value;
 
 use crate::{
     fleet::{WorkerFacts, WorkerKey, WorkerView},
-    history::{Entry, ExternalEvent, Firing, RunHeader, SharedEntry, Templates},
+    history::{Entry, ExternalEvent, Firing, Memo, RunHeader, SharedEntry, Templates},
+    memos::{MemoQuery, MemoRequest},
     plan::{AdmissionError, Plan, Source},
     purpose::Purpose,
     reporting::{Measurement, Notice},
@@ -33,6 +35,16 @@ pub enum Input {
     TriggerRemoved(TriggerId),
     /// The Workflow of the firing with this id has been created.
     Fired(String),
+    /// A pool has this revision now, or is gone. A memo from another revision is not reused.
+    Pool {
+        namespace: String,
+        name: String,
+        revision: Option<String>,
+    },
+    /// The answer to a [`MemoRequest::LookUp`].
+    Memo(MemoQuery, Option<Box<Memo>>),
+    /// The answer to a [`Load`]: each value, or why it will never be loaded.
+    Values(RunId, Vec<(Digest, Result<Value, String>)>),
 }
 
 /// A Workflow that has passed admission.
@@ -64,6 +76,16 @@ pub struct Decisions {
     pub orders: Vec<(WorkerId, Order)>,
     /// Workflows to create. Each comes again after a restart, until it is answered with [`Input::Fired`].
     pub firings: Vec<Firing>,
+    pub memo_requests: Vec<MemoRequest>,
+    pub loads: Vec<Load>,
+}
+
+/// Values to read from the artifact store, because an expression looks into them. Answer with [`Input::Values`].
+#[derive(Clone, Debug)]
+pub struct Load {
+    pub run: RunId,
+    pub namespace: String,
+    pub contents: Vec<Content>,
 }
 
 /// What has changed for users.

@@ -4,19 +4,23 @@
 
 mod interface;
 mod record;
+mod stored;
 
-use std::mem::take;
+use std::{collections::BTreeSet, mem::take};
 
 use limpet_crds::{Reason, Timestamp};
-use limpet_protocol::{Heartbeat, HeartbeatReply, Report, RunId, Token, WorkerId};
+use limpet_protocol::{
+    Heartbeat, HeartbeatReply, Receipt, Report, Root, RunId, Token, TransferUpdate, TransferredBytes, WorkerId,
+};
 
-pub use self::interface::{Changes, Decisions, Input, Submission};
+pub use self::interface::{Changes, Decisions, Input, Load, Submission};
 use crate::{
     agents,
     event_router::EventRouter,
     fleet::WorkerKey,
     history::{Ending, Entry, Event, ExternalEvent, SharedEntry},
     limits::{Counted, Counter, IdempotencyKeys, KeyClaim},
+    memos::Memos,
     plan::Source,
     reporting::{Backlog, Reporter, Stats, WorkerStats},
     rules::{Controls, Reviewer, inbox},
@@ -37,6 +41,7 @@ pub struct Engine {
     event_router: EventRouter,
     triggers: Triggers,
     idempotency_keys: IdempotencyKeys,
+    memos: Memos,
     /// What has been decided since the last call of [`Self::decide`].
     decisions: Decisions,
 }
@@ -70,6 +75,7 @@ impl Engine {
         let is_only_submitted = run.entry_count == 1;
         self.advance(history.last().map(|entry| entry.at).unwrap_or_default());
         self.add_run(run);
+        self.restore_requests(&id);
         if is_only_submitted {
             self.claim_idempotency_key(&id);
         }
@@ -105,6 +111,9 @@ impl Engine {
             Input::Trigger(plan) => self.triggers.set(*plan, self.now),
             Input::TriggerRemoved(id) => self.triggers.remove(&id),
             Input::Fired(id) => self.triggers.acknowledge(&id),
+            Input::Pool { namespace, name, revision } => self.memos.set_revision(namespace, name, revision),
+            Input::Memo(query, memo) => self.on_memo(&query, memo.as_deref()),
+            Input::Values(id, values) => self.on_values(&id, values),
         }
     }
 
@@ -115,20 +124,44 @@ impl Engine {
         for id in effects.progressed_runs {
             self.reporter.run_changed(id);
         }
+        if effects.transferred != TransferredBytes::default()
+            && let Some(worker) = self.scheduler.fleet().by_id(worker)
+        {
+            self.reporter.transferred(&worker.facts, effects.transferred);
+        }
         if let Some(key) = effects.changed_worker {
             self.on_worker_changed(&key);
         }
         effects.reply
     }
 
-    pub fn report(&mut self, worker: &WorkerId, report: Report, now: Timestamp) {
+    /// Records the outcome of an attempt, and returns the reply for its agent.
+    pub fn report(&mut self, worker: &WorkerId, report: Report, now: Timestamp) -> Receipt {
         self.advance(now);
+        if agents::must_store(&self.runs, worker, &report) {
+            return Receipt { must_store: true, ..Receipt::default() };
+        }
         let token = report.token.clone();
+        let is_reusable = report.is_reusable;
         if let Some(event) = agents::on_report(&self.runs, &mut self.scheduler, worker, report, self.now) {
+            let memo = if is_reusable { self.memo_of(worker, &token, &event) } else { None };
             self.record(&token.run, event);
+            if let (Some((key, memo)), Some(namespace)) = (memo, self.namespace_of_worker(worker)) {
+                self.share(namespace.into(), key, memo);
+            }
         }
         // Any report, even a stale one, means that nothing of the attempt is alive.
         self.scheduler.confirm_stopped(worker, &token, self.now);
+        Receipt::default()
+    }
+
+    /// Records how far an attempt's transfers have come.
+    pub fn transfer(&mut self, worker: &WorkerId, update: TransferUpdate, now: Timestamp) {
+        self.advance(now);
+        let id = update.token.run.clone();
+        if let Some(event) = agents::on_transfer(&self.runs, worker, update) {
+            self.record(&id, event);
+        }
     }
 
     /// Counts a pulse: the operator has received its own message over the path that heartbeats take.
@@ -211,6 +244,7 @@ impl Engine {
         self.review(id);
         self.runs.remove(id);
         self.reviewer.remove(id);
+        self.memos.forget(id);
         self.reporter.forget(id);
     }
 
@@ -332,6 +366,19 @@ impl Engine {
     /// Returns the namespace of an attempt that this worker was given and has not yet reported.
     pub fn namespace_of(&self, worker: &WorkerId, token: &Token) -> Option<&str> {
         agents::namespace_of(&self.runs, self.scheduler.fleet(), worker, token)
+    }
+
+    pub fn knows(&self, run: &RunId) -> bool {
+        self.runs.contains_key(run)
+    }
+
+    pub fn namespace_of_worker(&self, worker: &WorkerId) -> Option<&str> {
+        Some(&self.scheduler.fleet().by_id(worker)?.facts.key.namespace)
+    }
+
+    /// Returns a run's namespace and what it keeps in the artifact store, or `None` if the run is not known.
+    pub fn roots(&self, id: &RunId) -> Option<(String, BTreeSet<Root>)> {
+        self.runs.get(id).map(|run| (run.namespace().into(), run.roots()))
     }
 
     #[cfg(test)]

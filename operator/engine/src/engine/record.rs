@@ -1,6 +1,6 @@
 //! Records what the rules and the scheduler decide. [`Engine::record`] is the only way in which a run changes.
 
-use limpet_protocol::{Gpus, RunId};
+use limpet_protocol::{Gpus, Order, RunId};
 use tracing::{Span, debug, info_span};
 
 use super::Engine;
@@ -28,6 +28,9 @@ impl Engine {
             broken_invariant!("entry {index} of run {id}, {kind}, does not fit: {error}");
         }
         self.decisions.orders.extend(self.scheduler.tear_down(run, teardown));
+        if let Event::MemoKeyed { unit, .. } = event {
+            self.decisions.memo_requests.extend(self.memos.track(run, unit));
+        }
         self.decisions.entries.push((id.clone(), Entry { index, at: self.now, event }));
         self.scheduler.sync_run(run, self.now);
         self.reviewer.request(run);
@@ -68,6 +71,7 @@ impl Engine {
         let rules_wake = self.review_of(id).and_then(rules::wake::next);
         let queue_wake = self.scheduler.queue_run(&self.runs, run, self.now);
         self.reviewer.finish(run, self.now, rules_wake.into_iter().chain(queue_wake).min());
+        self.request_values(id);
     }
 
     fn review_of(&self, id: &RunId) -> Option<Review<'_>> {
@@ -104,6 +108,12 @@ impl Engine {
             PlacementAction::StartFrame(frame) => self.record(id, Event::Admitted { frame }),
             PlacementAction::Spawn(unit) => self.record(id, rules::child::spawn(run, unit)),
             PlacementAction::Start { unit, worker, gpus } => self.start_attempt(id, unit, &worker, gpus),
+            PlacementAction::Admit { attempt, gpus } => {
+                let worker = run.running.get(&attempt).map(|running| running.attempt.worker_id.clone());
+                let order = Order::Start(run.token(attempt), gpus.clone());
+                self.record(id, Event::AttemptAdmitted { attempt, gpus });
+                self.decisions.orders.extend(worker.map(|worker| (worker, order)));
+            }
             PlacementAction::HandleStateLoss { group, lost } => {
                 self.record(id, rules::state_loss::apply_policy(self.snapshot(), run, group, lost));
                 self.use_binding(id, group);
@@ -153,7 +163,7 @@ impl Engine {
             return broken_invariant!("run {id} was placed on worker {}, which has no agent", key.name);
         };
         worker.active_at = self.now;
-        let work = match run.render_work(unit) {
+        let work = match run.render_work(unit).and_then(|work| agents::check_size(worker, run, unit, work)) {
             Ok(work) => work,
             Err(error) => return self.record(id, rules::attempt::fail_to_start(run, unit, error)),
         };

@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc};
 use cel::objects::{Key, Map};
 use serde_json::Value;
 
-use super::error::Problem;
+use super::{Scope, error::Problem};
 
 /// Builds a CEL map with string keys.
 pub fn cel_map<'a>(fields: impl IntoIterator<Item = (&'a str, cel::Value)>) -> cel::Value {
@@ -14,13 +14,10 @@ pub fn cel_map<'a>(fields: impl IntoIterator<Item = (&'a str, cel::Value)>) -> c
     cel::Value::Map(Map { map: Arc::new(map) })
 }
 
-fn cel_object(fields: &serde_json::Map<String, Value>) -> cel::Value {
-    cel_map(fields.iter().map(|(key, value)| (key.as_str(), to_cel(value))))
-}
-
 /// Converts JSON to CEL. The library's own conversion is not used, because it turns 1 into a uint, which `count + 1`
 /// then rejects.
-pub fn to_cel(value: &Value) -> cel::Value {
+pub fn to_cel(value: &Value, scope: &Scope<'_>) -> cel::Value {
+    let (value, scope) = &scope.enter(value);
     match value {
         Value::Null => cel::Value::Null,
         Value::Bool(flag) => cel::Value::Bool(*flag),
@@ -29,8 +26,8 @@ pub fn to_cel(value: &Value) -> cel::Value {
             .or_else(|| number.as_f64().map(cel::Value::Float))
             .unwrap_or(cel::Value::Null),
         Value::String(text) => cel::Value::String(Arc::new(text.clone())),
-        Value::Array(items) => cel::Value::List(Arc::new(items.iter().map(to_cel).collect())),
-        Value::Object(fields) => cel_object(fields),
+        Value::Array(items) => cel::Value::List(Arc::new(items.iter().map(|item| to_cel(item, scope)).collect())),
+        Value::Object(fields) => cel_map(fields.iter().map(|(key, value)| (key.as_str(), to_cel(value, scope)))),
     }
 }
 

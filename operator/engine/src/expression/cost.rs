@@ -26,11 +26,12 @@ struct Size {
 }
 
 impl Size {
-    fn of(value: &Value) -> Self {
+    fn of(value: &Value, scope: &Scope<'_>) -> Self {
+        let (value, scope) = &scope.enter(value);
         match value {
             Value::String(text) => Self { bytes: 1.0 + text.len() as f64, ..Self::default() },
-            Value::Array(items) => Self::container(items.iter().map(Self::of)),
-            Value::Object(fields) => Self::container(fields.values().map(Self::of)),
+            Value::Array(items) => Self::container(items.iter().map(|item| Self::of(item, scope))),
+            Value::Object(fields) => Self::container(fields.values().map(|field| Self::of(field, scope))),
             _ => Self { bytes: 8.0, ..Self::default() },
         }
     }
@@ -103,7 +104,7 @@ impl<'a> Estimator<'a> {
     fn estimate(&mut self, node: &'a IdedExpr) -> (Size, f64) {
         let shadows_a_variable = self.locals.iter().any(|(name, _)| self.reads.variables.contains(*name));
         if !shadows_a_variable && let Some(value) = self.scope.resolve_path(node) {
-            return (Size::of(value), 0.0);
+            return (Size::of(value, self.scope), 0.0);
         }
         let (sizes, works): (Vec<Size>, Vec<f64>) =
             operands(node).into_iter().map(|operand| self.estimate(operand)).unzip();
@@ -170,12 +171,14 @@ impl<'a> Estimator<'a> {
     }
 
     fn variable_size(&self, name: &str) -> Size {
-        let outputs = self.reads.steps.iter().filter_map(|step| self.scope.steps?.get(step));
+        let size_of = |value| Size::of(value, self.scope);
+        let outputs = self.reads.steps.iter().filter_map(|step| Some(self.scope.steps?.get(step)?.0));
+        let artifacts = self.reads.steps.iter().filter_map(|step| self.scope.steps?.artifacts(step));
         match (self.locals.iter().rfind(|(local, _)| *local == name), name) {
             (Some((_, size)), _) => *size,
-            (_, "params") => Size::container(self.reads.params_in(self.scope).map(|(_, value)| Size::of(value))),
-            (_, "steps") => Size::container(outputs.map(|(output, _)| Size::of(output))),
-            _ => self.scope.variable(name).map(Size::of).unwrap_or_default(),
+            (_, "params") => Size::container(self.reads.params_in(self.scope).map(|(_, value)| size_of(value))),
+            (_, "steps") => Size::container(outputs.chain(artifacts).map(size_of)),
+            _ => self.scope.variable(name).map(size_of).unwrap_or_default(),
         }
     }
 }

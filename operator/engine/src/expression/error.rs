@@ -49,6 +49,8 @@ pub enum Problem {
     TooCostly,
     #[error("the total size of the values exceeds the limit of {MAX_TASK_BYTES} bytes")]
     TooLarge,
+    #[error("a large value cannot be loaded from the artifact store: {0}")]
+    NotLoaded(String),
     /// With the result in the library's notation.
     #[error("the result {0} cannot be represented as JSON")]
     NotJson(String),

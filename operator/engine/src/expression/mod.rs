@@ -10,6 +10,7 @@ mod convert;
 mod cost;
 mod error;
 mod selection;
+mod stored;
 mod template;
 
 use std::{
@@ -22,16 +23,18 @@ use cel::{
     common::ast::{Expr, LiteralValue, operators},
 };
 use limpet_crds::{Phase, did_you_mean};
+use limpet_protocol::Reference;
 use serde_json::{Map, Value};
 
 pub use self::{
     checker::CompileEnv,
-    cost::Budget,
-    template::{Condition, Template, Text},
+    stored::{Depth, StoredValues, Unloaded},
+    template::{Condition, Rendering, Template, Text},
 };
 use self::{
     checker::{Checker, Reads},
     convert::{cel_map, to_json},
+    cost::Budget,
     error::{ExpressionError, Problem},
     selection::Selection,
 };
@@ -56,6 +59,16 @@ static ENV: LazyLock<Arc<Env>> = LazyLock::new(|| {
 pub trait Steps {
     /// Returns the output and phase of the step with this name.
     fn get(&self, name: &str) -> Option<(&Value, Phase)>;
+
+    /// Returns the artifacts of the step with this name, if it is a step that has any.
+    fn artifacts(&self, _name: &str) -> Option<&Value> {
+        None
+    }
+
+    /// Returns what is loaded of the run's stored values, unless it has none.
+    fn stored_values(&self) -> Option<&StoredValues> {
+        None
+    }
 }
 
 /// The values of the variables that an expression is evaluated with.
@@ -87,10 +100,15 @@ impl<'a> Scope<'a> {
         if let Some((root, step)) = self.split_access(operand)
             && is_ident(root, "steps")
         {
-            let (output, _) = self.steps?.get(step.as_str()?)?;
-            return if key == "output" { Some(output) } else { None };
+            return match key.as_str()? {
+                "output" => self.steps?.get(step.as_str()?).map(|(output, _)| output),
+                "artifacts" => self.steps?.artifacts(step.as_str()?),
+                _ => None,
+            };
         }
-        match (self.resolve_path(operand)?, key) {
+        match (self.open(self.resolve_path(operand)?), key) {
+            // The fields of a reference are not those of the value that it stands for.
+            (object, _) if self.stored_values().is_some() && Reference::stored_value(object).is_some() => None,
             (Value::Object(fields), Value::String(name)) => fields.get(&name),
             (Value::Array(items), Value::Number(index)) => items.get(usize::try_from(index.as_u64()?).ok()?),
             _ => None,
@@ -140,7 +158,7 @@ impl Expression {
             && known.resolve_path(&expression.tree).is_none()
         {
             // Evaluate the expression now, so that a missing param is found before any step has used a GPU.
-            env.purpose.check(|| expression.evaluate(known, &mut Budget::default()).map(drop))?;
+            env.purpose.check(|| expression.evaluate(known, Depth::Nothing, &mut Budget::default()).map(drop))?;
         }
         Ok(expression)
     }
@@ -151,11 +169,19 @@ impl Expression {
     }
 
     /// Evaluates the expression, and charges its cost and the size of its result to `budget`.
-    fn evaluate(&self, scope: &Scope<'_>, budget: &mut Budget) -> Result<Value, ExpressionError> {
+    fn evaluate(&self, scope: &Scope<'_>, depth: Depth, budget: &mut Budget) -> Result<Value, ExpressionError> {
         let evaluate = || {
+            let mut unloaded = Unloaded::default();
+            self.find_unloaded(scope, depth, &mut unloaded);
+            unloaded.check()?;
             if let Some(value) = scope.resolve_path(&self.tree) {
+                let value = if depth == Depth::Nothing { value } else { scope.open(value) };
                 budget.charge_result(value)?;
-                return Ok(value.clone());
+                let mut value = value.clone();
+                if depth == Depth::All {
+                    scope.expand(&mut value);
+                }
+                return Ok(value);
             }
             budget.charge_evaluation(&self.tree, scope, &self.reads)?;
             let value = match arithmetic::resolve(self.context(scope), &self.tree) {
@@ -167,6 +193,39 @@ impl Expression {
             Ok(value)
         };
         catch_panic(evaluate).map_err(|problem| problem.within(&self.source))
+    }
+
+    /// Notes the stored values that must be loaded before the expression can be evaluated.
+    fn find_unloaded(&self, scope: &Scope<'_>, depth: Depth, unloaded: &mut Unloaded) {
+        if scope.stored_values().is_none() {
+            return;
+        }
+        match (scope.resolve_path(&self.tree), depth) {
+            (Some(_), Depth::Nothing) => {}
+            (Some(value), Depth::Top) => scope.note_top(value, unloaded),
+            (Some(value), Depth::All) => scope.note_all(value, unloaded),
+            (None, _) => {
+                for (selection, value) in self.selected(scope) {
+                    selection.find_unloaded(value, scope, unloaded);
+                }
+            }
+        }
+    }
+
+    /// Returns each value that the expression reads, with what it reads of it.
+    fn selected<'a>(&'a self, scope: &Scope<'a>) -> Vec<(&'a Selection, &'a Value)> {
+        let of_params = self.selection.field("params");
+        let mut selected: Vec<_> =
+            self.reads.params_in(scope).map(|(name, param)| (of_params.field(name), param)).collect();
+        for name in &self.reads.steps {
+            let (Some(steps), of_step) = (scope.steps, self.selection.field("steps").field(name)) else { continue };
+            selected.extend(steps.get(name).map(|(output, _)| (of_step.field("output"), output)));
+            selected.extend(steps.artifacts(name).map(|artifacts| (of_step.field("artifacts"), artifacts)));
+        }
+        for name in &self.reads.variables {
+            selected.extend(scope.variable(name).map(|value| (self.selection.field(name), value)));
+        }
+        selected
     }
 
     /// Returns the error for a missing field. If the field is a param, it suggests a similar one.
@@ -185,15 +244,17 @@ impl Expression {
         for name in &self.reads.variables {
             let selection = self.selection.field(name);
             let value = match name.as_str() {
-                "params" => {
-                    cel_map(self.reads.params_in(scope).map(|(name, param)| (name, selection.field(name).copy(param))))
-                }
+                "params" => cel_map(
+                    self.reads.params_in(scope).map(|(name, param)| (name, selection.field(name).copy(param, scope))),
+                ),
                 "steps" => cel_map(self.reads.steps.iter().filter_map(|name| {
                     let (output, phase) = scope.steps?.get(name)?;
-                    let output = selection.field(name).field("output").copy(output);
-                    Some((name.as_str(), cel_map([("output", output), ("phase", phase.to_string().into())])))
+                    let copy = |field, value| (field, selection.field(name).field(field).copy(value, scope));
+                    let artifacts = scope.steps?.artifacts(name).map(|artifacts| copy("artifacts", artifacts));
+                    let fields = [copy("output", output), ("phase", phase.to_string().into())];
+                    Some((name.as_str(), cel_map(fields.into_iter().chain(artifacts))))
                 })),
-                _ => scope.variable(name).map_or(cel::Value::Null, |value| selection.copy(value)),
+                _ => scope.variable(name).map_or(cel::Value::Null, |value| selection.copy(value, scope)),
             };
             context.add_variable_from_value(name, value);
         }

@@ -8,6 +8,7 @@ use cel::{IdedExpr, common::ast::Expr};
 use serde_json::Value;
 
 use super::{
+    Scope, Unloaded,
     convert::{cel_map, to_cel},
     named_field, operands,
 };
@@ -62,16 +63,34 @@ impl Selection {
     }
 
     /// Converts the selected parts of `value` to a CEL value.
-    pub fn copy(&self, value: &Value) -> cel::Value {
+    pub fn copy(&self, value: &Value, scope: &Scope<'_>) -> cel::Value {
+        let (value, scope) = &scope.enter(value);
         match value {
-            _ if self.is_whole => to_cel(value),
+            _ if self.is_whole => to_cel(value, scope),
             Value::Object(object) => cel_map(
                 self.fields
                     .iter()
-                    .filter_map(|(name, selection)| Some((name.as_str(), selection.copy(object.get(name)?)))),
+                    .filter_map(|(name, selection)| Some((name.as_str(), selection.copy(object.get(name)?, scope)))),
             ),
             _ if self.fields.is_empty() => cel::Value::Null,
-            _ => to_cel(value),
+            _ => to_cel(value, scope),
+        }
+    }
+
+    /// Notes the stored values that [`Self::copy`] would meet, and that are not loaded.
+    pub fn find_unloaded(&self, value: &Value, scope: &Scope<'_>, unloaded: &mut Unloaded) {
+        match value {
+            _ if self.is_whole => scope.note_all(value, unloaded),
+            _ if self.fields.is_empty() => {}
+            Value::Object(object) => {
+                scope.note_top(value, unloaded);
+                for (name, selection) in &self.fields {
+                    if let Some(field) = object.get(name) {
+                        selection.find_unloaded(field, scope, unloaded);
+                    }
+                }
+            }
+            _ => scope.note_all(value, unloaded),
         }
     }
 }

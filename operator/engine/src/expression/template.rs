@@ -1,13 +1,42 @@
 //! Strings and JSON values that contain `${…}` expressions. The result of an expression is never expanded again.
 
 use limpet_crds::FieldError;
-use limpet_protocol::MAX_KEY_BYTES;
+use limpet_protocol::{MAX_KEY_BYTES, Reference, replace_references};
 use serde_json::Value;
 
-use super::{Budget, CompileEnv, Expression, Scope, error::ExpressionError};
+use super::{Budget, CompileEnv, Depth, Expression, Scope, Unloaded, error::ExpressionError};
 
 /// The maximum size of one argument or environment value. Linux allows 128 KiB, including a variable's name.
 const MAX_ARGUMENT_BYTES: usize = 127 << 10;
+
+/// The state of rendering one field, or all the fields of one task.
+#[derive(Default)]
+pub struct Rendering {
+    budget: Budget,
+    /// For a task, the files that have become paths within text. Anywhere else, such a file is written as JSON.
+    pub files: Option<Vec<Reference>>,
+}
+
+impl Rendering {
+    pub fn of_task() -> Self {
+        Self { budget: Budget::default(), files: Some(Vec::new()) }
+    }
+
+    /// Returns a string as it is, and any other value as JSON. In a task, a file becomes the path that it will have.
+    fn text_of(&mut self, mut value: Value) -> String {
+        if let Some(files) = &mut self.files {
+            replace_references(&mut value, &mut |file| {
+                let path = format!("{}/{}", file.placeholder(files.len()), file.name()?);
+                files.push(file);
+                Some(path.into())
+            });
+        }
+        match value {
+            Value::String(text) => text,
+            other => other.to_string(),
+        }
+    }
+}
 
 /// A compiled string, which consists of literal text and expressions.
 #[derive(Debug)]
@@ -73,8 +102,8 @@ impl Text {
     }
 
     /// Renders the text as an argument or environment value for a process.
-    pub fn render_argument(&self, scope: &Scope<'_>, budget: &mut Budget) -> Result<String, FieldError> {
-        let word = as_text(self.render(scope, budget)?);
+    pub fn render_argument(&self, scope: &Scope<'_>, rendering: &mut Rendering) -> Result<String, FieldError> {
+        let word = self.join(scope, rendering, |value| value)?;
         if word.len() > MAX_ARGUMENT_BYTES {
             let problem = format!(
                 "is {} bytes long, but the limit for an argument or variable is {MAX_ARGUMENT_BYTES}; use input",
@@ -105,31 +134,73 @@ impl Text {
 
     /// Renders the text as a string, with a budget of its own.
     pub fn render_text(&self, scope: &Scope<'_>) -> Result<String, FieldError> {
-        self.render(scope, &mut Budget::default()).map(as_text)
+        self.join(scope, &mut Rendering::default(), |value| value)
+    }
+
+    /// Renders the text for comparison with another. A file counts by its name and digest, and not by where it is stored.
+    pub fn render_identity(&self, scope: &Scope<'_>) -> Result<String, FieldError> {
+        self.join(scope, &mut Rendering::of_task(), |value| value)
+    }
+
+    /// Returns whether the text as it was written, without the results of its expressions, has a wildcard.
+    pub fn is_pattern(&self) -> bool {
+        self.parts.iter().any(|part| matches!(part, Part::Literal(text) if text.contains(['*', '?', '['])))
+    }
+
+    /// Renders the text as a glob, in which the result of an expression matches only itself.
+    pub fn render_pattern(&self, scope: &Scope<'_>) -> Result<String, FieldError> {
+        self.join(scope, &mut Rendering::default(), |value| glob::Pattern::escape(&value))
+    }
+
+    /// Notes the stored values that must be loaded to render the text. `depth` applies if it is one whole expression.
+    pub fn find_unloaded(&self, scope: &Scope<'_>, depth: Depth, unloaded: &mut Unloaded) {
+        let depth = if self.parts.len() == 1 { depth } else { Depth::All };
+        for part in &self.parts {
+            if let Part::Expression(expression) = part {
+                expression.find_unloaded(scope, depth, unloaded);
+            }
+        }
     }
 
     /// Renders the text as a JSON value. A string that is one whole expression keeps the type of that expression's
     /// result.
-    fn render(&self, scope: &Scope<'_>, budget: &mut Budget) -> Result<Value, FieldError> {
-        let mut render_part = |part: &Part| match part {
-            Part::Literal(text) => Ok(Value::from(text.as_str())),
-            Part::Expression(expression) => expression.evaluate(scope, budget).map_err(FieldError::at(&self.path)),
-            Part::Broken(problem) => Err(FieldError::new(&self.path, problem.to_string())),
-        };
+    fn render(&self, scope: &Scope<'_>, depth: Depth, rendering: &mut Rendering) -> Result<Value, FieldError> {
         match self.parts.as_slice() {
-            [whole] => render_part(whole),
-            parts => {
-                parts.iter().map(|part| render_part(part).map(as_text)).collect::<Result<_, _>>().map(Value::String)
-            }
+            [whole] => self.render_part(whole, scope, depth, rendering),
+            _ => self.join(scope, rendering, |value| value).map(Value::String),
         }
     }
-}
 
-/// Returns a string as it is, and any other value as JSON.
-fn as_text(value: Value) -> String {
-    match value {
-        Value::String(text) => text,
-        other => other.to_string(),
+    /// Renders the text as a string, and passes the text of each expression's result through `escape`.
+    fn join(
+        &self,
+        scope: &Scope<'_>,
+        rendering: &mut Rendering,
+        escape: fn(String) -> String,
+    ) -> Result<String, FieldError> {
+        let mut joined = String::new();
+        for part in &self.parts {
+            let value = self.render_part(part, scope, Depth::All, rendering)?;
+            let text = rendering.text_of(value);
+            joined += &if matches!(part, Part::Literal(_)) { text } else { escape(text) };
+        }
+        Ok(joined)
+    }
+
+    fn render_part(
+        &self,
+        part: &Part,
+        scope: &Scope<'_>,
+        depth: Depth,
+        rendering: &mut Rendering,
+    ) -> Result<Value, FieldError> {
+        match part {
+            Part::Literal(text) => Ok(Value::from(text.as_str())),
+            Part::Expression(expression) => {
+                expression.evaluate(scope, depth, &mut rendering.budget).map_err(FieldError::at(&self.path))
+            }
+            Part::Broken(problem) => Err(FieldError::new(&self.path, problem.to_string())),
+        }
     }
 }
 
@@ -177,11 +248,15 @@ impl Condition {
 
     /// Evaluates the condition. A result that is not a boolean is an error.
     pub fn evaluate(&self, scope: &Scope<'_>) -> Result<bool, FieldError> {
-        let value = self.0.render(scope, &mut Budget::default())?;
+        let value = self.0.render(scope, Depth::Top, &mut Rendering::default())?;
         match value {
             Value::Bool(is_true) => Ok(is_true),
             other => Err(FieldError::new(&self.0.path, format!("must be true or false, but is {}", describe(&other)))),
         }
+    }
+
+    pub fn find_unloaded(&self, scope: &Scope<'_>, unloaded: &mut Unloaded) {
+        self.0.find_unloaded(scope, Depth::Top, unloaded);
     }
 
     /// Returns whether the condition reads `variable`.
@@ -236,7 +311,7 @@ impl Template {
 
     /// Renders a value that must be a list. `path` names the field in the error if it is not.
     pub fn render_list(&self, path: &str, scope: &Scope<'_>) -> Result<Vec<Value>, FieldError> {
-        match self.render(scope)? {
+        match self.render_to(scope, Depth::Top, &mut Rendering::default())? {
             Value::Array(items) => Ok(items),
             other => Err(FieldError::new(path, format!("must be a list, but is {}", describe(&other)))),
         }
@@ -244,17 +319,33 @@ impl Template {
 
     /// Renders the value, with a budget of its own.
     pub fn render(&self, scope: &Scope<'_>) -> Result<Value, FieldError> {
-        self.render_within(scope, &mut Budget::default())
+        self.render_within(scope, &mut Rendering::default())
     }
 
-    /// Renders the value, and charges the cost to a shared `budget`.
-    pub fn render_within(&self, scope: &Scope<'_>, budget: &mut Budget) -> Result<Value, FieldError> {
+    /// Renders the value as one of several fields.
+    pub fn render_within(&self, scope: &Scope<'_>, rendering: &mut Rendering) -> Result<Value, FieldError> {
+        self.render_to(scope, Depth::Nothing, rendering)
+    }
+
+    /// Notes the stored values that must be loaded to render the value. `depth` applies if it is one whole expression.
+    pub fn find_unloaded(&self, scope: &Scope<'_>, depth: Depth, unloaded: &mut Unloaded) {
+        match self {
+            Self::Constant(_) => {}
+            Self::Text(text) => text.find_unloaded(scope, depth, unloaded),
+            Self::List(items) => items.iter().for_each(|item| item.find_unloaded(scope, Depth::Nothing, unloaded)),
+            Self::Object(fields) => {
+                fields.iter().for_each(|(_, field)| field.find_unloaded(scope, Depth::Nothing, unloaded))
+            }
+        }
+    }
+
+    fn render_to(&self, scope: &Scope<'_>, depth: Depth, rendering: &mut Rendering) -> Result<Value, FieldError> {
         match self {
             Self::Constant(value) => Ok(value.clone()),
-            Self::Text(text) => text.render(scope, budget),
-            Self::List(items) => items.iter().map(|item| item.render_within(scope, budget)).collect(),
+            Self::Text(text) => text.render(scope, depth, rendering),
+            Self::List(items) => items.iter().map(|item| item.render_within(scope, rendering)).collect(),
             Self::Object(fields) => {
-                fields.iter().map(|(key, field)| Ok((key.clone(), field.render_within(scope, budget)?))).collect()
+                fields.iter().map(|(key, field)| Ok((key.clone(), field.render_within(scope, rendering)?))).collect()
             }
         }
     }

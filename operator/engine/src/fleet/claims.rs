@@ -80,8 +80,10 @@ impl Share {
 /// What one claimant holds on one worker.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Claim {
-    /// The number of its running attempts.
+    /// The number of its running attempts that have a slot.
     pub slots: u32,
+    /// The number of those that have none, because they are moving files.
+    transfers: u32,
     /// Whether its running attempt is a suspect, which has the worker to itself.
     is_isolated: bool,
     /// The sum of its running attempts.
@@ -114,15 +116,24 @@ impl Claim {
                 claim.cached_since = Some(binding.last_used);
             }
         }
-        for attempt in run.running.values().map(|running| &running.attempt) {
+        for running in run.running.values() {
+            let attempt = &running.attempt;
             let group = run.frame(attempt.unit.frame).group;
             let claim = claims.entry((key(&attempt.location.worker), group)).or_default();
-            claim.slots += 1;
-            claim.is_isolated |= attempt.isolation.is_some();
-            claim.in_use.add(&Share::of_attempt(run, attempt));
+            if running.holds_slot() {
+                claim.slots += 1;
+                claim.is_isolated |= attempt.isolation.is_some();
+                claim.in_use.add(&Share::of_attempt(run, attempt));
+            } else {
+                claim.transfers += 1;
+            }
             claim.sticky_keys.extend(run.sticky_key(attempt.unit).cloned());
         }
         claims
+    }
+
+    pub fn has_attempts(&self) -> bool {
+        self.slots + self.transfers > 0
     }
 
     pub fn is_bound(&self) -> bool {
@@ -151,6 +162,8 @@ pub struct Load {
     pub runs: u32,
     /// The number of slots in use.
     pub slots: u32,
+    /// The number of attempts that are moving files, and have no slot.
+    pub transfers: u32,
     /// Whether a suspect attempt is running, so that no other may.
     pub is_isolating: bool,
     /// What is in use or reserved.
@@ -177,13 +190,14 @@ impl Load {
         for claim in claims {
             load.runs += 1;
             load.slots += claim.slots;
+            load.transfers += claim.transfers;
             load.is_isolating |= claim.is_isolated;
             load.in_use.add(&claim.in_use);
             load.held.add(&claim.spare());
             load.pinned_runs += u32::from(claim.pinned_node.is_some());
             load.pinned_node = load.pinned_node.or_else(|| claim.pinned_node.clone());
             load.cached_runs += u32::from(claim.cached_since.is_some());
-            load.evictable_runs += u32::from(claim.cached_since.is_some() && claim.slots == 0);
+            load.evictable_runs += u32::from(claim.cached_since.is_some() && !claim.has_attempts());
             load.sticky_keys.extend(claim.sticky_keys.iter().cloned());
         }
         for attempt in stopping {

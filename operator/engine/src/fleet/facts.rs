@@ -30,6 +30,8 @@ pub struct WorkerFacts {
     pub key: WorkerKey,
     pub id: WorkerId,
     pub pool: String,
+    /// The revision of the pool that it was made from.
+    pub revision: String,
     pub labels: BTreeMap<String, String>,
     pub capacity: Amounts,
     pub gpu: Option<Gpu>,
@@ -58,12 +60,13 @@ pub struct WorkerFacts {
 }
 
 impl WorkerFacts {
-    /// Returns the facts that a pool's spec gives. The worker has no labels, capacity, node or pod.
+    /// Returns the facts that a pool's spec gives. The worker has no revision, labels, capacity, node or pod.
     pub fn from_pool(key: WorkerKey, id: WorkerId, pool: &str, spec: &WorkerPoolSpec) -> Self {
         Self {
             key,
             id,
             pool: pool.into(),
+            revision: String::new(),
             labels: BTreeMap::new(),
             capacity: Amounts::default(),
             gpu: None,

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use limpet_crds::format_bytes;
+use limpet_crds::{Reason, format_bytes};
 
 use super::availability::Availability;
 use crate::plan::{Amounts, Needs};
@@ -34,7 +34,11 @@ pub enum Obstacle<'a> {
         has: Option<String>,
         wanted: String,
     },
+    /// Its agent is of a release that has no artifact store.
+    OldAgent,
     NoSlot,
+    /// It is moving as many steps' files as it may. With the cause, if the store holds them back.
+    Transferring(Option<&'a str>),
     /// It is running a suspect.
     Isolating,
     /// The step is a suspect, and the worker is not empty.
@@ -81,6 +85,7 @@ impl Obstacle<'_> {
         matches!(
             self,
             Self::NoSlot
+                | Self::Transferring(_)
                 | Self::RestartDue
                 | Self::HardRunLimit(_)
                 | Self::SoftRunLimit(_)
@@ -89,6 +94,15 @@ impl Obstacle<'_> {
                 | Self::InUse { .. }
                 | Self::GpusInUse { .. }
         )
+    }
+
+    /// Returns the reason for a step that waits for an obstacle of capacity to go away.
+    pub fn capacity_reason(&self) -> Reason {
+        if let Self::Transferring(Some(_)) = self {
+            Reason::WaitingForArtifactStore
+        } else {
+            Reason::WaitingForCapacity
+        }
     }
 
     /// Returns the resource of which other runs hold too much, if that is the obstacle.
@@ -126,6 +140,9 @@ impl fmt::Display for Obstacle<'_> {
             }
             Self::Gpu { fact, has: Some(has), wanted } => write!(f, "has GPU {fact} {has}, needs {wanted}"),
             Self::Gpu { fact, has: None, wanted } => write!(f, "has unknown GPU {fact}, needs {wanted}"),
+            Self::OldAgent => f.write_str("has an older agent, which cannot move files"),
+            Self::Transferring(None) => f.write_str("is busy moving the files of other steps"),
+            Self::Transferring(Some(cause)) => write!(f, "cannot move files, because {cause}"),
             Self::NoSlot => f.write_str("has no free slot"),
             Self::Isolating => f.write_str("runs one step at a time, to find the one that uses up its memory"),
             Self::NotAlone => f.write_str("must first end its other steps, since this one may have used up its memory"),

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use limpet_crds::{Timestamp, WorkflowSpec};
-use limpet_protocol::{Gpus, Retry, StateKinds, Usage};
+use limpet_protocol::{Content, Gpus, Retry, Save, StateKinds, Stored, Usage};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{
     ids::{FrameId, GroupId, RunHeader, StepId, Unit},
     values::{
-        Arguments, Attempt, Consumed, Ending, ExternalEvent, InheritedStep, Location, StepResult, Templates,
-        UnbindReason,
+        Arguments, Attempt, Consumed, Ending, ExternalEvent, InheritedStep, Location, MemoResult, StepResult,
+        Templates, UnbindReason,
     },
 };
 
@@ -43,6 +43,8 @@ pub enum Event {
         #[serde(rename = "legacy")]
         inherited: Box<InheritedStep>,
     },
+    /// The run took over the saved workspace of the Workflow that it resumes.
+    WorkspaceInherited(Save),
     Paused,
     Resumed,
     /// The frame's start time came, and its concurrency limit had room.
@@ -130,7 +132,49 @@ pub enum Event {
         #[serde(rename = "used")]
         consumed: Option<Consumed>,
     },
+    /// A unit of a step with `memoize` got its key, and waits to hear whether there is a result for it.
+    MemoKeyed {
+        unit: Unit,
+        key: Arc<str>,
+    },
+    /// There is no result to reuse, so the unit must run.
+    MemoMissed {
+        unit: Unit,
+    },
+    /// The unit took the result of an equal one in the Workflow `from`.
+    Reused {
+        unit: Unit,
+        from: String,
+        result: MemoResult,
+    },
     AttemptStarted(Box<Attempt>),
+    /// The attempt gave up its slot and its GPUs, to download its files.
+    AttemptFetching {
+        attempt: u32,
+    },
+    /// The attempt has its files, and waits for a slot on its worker.
+    AttemptFetched {
+        attempt: u32,
+    },
+    /// The attempt got a slot again, with these devices.
+    AttemptAdmitted {
+        attempt: u32,
+        gpus: Option<Gpus>,
+    },
+    /// The attempt waited too long for a slot, and its unit went back to the queue. It does not count.
+    AttemptWithdrawn {
+        attempt: u32,
+    },
+    /// The attempt stored a checkpoint, and its workspace as it was then.
+    Checkpointed {
+        attempt: u32,
+        checkpoint: Content,
+        save: Save,
+    },
+    /// The attempt's step ended, and it gave up its slot and its GPUs to upload its files.
+    AttemptSaving {
+        attempt: u32,
+    },
     AttemptSucceeded {
         attempt: u32,
         output: Arc<Value>,
@@ -139,6 +183,8 @@ pub enum Event {
         /// Whether the workspace holds anything.
         workspace: bool,
         usage: Usage,
+        #[serde(default, skip_serializing_if = "Stored::is_empty")]
+        stored: Stored,
     },
     AttemptFailed {
         attempt: u32,
@@ -168,6 +214,33 @@ pub enum Event {
 }
 
 impl Event {
+    /// Returns the oldest version of the stored format that has this event.
+    ///
+    /// A record is written in that version, so a release that knows no later one still reads the runs that use
+    /// nothing new, and refuses the others rather than misread them.
+    pub fn format(&self) -> u32 {
+        let uses_store = |spec: &WorkflowSpec| {
+            spec.persist_workspace.is_some()
+                || spec.all_steps().any(|(_, step)| !step.artifacts.is_empty() || step.memoize.is_some())
+        };
+        let is_second = match self {
+            Self::Submitted { spec, templates, .. } => uses_store(spec) || templates.values().any(uses_store),
+            Self::AttemptSucceeded { stored, .. } => !stored.is_empty(),
+            Self::WorkspaceInherited(_)
+            | Self::MemoKeyed { .. }
+            | Self::MemoMissed { .. }
+            | Self::Reused { .. }
+            | Self::AttemptFetching { .. }
+            | Self::AttemptFetched { .. }
+            | Self::AttemptAdmitted { .. }
+            | Self::AttemptWithdrawn { .. }
+            | Self::Checkpointed { .. }
+            | Self::AttemptSaving { .. } => true,
+            _ => false,
+        };
+        if is_second { 2 } else { 1 }
+    }
+
     pub(crate) fn settled(unit: Unit, result: StepResult) -> Self {
         Self::Settled { unit, result, consumed: None }
     }

@@ -117,6 +117,29 @@ pub struct InheritedStep {
     /// The local state that the earlier run had after this step.
     #[serde(rename = "left")]
     pub state_after: StateKinds,
+    #[serde(default, skip_serializing_if = "Value::is_null")]
+    pub artifacts: Value,
+}
+
+/// What a memoized step produced.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MemoResult {
+    pub output: Arc<Value>,
+    #[serde(default, skip_serializing_if = "Map::is_empty")]
+    pub artifacts: Map<String, Value>,
+}
+
+/// The stored result of a memoized step. Memos are kept apart from the history, and losing one costs only time.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Memo {
+    pub at: Timestamp,
+    pub expires_at: Timestamp,
+    /// The name of the Workflow that it comes from.
+    pub run: String,
+    /// The pool of the worker that made it, and that worker's revision.
+    pub pool: String,
+    pub revision: String,
+    pub result: MemoResult,
 }
 
 /// Why a soft run left its worker. "Owner" is that worker.

@@ -54,6 +54,9 @@ impl Permit {
             if let Some(key) = &running.attempt.permit {
                 add(Counted::Steps, key, running.frame, Some(*number));
             }
+            if let Some(key) = &running.memo_key {
+                add(Counted::EqualSteps, key, running.frame, Some(*number));
+            }
         }
 
         let lent: BTreeSet<Self> = permits.iter().flat_map(|permit| permit.possible_lenders(run)).collect();

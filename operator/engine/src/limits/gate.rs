@@ -13,6 +13,8 @@ pub enum Counted {
     Steps,
     /// Recent starts, for a `rateLimit`.
     Starts,
+    /// Running units with one memo key. Only one runs, so that the others can reuse its result.
+    EqualSteps,
 }
 
 /// Identifies one count that the runs of a namespace share.
@@ -52,6 +54,7 @@ impl fmt::Display for Gate {
             Counted::Runs => write!(f, "the concurrency key {key:?} is at its limit of {limit} runs"),
             Counted::Steps => write!(f, "the concurrency key {key:?} is at its limit of {limit} steps"),
             Counted::Starts => write!(f, "the rateLimit key {key:?} is at its limit of {limit} starts"),
+            Counted::EqualSteps => f.write_str("an equal step is running, whose result it can reuse"),
         }
     }
 }

@@ -32,7 +32,7 @@ impl Limits {
     /// Returns how many more may pass the gate.
     pub fn room(&self, gate: &Gate) -> usize {
         let count = match gate.counter.counted {
-            Counted::Runs | Counted::Steps => self.permits.count(&gate.counter),
+            Counted::Runs | Counted::Steps | Counted::EqualSteps => self.permits.count(&gate.counter),
             Counted::Starts => self.starts.count(&gate.counter),
         };
         (gate.limit as usize).saturating_sub(count)
@@ -65,6 +65,11 @@ impl Limits {
         }
         if let Some(rate) = &plan.rate_limit {
             gates.push(Gate::new(run, Counted::Starts, run.render_key(unit, &rate.key)?, rate.limit));
+        }
+        if let Some(key) = run.unit(unit).and_then(|state| state.memo_key.clone())
+            && !run.plan.ignores_memos
+        {
+            gates.push(Gate::new(run, Counted::EqualSteps, key, 1));
         }
         Ok(gates)
     }

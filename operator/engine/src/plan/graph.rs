@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc, time};
 
 use limpet_crds::{Duration, FieldError, OnLimit, OnStateLoss, Sticky, WorkflowSpec};
+use limpet_protocol::has_stored_value;
 use serde_json::{Map, Value};
 
 use super::{
@@ -27,6 +28,8 @@ pub struct Graph {
     pub sticky_wait: time::Duration,
     pub sticky_ttl: time::Duration,
     pub on_state_loss: Option<OnStateLoss>,
+    /// Applies to the group that it leads. A child that joins its parent's group follows the parent.
+    pub persists_workspace: bool,
     pub concurrency: Option<RunConcurrency>,
     /// The main steps and then the `finally` steps, indexed by [`StepId`].
     pub steps: Vec<StepPlan>,
@@ -100,6 +103,7 @@ impl Graph {
             sticky_wait: Duration::at("spec.stickyWait", &spec.sticky_wait)?.unwrap_or(DEFAULT_STICKY_WAIT),
             sticky_ttl: purpose.time_limit("spec.stickyTTL", &spec.sticky_ttl)?.unwrap_or(DEFAULT_STICKY_TTL),
             on_state_loss: spec.on_state_loss,
+            persists_workspace: spec.persist_workspace == Some(true),
             concurrency: concurrency.transpose()?,
             main_count: spec.steps.len(),
             binding_needs: None,
@@ -114,7 +118,10 @@ impl Graph {
 
     /// Validates the params of a new frame, and evaluates the keys that depend on them.
     pub fn arguments(&self, params: Map<String, Value>, workflow: &Value) -> Result<Arguments, FieldError> {
-        params::check(self.params_schema.as_ref(), &params)?;
+        // The schema cannot judge a value by its reference.
+        if self.params_schema.is_some() && !params.values().any(has_stored_value) {
+            params::check(self.params_schema.as_ref(), &params)?;
+        }
         let scope = Scope { params: Some(&params), steps: None, variables: &[("workflow", workflow)] };
         let render = |key: Option<&Text>| key.map(|key| key.render_key(&scope).map(Arc::<str>::from)).transpose();
         Ok(Arguments {
@@ -122,6 +129,11 @@ impl Graph {
             concurrency_key: render(self.concurrency.as_ref().map(|limit| &limit.key))?,
             params,
         })
+    }
+
+    pub(super) fn stores_files(&self) -> bool {
+        let mut work = self.steps.iter().filter_map(StepPlan::work);
+        self.persists_workspace || work.any(|work| work.artifact_names().next().is_some())
     }
 
     pub fn step(&self, id: StepId) -> &StepPlan {

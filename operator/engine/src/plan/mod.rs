@@ -40,6 +40,9 @@ pub struct Plan {
     pub(crate) priority: i32,
     pub(crate) start_at: Option<Timestamp>,
     pub(crate) resume_from: Option<String>,
+    pub(crate) ignores_memos: bool,
+    /// Whether it declares artifacts or saves a workspace.
+    pub(crate) stores_files: bool,
     pub(crate) idempotency_key: Option<String>,
     pub(crate) ttl: Option<time::Duration>,
     /// The value of `${workflow}` until the run's outcome is decided.
@@ -102,6 +105,8 @@ impl Plan {
             priority: spec.priority.unwrap_or(0),
             start_at: spec.start_at,
             resume_from: spec.resume_from.clone(),
+            ignores_memos: spec.ignore_memos == Some(true),
+            stores_files: graphs.iter().any(Graph::stores_files),
             idempotency_key,
             graphs,
             workflow_variable,
@@ -146,6 +151,10 @@ fn check_run(spec: &WorkflowSpec, templates: &Templates) -> Result<(), FieldErro
     if spec.sticky == Some(Sticky::Hard) && spec.timeout.is_none() {
         let problem = "a hard run needs a timeout, which bounds its wait for a lost node";
         return Err(FieldError::new("spec.timeout", problem));
+    }
+    if spec.persist_workspace == Some(true) && spec.sticky.unwrap_or_default() == Sticky::None {
+        let problem = "needs sticky: soft or hard, since only a sticky run has a workspace that outlasts a step";
+        return Err(FieldError::new("spec.persistWorkspace", problem));
     }
     if templates.len() > MAX_TEMPLATES {
         let problem = format!("its children use more than the limit of {MAX_TEMPLATES} templates");

@@ -8,10 +8,10 @@ use serde_json::Value;
 
 use super::{
     needs::Needs,
-    work::{ActionPlan, Work},
+    work::{ActionPlan, Memoize, Work},
 };
 use crate::{
-    expression::{CompileEnv, Condition, Template, Text},
+    expression::{CompileEnv, Condition, Depth, Scope, Template, Text, Unloaded},
     history::StepId,
 };
 
@@ -183,6 +183,35 @@ impl StepPlan {
         match self.wait()? {
             Wait::Event { name, .. } => Some(name),
             Wait::Sleep(_) | Wait::Signal(_) | Wait::Approval(_) => None,
+        }
+    }
+
+    /// Returns the step's `memoize`, if it has one.
+    pub fn memoize(&self) -> Option<&Memoize> {
+        self.work()?.memoize.as_deref()
+    }
+
+    /// Notes the stored values that any of the step's expressions look into. A step that `is_open` has its items.
+    pub fn find_unloaded(&self, scope: &Scope<'_>, is_open: bool, unloaded: &mut Unloaded) {
+        if let Some(when) = &self.when {
+            when.find_unloaded(scope, unloaded);
+        }
+        match &self.looping {
+            Loop::ForEach { items, .. } if !is_open => items.find_unloaded(scope, Depth::Top, unloaded),
+            Loop::Repeat { until, .. } => until.find_unloaded(scope, unloaded),
+            Loop::ForEach { .. } | Loop::Once => {}
+        }
+        let keys =
+            [self.concurrency.as_ref().map(|limit| &limit.key), self.rate_limit.as_ref().map(|limit| &limit.key)];
+        for key in keys.into_iter().flatten() {
+            key.find_unloaded(scope, Depth::All, unloaded);
+        }
+        match &self.kind {
+            Kind::Work(work) => work.find_unloaded(scope, unloaded),
+            Kind::Child(child) => child.params.find_unloaded(scope, Depth::Nothing, unloaded),
+            Kind::Wait(Wait::Event { condition: Some(condition), .. }) => condition.find_unloaded(scope, unloaded),
+            Kind::Wait(Wait::Approval(Some(question))) => question.find_unloaded(scope, Depth::All, unloaded),
+            Kind::Wait(_) => {}
         }
     }
 

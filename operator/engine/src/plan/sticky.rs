@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use limpet_crds::FieldError;
+use limpet_crds::{FieldError, Memoize};
 
 use super::{
     graph::Graph,
@@ -45,6 +45,9 @@ fn binding_needs(
             match &step.kind {
                 Kind::Wait(_) => {}
                 Kind::Work(work) => {
+                    if is_sticky && !step.opts_out {
+                        purpose.check(|| check_memo_key(step)).map_err(|error| locate(id, error))?;
+                    }
                     if leads_a_group && is_sticky && !step.opts_out {
                         let merged = of_steps.unwrap_or_default().merge(&work.needs, &step.path);
                         of_steps = Some(merged.map_err(|error| locate(id, error))?);
@@ -69,6 +72,14 @@ fn binding_needs(
     }
     let Some(of_steps) = of_steps else { return Ok(None) };
     of_steps.merge(&of_parents, "spec").map(Some).map_err(|error| locate(leader, error))
+}
+
+/// Checks a step that is sticky, perhaps only because of its parent, which its own spec does not show.
+fn check_memo_key(step: &StepPlan) -> Result<(), FieldError> {
+    if step.memoize().is_some_and(|memoize| memoize.key.is_none()) {
+        return Err(FieldError::new(format!("{}.memoize.key", step.path), Memoize::STICKY_NEEDS_KEY));
+    }
+    Ok(())
 }
 
 /// Checks that something bounds the wait of a hard child that has a binding of its own.

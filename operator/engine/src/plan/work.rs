@@ -1,13 +1,15 @@
 //! The compiled form of the steps that run on a worker: `command`, `script`, `task` and `http`.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use limpet_crds::{FieldError, HttpRequest, Step, Sticky};
-use limpet_protocol::{Action, MAX_JSON_DEPTH, MAX_TASK_BYTES, OutputFormat, encode, json_depth};
+use limpet_protocol::{Action, Declared, MAX_JSON_DEPTH, MAX_TASK_BYTES, OutputFormat, Reference, encode, json_depth};
 use serde_json::Value;
 
 use super::needs::Needs;
-use crate::expression::{Budget, CompileEnv, Scope, Template, Text};
+use crate::expression::{CompileEnv, Depth, Rendering, Scope, Template, Text, Unloaded};
+
+const DEFAULT_MEMO_AGE: Duration = Duration::from_hours(24);
 
 #[derive(Debug)]
 pub struct Work {
@@ -16,6 +18,16 @@ pub struct Work {
     input: Template,
     env: BTreeMap<String, Text>,
     pub output_format: Option<OutputFormat>,
+    artifacts: BTreeMap<String, Text>,
+    /// The value of `artifacts` for a step that did not succeed: null for each name. It is null itself if there are none.
+    pub no_artifacts: Value,
+    pub memoize: Option<Box<Memoize>>,
+}
+
+#[derive(Debug)]
+pub struct Memoize {
+    pub max_age: Duration,
+    pub key: Option<Text>,
 }
 
 /// An [`Action`] whose expressions have not been evaluated yet.
@@ -32,6 +44,9 @@ pub struct Rendered {
     pub action: Action,
     pub input: Value,
     pub env: BTreeMap<String, String>,
+    /// The files that the other fields name by a placeholder.
+    pub files_in_text: Vec<Reference>,
+    pub artifacts: BTreeMap<String, Declared>,
     /// In bytes of JSON.
     pub size: usize,
 }
@@ -63,12 +78,12 @@ impl ActionPlan {
         }
     }
 
-    fn render(&self, scope: &Scope<'_>, budget: &mut Budget) -> Result<Action, FieldError> {
+    fn render(&self, scope: &Scope<'_>, rendering: &mut Rendering) -> Result<Action, FieldError> {
         Ok(match self {
             Self::Command(words) => {
                 let mut rendered = Vec::with_capacity(words.len());
                 for word in words {
-                    rendered.push(word.render_argument(scope, budget)?);
+                    rendered.push(word.render_argument(scope, rendering)?);
                 }
                 Action::Command(rendered)
             }
@@ -104,7 +119,43 @@ impl Work {
             limpet_crds::OutputFormat::Json => OutputFormat::Json,
             limpet_crds::OutputFormat::Text => OutputFormat::Text,
         });
-        Ok(Self { needs: Arc::new(needs), action, input, env: variables, output_format })
+        let mut artifacts = BTreeMap::new();
+        for (name, pattern) in &step.artifacts {
+            let path = format!("{path}.artifacts.{name}");
+            let compiled = Text::compile(path.clone(), pattern, env)?;
+            if compiled.is_pattern() && !pattern.contains("${") {
+                env.purpose.check(|| glob::Pattern::new(pattern).map(drop)).map_err(FieldError::at(path))?;
+            }
+            artifacts.insert(name.clone(), compiled);
+        }
+        let no_artifacts =
+            if artifacts.is_empty() { Value::Null } else { artifacts.keys().map(|name| (name, Value::Null)).collect() };
+        let memoize =
+            step.memoize.as_ref().map(|given| Memoize::compile(given, path, env).map(Box::new)).transpose()?;
+        Ok(Self {
+            needs: Arc::new(needs),
+            action,
+            input,
+            env: variables,
+            output_format,
+            artifacts,
+            no_artifacts,
+            memoize,
+        })
+    }
+
+    pub fn artifact_names(&self) -> impl Iterator<Item = &String> {
+        self.artifacts.keys()
+    }
+
+    /// Notes the stored values that must be loaded before the work can be rendered.
+    pub(super) fn find_unloaded(&self, scope: &Scope<'_>, unloaded: &mut Unloaded) {
+        self.input.find_unloaded(scope, Depth::Nothing, unloaded);
+        let words = if let ActionPlan::Command(words) = &self.action { words.as_slice() } else { &[] };
+        let key = self.memoize.as_ref().and_then(|memoize| memoize.key.as_ref());
+        for text in words.iter().chain(self.env.values()).chain(self.artifacts.values()).chain(key) {
+            text.find_unloaded(scope, Depth::All, unloaded);
+        }
     }
 
     /// Returns whether it runs in the pool's handler, and so can leave state in memory.
@@ -117,15 +168,25 @@ impl Work {
 
     /// Evaluates the expressions of the step at `path`, and checks the result against the limits of a task.
     pub fn render(&self, path: &str, scope: &Scope<'_>) -> Result<Rendered, FieldError> {
-        let budget = &mut Budget::default();
-        let action = self.action.render(scope, budget)?;
-        let input = self.input.render_within(scope, budget)?;
+        let mut rendering = Rendering::of_task();
+        let action = self.action.render(scope, &mut rendering)?;
+        let input = self.input.render_within(scope, &mut rendering)?;
         let mut env = BTreeMap::new();
         for (name, value) in &self.env {
-            env.insert(name.clone(), value.render_argument(scope, budget)?);
+            env.insert(name.clone(), value.render_argument(scope, &mut rendering)?);
+        }
+        let files_in_text = rendering.files.unwrap_or_default();
+        let mut artifacts = BTreeMap::new();
+        for (name, text) in &self.artifacts {
+            let declared = if text.is_pattern() {
+                Declared::Pattern(text.render_pattern(scope)?)
+            } else {
+                Declared::Path(text.render_text(scope)?)
+            };
+            artifacts.insert(name.clone(), declared);
         }
 
-        let size = encode(&(&action, &input, &env)).len();
+        let size = encode(&(&action, &input, &env, &files_in_text, &artifacts)).len();
         if size > MAX_TASK_BYTES {
             let problem =
                 format!("its input, arguments and env come to {size} bytes of JSON; the limit is {MAX_TASK_BYTES}");
@@ -134,6 +195,14 @@ impl Work {
         if json_depth(&input) > MAX_JSON_DEPTH {
             return Err(FieldError::new(path, format!("its input is nested more than {MAX_JSON_DEPTH} levels deep")));
         }
-        Ok(Rendered { action, input, env, size })
+        Ok(Rendered { action, input, env, files_in_text, artifacts, size })
+    }
+}
+
+impl Memoize {
+    fn compile(given: &limpet_crds::Memoize, path: &str, env: &CompileEnv<'_>) -> Result<Self, FieldError> {
+        let max_age = env.purpose.time_limit(&format!("{path}.memoize.maxAge"), &given.max_age)?;
+        let key = given.key.as_ref().map(|key| Text::compile(format!("{path}.memoize.key"), key, env));
+        Ok(Self { max_age: max_age.unwrap_or(DEFAULT_MEMO_AGE), key: key.transpose()? })
     }
 }

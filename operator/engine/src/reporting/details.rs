@@ -1,9 +1,9 @@
 //! Reads from a run's history what its status leaves out: children, attempts, dead letters and full outputs.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use limpet_crds::{StepStatus, Timestamp, did_you_mean};
-use limpet_protocol::encode;
+use limpet_protocol::{Root, encode, visit_references};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -58,6 +58,14 @@ pub struct DeadLetter {
     pub last_lines: Vec<String>,
 }
 
+/// The references in the results of one step.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct StepResults {
+    pub artifacts: Value,
+    pub of_output: Vec<Value>,
+}
+
 /// Why an output cannot be returned.
 #[derive(Debug, thiserror::Error)]
 pub enum OutputError {
@@ -89,13 +97,39 @@ pub fn of_run(history: &[Entry]) -> Result<RunDetails, HistoryError> {
 pub fn output(history: &[Entry], step: Option<&str>) -> Result<Value, OutputError> {
     let run = Run::from_history(history)?;
     let Some(name) = step else { return Ok(run.outputs_of(FrameId::ROOT)) };
+    Ok((*run.step(finished_step(&run, name)?).output).clone())
+}
+
+/// Returns the run's namespace, and the values that hold the files of one step, or of each step that has finished.
+pub fn results(history: &[Entry], step: Option<&str>) -> Result<(String, BTreeMap<String, StepResults>), OutputError> {
+    let run = Run::from_history(history)?;
+    let steps = match step {
+        Some(name) => vec![finished_step(&run, name)?],
+        None => run.steps(FrameId::ROOT).filter(|step| run.step(*step).is_finished()).collect(),
+    };
+    let results_of = |step: StepRef| {
+        let state = run.step(step);
+        let mut of_output = Vec::new();
+        visit_references(&state.output, &mut |reference| of_output.push(reference.to_value()));
+        (run.step_plan(step).name.clone(), StepResults { artifacts: state.artifacts.clone(), of_output })
+    };
+    Ok((run.namespace().into(), steps.into_iter().map(results_of).collect()))
+}
+
+/// Returns a run's namespace and what it keeps in the artifact store, and whether that is final.
+pub fn roots(history: &[Entry]) -> Result<(String, BTreeSet<Root>, bool), HistoryError> {
+    let run = Run::from_history(history)?;
+    Ok((run.namespace().into(), run.roots(), run.ending.is_some()))
+}
+
+fn finished_step(run: &Run, name: &str) -> Result<StepRef, OutputError> {
     let ids = &run.plan.root().ids_by_name;
     let Some(id) = ids.get(name) else {
         let suggestion = did_you_mean(name, ids.keys().map(String::as_str));
         return Err(OutputError::UnknownStep { name: name.into(), suggestion });
     };
-    let step = run.frame(FrameId::ROOT).step(*id);
-    if step.is_finished() { Ok((*step.output).clone()) } else { Err(OutputError::NotFinished(name.into())) }
+    let step = StepRef { frame: FrameId::ROOT, step: *id };
+    if run.step(step).is_finished() { Ok(step) } else { Err(OutputError::NotFinished(name.into())) }
 }
 
 /// Collects attempts and dead letters while a history is read.
@@ -123,7 +157,7 @@ impl Collector {
                     self.last_lines.insert(running.attempt.unit, last_lines.clone());
                 }
             }
-            Event::AttemptDeclined { attempt } => {
+            Event::AttemptDeclined { attempt } | Event::AttemptWithdrawn { attempt } => {
                 self.attempts.remove(attempt);
             }
             Event::Finished(_) | Event::Restarted { .. } => {
@@ -186,7 +220,7 @@ fn dead_letter(run: &Run, unit: Unit, at: Timestamp, error: &str, last_lines: Ve
 fn step_tree(run: &Run, frame: FrameId, children: &BTreeMap<StepRef, Vec<(Unit, FrameId)>>) -> Vec<StepNode> {
     let child = |(parent, child): &(Unit, FrameId)| (run.label(*parent), step_tree(run, *child, children));
     let node = |step| StepNode {
-        step: StepStatus { output: None, ..status::of_step(run, step, &mut Budget(usize::MAX)) },
+        step: StepStatus { output: None, artifacts: None, ..status::of_step(run, step, &mut Budget(usize::MAX)) },
         children: children.get(&step).into_iter().flatten().map(child).collect(),
     };
     run.steps(frame).map(node).collect()

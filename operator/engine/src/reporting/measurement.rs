@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use limpet_crds::{Phase, Timestamp};
-use limpet_protocol::{ReplayMode, Usage};
+use limpet_protocol::{ReplayMode, TransferredBytes, Usage};
 
 use crate::{
     fleet::Fleet,
@@ -43,6 +43,17 @@ pub enum Measurement {
         run: Arc<Plan>,
         pool: String,
         reason: UnbindReason,
+    },
+    /// A step or item took a memoized result, or found none.
+    Memo {
+        run: Arc<Plan>,
+        is_hit: bool,
+    },
+    /// A worker moved files, or did not have to.
+    Transferred {
+        namespace: String,
+        pool: String,
+        bytes: TransferredBytes,
     },
     RunEnded {
         run: Arc<Plan>,
@@ -91,6 +102,8 @@ impl Measurement {
                 let pool = pool_of(run, &run.bindings.get(group)?.location, fleet);
                 Some(Self::Unbound { run: plan(), pool, reason: *reason })
             }
+            Event::Reused { .. } => Some(Self::Memo { run: plan(), is_hit: true }),
+            Event::MemoMissed { .. } => Some(Self::Memo { run: plan(), is_hit: false }),
             Event::Finished(ending) => {
                 Some(Self::RunEnded { run: plan(), phase: ending.phase, problem: ending.message.clone(), at: now })
             }

@@ -14,7 +14,7 @@ use std::{
 };
 
 use limpet_crds::{Reason, Timestamp, WorkflowStatus};
-use limpet_protocol::RunId;
+use limpet_protocol::{RunId, TransferredBytes};
 
 pub use self::{
     measurement::Measurement,
@@ -23,7 +23,7 @@ pub use self::{
     status::failed_status,
 };
 use crate::{
-    fleet::Fleet,
+    fleet::{Fleet, WorkerFacts},
     history::{Event, RunHeader},
     rules::Reviewer,
     run::{Run, Runs},
@@ -49,6 +49,11 @@ impl Reporter {
         if let Some(notice) = Notice::of(run, event) {
             self.notices.push((run.plan.header.clone(), notice));
         }
+    }
+
+    pub fn transferred(&mut self, worker: &WorkerFacts, bytes: TransferredBytes) {
+        let namespace = worker.key.namespace.clone();
+        self.measurements.push(Measurement::Transferred { namespace, pool: worker.pool.clone(), bytes });
     }
 
     pub fn run_changed(&mut self, id: RunId) {

@@ -1,14 +1,15 @@
 //! Builds the status of a Workflow from its run.
 
 use limpet_crds::{Condition, Phase, Progress, Reason, StepStatus, Timestamp, WorkflowStatus};
+use limpet_protocol::{Content, Reference, encode, has_stored_value};
 use serde_json::Value;
 
 use crate::{
     fleet::Fleet,
     history::{Attempt, FrameId, GroupId, StepRef},
     plan::Loop,
-    run::{Activity, Run, StepState},
-    scheduler::WaitReason,
+    run::{Activity, AttemptStage, Run, RunningAttempt, StepState},
+    scheduler::{WaitReason, explain},
     text::clip,
 };
 
@@ -17,6 +18,7 @@ const MAX_MESSAGE_BYTES: usize = 1000;
 const MAX_WAIT_MESSAGE_BYTES: usize = 900;
 const MAX_PROGRESS_BYTES: usize = 40;
 const MAX_SHOWN_OUTPUT_BYTES: usize = 4 * 1024;
+const MAX_SHOWN_ARTIFACTS: usize = 20;
 /// The total for the outputs and messages of all steps, which keeps the status far below etcd's limit.
 const DETAIL_BUDGET_BYTES: usize = 128 * 1024;
 
@@ -47,6 +49,7 @@ pub fn of_run(run: &Run, wait_reason: Option<WaitReason>, generation: Option<i64
         if has_running_attempt(run, step) && is_pinned_worker_away && run.group_of(step).is_some() {
             status.phase = Phase::Waiting;
         }
+        show_transfer(run, step, fleet, &mut status);
         if status.progress.is_none() {
             status.progress = reported_progress(run, step, fleet);
         }
@@ -105,6 +108,8 @@ pub fn of_step(run: &Run, step: StepRef, budget: &mut Budget) -> StepStatus {
     let state = run.step(step);
     let latest = state.latest_attempt.as_deref();
     let (output, message) = output_and_message(state, budget);
+    let is_cached = state.phase == Some(Phase::Succeeded) && state.attempts == 0 && state.reused.is_some();
+    let artifacts = Some(&state.artifacts).filter(|artifacts| state.is_finished() && is_shown(artifacts, budget));
     StepStatus {
         name: run.step_plan(step).name.clone(),
         phase: step_phase(run, step),
@@ -118,6 +123,35 @@ pub fn of_step(run: &Run, step: StepRef, budget: &mut Budget) -> StepStatus {
         finished_at: if state.is_finished() { state.updated_at } else { None },
         message,
         output,
+        artifacts: artifacts.cloned(),
+        cached: is_cached.then_some(true),
+    }
+}
+
+/// Returns whether a step's artifacts are few enough for the status. It stops measuring a long list at once.
+fn is_shown(artifacts: &Value, budget: &mut Budget) -> bool {
+    let is_short = |artifact: &Value| artifact.as_array().is_none_or(|list| list.len() <= MAX_SHOWN_ARTIFACTS);
+    if !artifacts.as_object().is_some_and(|artifacts| artifacts.values().all(is_short)) {
+        return false;
+    }
+    let size = encode(artifacts).len();
+    size <= MAX_SHOWN_OUTPUT_BYTES && !has_stored_value(artifacts) && budget.try_spend(size)
+}
+
+/// Says in a step's status that it is moving files, and why the store holds it back if it does.
+fn show_transfer(run: &Run, step: StepRef, fleet: &Fleet, status: &mut StepStatus) {
+    let attempts = || run.running.values().filter(|running| StepRef::from(running.attempt.unit) == step);
+    let is_executing = attempts().any(RunningAttempt::holds_slot);
+    if let Some(cause) = attempts().find_map(|running| explain::hold_of(fleet, run, running)) {
+        status.message = Some(cause.into());
+        status.phase = if is_executing { status.phase } else { Phase::Waiting };
+    } else if let Some(running) = attempts().next().filter(|_| !is_executing) {
+        let activity = match running.stage {
+            AttemptStage::Saving => "it is storing its files",
+            AttemptStage::Fetched { .. } => "it has its files, and waits for a slot",
+            _ => "it is fetching its files",
+        };
+        status.message = Some(activity.into());
     }
 }
 
@@ -174,14 +208,23 @@ fn steps_done(run: &Run, frame: FrameId) -> String {
 fn output_and_message(step: &StepState, budget: &mut Budget) -> (Option<Value>, Option<String>) {
     let mut output = None;
     let mut message = None;
-    if step.is_finished() && !step.output.is_null() {
+    if let Some(Content { size, .. }) = Reference::stored_value(&step.output) {
+        message = Some(format!("its output of {size} bytes is not shown"));
+    } else if step.is_finished() && !step.output.is_null() {
         // Each item's place in the list counts too.
         let size = step.bytes + step.items.as_ref().map_or(0, |items| 2 * items.len());
-        if size <= MAX_SHOWN_OUTPUT_BYTES && budget.try_spend(size) {
+        if size <= MAX_SHOWN_OUTPUT_BYTES && !has_stored_value(&step.output) && budget.try_spend(size) {
             output = Some((*step.output).clone());
         } else {
             message = Some(format!("its output of {size} bytes is not shown"));
         }
+    }
+    if let Some((count, from)) = &step.reused {
+        let reused = match &step.items {
+            Some(items) => format!("cached: {count} of {} items", items.len()),
+            None => format!("cached: the result is from {from}"),
+        };
+        message = Some(reused).filter(|reused| budget.try_spend(reused.len())).or(message);
     }
     if let Some(own) = &step.message
         && budget.try_spend(own.len())

@@ -1,4 +1,4 @@
-//! Detects running attempts that will never report, because their worker is gone.
+//! Detects running attempts that will never report, because their worker is gone, or that cannot start.
 
 use limpet_protocol::Retry;
 
@@ -11,7 +11,13 @@ use crate::{
 
 /// Returns the event for the first running attempt that is lost.
 pub fn next_event(review: Review<'_>) -> Option<Event> {
-    review.run.running.values().find_map(|running| check(review, running))
+    review.run.running.values().find_map(|running| check(review, running).or_else(|| withdraw(review, running)))
+}
+
+/// Sends a unit back to the queue if other steps took its slot while it fetched its files, and have not ended.
+fn withdraw(review: Review<'_>, running: &RunningAttempt) -> Option<Event> {
+    let has_waited = running.slot_wait_ends_at()? <= review.snapshot.now;
+    has_waited.then_some(Event::AttemptWithdrawn { attempt: running.attempt.number })
 }
 
 fn check(review: Review<'_>, running: &RunningAttempt) -> Option<Event> {

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use limpet_crds::FieldError;
-use limpet_protocol::{MAX_OUTPUT_BYTES, check_json};
+use limpet_protocol::check_json;
 use serde_json::Value;
 
 use super::conclusion::cannot_start;
 use crate::{
     history::{Arguments, Event, Unit},
-    run::Run,
+    run::{MAX_STEP_BYTES, Run},
 };
 
 const MAX_NESTING: usize = 8;
@@ -34,7 +34,7 @@ fn arguments(run: &Run, unit: Unit) -> Result<Arguments, FieldError> {
         return Err(error(format!("the run has had {MAX_CHILDREN} children, which is the limit")));
     }
     let given = run.in_scope(unit, &[], |scope| child.params.render(scope))?;
-    check_json("its params", &given, MAX_OUTPUT_BYTES).map_err(|problem| error(problem.to_string()))?;
+    check_json("its params", &given, MAX_STEP_BYTES).map_err(|problem| error(problem.to_string()))?;
 
     let graph = run.plan.graph(child.graph);
     let mut params = graph.default_params.clone();

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use limpet_crds::FieldError;
-use limpet_protocol::{MAX_OUTPUT_BYTES, encode};
+use limpet_protocol::encode;
 use serde_json::Value;
 
 use super::conclusion::cannot_start;
@@ -11,7 +11,7 @@ use crate::{
     expression::Condition,
     history::{Event, StepRef, StepResult, Unit},
     plan::Loop,
-    run::Run,
+    run::{MAX_STEP_BYTES, Run},
 };
 
 const MAX_ITEMS: usize = 10_000;
@@ -26,10 +26,10 @@ pub fn open(run: &Run, step: StepRef) -> Option<Event> {
 
 /// Fails a step whose items' outputs have become too large together.
 pub fn check_output_size(run: &Run, step: StepRef) -> Option<Event> {
-    if run.step(step).bytes <= MAX_OUTPUT_BYTES {
+    if run.step(step).bytes <= MAX_STEP_BYTES {
         return None;
     }
-    let message = format!("has outputs that come to more than the limit of {MAX_OUTPUT_BYTES} bytes");
+    let message = format!("has outputs that come to more than the limit of {MAX_STEP_BYTES} bytes");
     Some(close(step, StepResult::failed(message)))
 }
 
@@ -66,8 +66,8 @@ fn items(run: &Run, step: StepRef) -> Result<Option<Vec<Value>>, FieldError> {
     let items = run.in_scope(step.unit(0), &[], |scope| items.render_list(&path, scope))?;
     if items.len() > MAX_ITEMS {
         Err(FieldError::new(path, format!("has {} items; the limit is {MAX_ITEMS}", items.len())))
-    } else if encode(&items).len() > MAX_OUTPUT_BYTES {
-        Err(FieldError::new(path, format!("is larger than the limit of {MAX_OUTPUT_BYTES} bytes")))
+    } else if encode(&items).len() > MAX_STEP_BYTES {
+        Err(FieldError::new(path, format!("is larger than the limit of {MAX_STEP_BYTES} bytes")))
     } else {
         Ok(Some(items))
     }

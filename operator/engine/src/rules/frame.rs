@@ -11,12 +11,9 @@ use super::{
 };
 use crate::{
     history::{Ending, Event, FrameId},
-    run::{Activity, Stage},
+    run::{Activity, MAX_RUN_BYTES, Stage},
     scheduler::explain,
 };
-
-/// The most that one run may hold of outputs and of its children's params.
-const MAX_RUN_BYTES: usize = 64 << 20;
 
 /// Returns the next event for a frame, from the first rule that has one.
 pub fn next_event(review: Review<'_>, frame: FrameId) -> Option<Event> {

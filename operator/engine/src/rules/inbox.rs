@@ -73,7 +73,7 @@ fn may_consume(run: &Run, event: &ExternalEvent) -> bool {
 fn is_final(run: &Run, step: StepRef, condition: &Condition) -> bool {
     let has_its_steps = !condition.reads("steps") || run.unit(step.unit(0)).is_some();
     let varies = ["item", "round", "output"].iter().any(|variable| condition.reads(variable));
-    has_its_steps && !varies && !run.is_finally(step)
+    has_its_steps && !varies && !run.is_finally(step) && run.values_to_load_for(step.unit(0)).is_empty()
 }
 
 fn may_spawn_again(run: &Run, step: StepRef) -> bool {

@@ -7,8 +7,8 @@
 //! |---|---|
 //! | A frame's outcome: success, failure, cancellation and timeouts | [`frame`] |
 //! | `startAt`, and the `concurrency` of a run | [`admission`] |
-//! | Each step and unit, by its kind | [`step`], which calls [`for_each`], [`repeat`], [`retry`], [`wait`], [`child`] and [`finally`] |
-//! | Attempts whose worker is gone | [`attempt_loss`] |
+//! | Each step and unit, by its kind | [`step`], which calls [`for_each`], [`repeat`], [`retry`], [`wait`], [`child`], [`memo`] and [`finally`] |
+//! | Attempts whose worker is gone, or has no slot for them after their download | [`attempt_loss`] |
 //! | Expired bindings, and `onStateLoss` | [`state_loss`] |
 //! | External events | [`inbox`] |
 //! | The record of an attempt that the scheduler has placed | [`attempt`] |
@@ -23,6 +23,7 @@ mod finally;
 mod for_each;
 pub mod frame;
 pub mod inbox;
+mod memo;
 mod repeat;
 mod retry;
 mod review;

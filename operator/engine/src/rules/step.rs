@@ -2,7 +2,7 @@
 
 use limpet_crds::FieldError;
 
-use super::{child, conclusion::cannot_start, finally, for_each, repeat, retry, review::Review, wait};
+use super::{child, conclusion::cannot_start, finally, for_each, memo, repeat, retry, review::Review, wait};
 use crate::{
     history::{Event, FrameId, StepRef, StepResult, Unit},
     plan::Kind,
@@ -16,11 +16,16 @@ pub fn next_event(review: Review<'_>, frame: FrameId) -> Option<Event> {
 
 fn for_step(review: Review<'_>, step: StepRef) -> Option<Event> {
     let run = review.run;
+    let now = review.snapshot.now;
+    if !run.values_to_load(step, now).is_empty() {
+        return finally::skip(review, step);
+    }
     for_each::check_output_size(run, step)
         .or_else(|| for_each::open(run, step))
         .or_else(|| run.live_units(step).find_map(|(unit, state)| for_live_unit(review, unit, state)))
         .or_else(|| finally::skip(review, step))
-        .or_else(|| for_next_unit(review, run.next_unit(step, review.snapshot.now)?))
+        .or_else(|| for_next_unit(review, run.unit_to_look_up(step, now)?))
+        .or_else(|| for_next_unit(review, run.next_unit(step, now)?))
 }
 
 fn for_live_unit(review: Review<'_>, unit: Unit, state: &UnitState) -> Option<Event> {
@@ -35,7 +40,7 @@ fn for_live_unit(review: Review<'_>, unit: Unit, state: &UnitState) -> Option<Ev
         }
         Activity::Waiting { since } => wait::end(review, unit, *since),
         Activity::RoundEnded(output) => Some(repeat::after_round(review.run, unit, output)),
-        Activity::Running | Activity::Child(_) => None,
+        Activity::LookingUp | Activity::Running | Activity::Child(_) => None,
     }
 }
 
@@ -54,7 +59,7 @@ fn start(review: Review<'_>, unit: Unit) -> Result<Option<Event>, FieldError> {
     }
     let gates = snapshot.limits.unit_gates(run, unit)?;
     Ok(match &run.step_plan(unit).kind {
-        Kind::Work(_) => None,
+        Kind::Work(_) => memo::give_key(run, unit)?,
         Kind::Wait(wait) => Some(Event::Waiting { unit, message: run.describe_wait(unit, wait, snapshot.now)? }),
         Kind::Child(_) if !gates.is_empty() || run.must_bind_before_spawning(unit) => None,
         Kind::Child(_) => Some(child::spawn(run, unit)),

@@ -32,6 +32,7 @@ pub fn next(review: Review<'_>) -> Option<Timestamp> {
         times.extend(snapshot.fleet.bound_worker(run, group).and_then(|worker| worker.facts.drain_deadline));
     }
     for running in run.running.values() {
+        times.extend(running.slot_wait_ends_at());
         if let Some(worker) = snapshot.fleet.by_name(run, &running.attempt.location.worker) {
             times.extend(worker.facts.drain_deadline);
             times.push(worker.container.exit_status_deadline());
@@ -46,7 +47,7 @@ fn due_at(run: &Run, unit: Unit) -> Option<Timestamp> {
     match run.unit(unit)?.activity {
         Activity::Idle { not_before } => Some(not_before),
         Activity::Waiting { since } => wait::ends_at(run.step_plan(unit), since),
-        Activity::Running | Activity::Child(_) | Activity::RoundEnded(_) => None,
+        Activity::LookingUp | Activity::Running | Activity::Child(_) | Activity::RoundEnded(_) => None,
     }
 }
 

@@ -9,6 +9,10 @@ use crate::history::{Attempt, FrameId, GroupId};
 /// How long a suspect waits for its worker to be ready again. A kubelet restarts a container within 5 minutes.
 const MAX_SUSPECT_WAIT: Duration = Duration::from_mins(6);
 
+/// How long an attempt that has fetched its files waits for a slot. The step that took it may run for hours, while
+/// other workers are idle or other runs wait for the attempt's permits.
+const MAX_SLOT_WAIT: Duration = Duration::from_secs(5);
+
 /// An attempt that was sent to a worker, and has no result yet.
 #[derive(Clone, Debug, PartialEq)]
 pub struct RunningAttempt {
@@ -18,8 +22,37 @@ pub struct RunningAttempt {
     pub group: Option<GroupId>,
     /// The frame that it works for. For a replay this is the group's leader, since the step's own may have finished.
     pub frame: FrameId,
+    pub stage: AttemptStage,
+    pub memo_key: Option<Arc<str>>,
+    /// The sequence of the save that came with its latest checkpoint.
+    pub checkpoint_sequence: Option<u64>,
     /// Whether no other attempt has used its workspace at the same time.
     pub(super) is_alone: bool,
+}
+
+/// How far an attempt has come. Most stay in the first stage until they end.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum AttemptStage {
+    Started,
+    Fetching,
+    /// Waiting for a slot.
+    Fetched {
+        since: Timestamp,
+    },
+    Admitted,
+    Saving,
+}
+
+impl RunningAttempt {
+    /// Returns whether it has a slot, and its share of the worker's resources.
+    pub fn holds_slot(&self) -> bool {
+        matches!(self.stage, AttemptStage::Started | AttemptStage::Admitted)
+    }
+
+    /// Returns when it stops waiting for a slot on the worker that has its files, if it is waiting for one.
+    pub fn slot_wait_ends_at(&self) -> Option<Timestamp> {
+        if let AttemptStage::Fetched { since } = self.stage { Some(since + MAX_SLOT_WAIT) } else { None }
+    }
 }
 
 /// A unit that was running when its worker's container was killed.

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use limpet_protocol::{Incarnation, StateKinds};
+use limpet_protocol::{Incarnation, Save, StateKinds};
 
 use crate::history::{Attempt, Unit};
 
@@ -14,8 +14,10 @@ pub struct LocalState {
     pub restarts: u32,
     /// The incarnation that holds the group's `ctx.state`, unless that is empty.
     memory: Option<Incarnation>,
-    /// The disk that holds the group's files, unless it has none.
+    /// The disk that holds the group's files, unless it has none or they are saved.
     files: Option<String>,
+    /// The latest save of the workspace, under `persistWorkspace`.
+    pub save: Option<Save>,
     /// The state that the group left on a worker that it is no longer bound to, and how that happened.
     abandoned: Option<(StateKinds, String)>,
     /// The loss that new attempts are told of, until a step other than a replay succeeds.
@@ -114,6 +116,12 @@ impl LocalState {
             loss_to_report: Some(lost),
             ..Self::default()
         };
+    }
+
+    pub(super) fn record_save(&mut self, save: Save) {
+        if self.save.is_none_or(|latest| latest.sequence <= save.sequence) {
+            self.save = Some(save);
+        }
     }
 
     pub(super) fn add_replayable(&mut self, replayable: Replayable) {

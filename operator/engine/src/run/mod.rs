@@ -11,6 +11,7 @@
 mod apply;
 mod attempt;
 mod binding;
+mod files;
 mod frame;
 mod local_state;
 mod readiness;
@@ -27,14 +28,17 @@ use limpet_crds::{FieldError, Timestamp};
 use limpet_protocol::{RunId, Token};
 use serde_json::Value;
 
+use self::files::References;
 pub use self::{
-    attempt::{RunningAttempt, Suspect},
+    attempt::{AttemptStage, RunningAttempt, Suspect},
     binding::Binding,
+    files::{MAX_RUN_BYTES, MAX_STEP_BYTES},
     frame::{Frame, Stage},
     local_state::LocalState,
     step::{Activity, Failure, StepState, UnitState},
 };
 use crate::{
+    expression::StoredValues,
     history::{Consumed, Ending, Entry, Event, ExternalEvent, FrameId, GroupId, Location, StepRef, Unit},
     plan::{Graph, Loop, Plan, StepPlan},
     purpose::Purpose,
@@ -91,6 +95,11 @@ pub struct Run {
     pub consumed: BTreeMap<Consumed, String>,
     /// The size of all the outputs and child params that it holds.
     pub bytes: usize,
+    pub references: References,
+    /// Whether an attempt has given up its slot to move files.
+    has_transferred: bool,
+    /// A cache of what is in the artifact store, and the only field that is not built from the history.
+    pub stored_values: StoredValues,
     pub started_at: Option<Timestamp>,
     pub last_location: Option<Location>,
     /// When and how it finished.
@@ -116,6 +125,9 @@ impl Run {
             last_event: 0,
             consumed: BTreeMap::new(),
             bytes: 0,
+            references: References::default(),
+            has_transferred: false,
+            stored_values: StoredValues::default(),
             started_at: None,
             last_location: None,
             ending: None,
@@ -236,6 +248,12 @@ impl Run {
     /// Returns an object with the outputs of a frame's main steps, by name.
     pub fn outputs_of(&self, frame: FrameId) -> Value {
         self.main_steps(frame).map(|(plan, step)| (plan.name.clone(), (*step.output).clone())).collect()
+    }
+
+    /// Returns the artifacts of a step, if it is a step that has any.
+    pub fn artifacts_of(&self, step: impl Into<StepRef>) -> Option<&Value> {
+        let step = step.into();
+        self.step(step).artifacts_or_nulls(self.step_plan(step))
     }
 
     /// Returns the step's name, with the index of an item or round: `caption.3`.

@@ -46,6 +46,11 @@ impl Run {
 
     /// Returns the unit of a current step that may start now. A retry comes before a new unit.
     pub fn next_unit(&self, step: StepRef, now: Timestamp) -> Option<Unit> {
+        self.next_unit_if_loaded(step, now).filter(|unit| self.values_to_load_for(*unit).is_empty())
+    }
+
+    /// Returns the unit that may start once the stored values that it looks into are loaded.
+    pub(super) fn next_unit_if_loaded(&self, step: StepRef, now: Timestamp) -> Option<Unit> {
         let state = self.step(step);
         if (self.step_plan(step).needs_opening() && !state.is_open) || self.is_paused(step.frame) {
             return None;
@@ -67,6 +72,26 @@ impl Run {
         remaining.min((*parallelism as usize).saturating_sub(in_progress))
     }
 
+    /// Returns a unit of a step with `memoize` that needs its key. New units are looked up while earlier ones wait.
+    pub fn unit_to_look_up(&self, step: StepRef, now: Timestamp) -> Option<Unit> {
+        self.step_plan(step).memoize()?;
+        let next = self.next_unit_if_loaded(step, now)?;
+        let has_key = self.unit(next).is_some_and(|state| state.memo_key.is_some());
+        if has_key {
+            (self.startable_units(step) > 0).then_some(step.unit(self.step(step).next_index))
+        } else {
+            Some(next)
+        }
+    }
+
+    /// Returns how many units of the step could start if there were workers for all.
+    pub fn waiting_units(&self, step: StepRef, now: Timestamp) -> usize {
+        match self.step_plan(step).memoize() {
+            Some(_) => self.live_units(step).filter(|(_, unit)| unit.is_due(now)).count(),
+            None => self.startable_units(step),
+        }
+    }
+
     /// Returns the units that lack only a worker and room under their limits, at most one for each step.
     pub fn ready_work(&self, now: Timestamp) -> Vec<Unit> {
         let mut ready = Vec::new();
@@ -74,6 +99,7 @@ impl Run {
             if let Some(replay) = self.frame(frame).next_replay()
                 && !self.is_paused(frame)
                 && self.unit(replay).is_some_and(|state| state.is_due(now))
+                && self.values_to_load_for(replay).is_empty()
             {
                 ready.push(replay);
             }
@@ -81,7 +107,11 @@ impl Run {
                 let awaits_replay =
                     self.group_of(step).is_some_and(|group| !self.local_state(group).pending_replays.is_empty());
                 if self.step_plan(step).work().is_some() && !awaits_replay {
-                    ready.extend(self.next_unit(step, now));
+                    let needs_key = |unit: &Unit| {
+                        self.step_plan(step).memoize().is_some()
+                            && self.unit(*unit).is_none_or(|state| state.memo_key.is_none())
+                    };
+                    ready.extend(self.next_unit(step, now).filter(|unit| !needs_key(unit)));
                 }
             }
         }

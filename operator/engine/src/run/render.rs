@@ -1,14 +1,14 @@
 //! Evaluates a unit's expressions, and builds the task that is sent to a worker.
 
-use std::{sync::Arc, time::Duration};
+use std::{mem::take, sync::Arc, time::Duration};
 
 use limpet_crds::{FieldError, Phase};
-use limpet_protocol::{StickyKey, Task};
+use limpet_protocol::{StickyKey, Task, TaskFiles, visit_references};
 use serde_json::Value;
 
 use super::{Frame, Run, Stage};
 use crate::{
-    expression::{Scope, Steps, Text},
+    expression::{Scope, Steps, StoredValues, Text},
     history::{Attempt, Ending, Unit},
     plan::{Graph, Loop, Rendered},
 };
@@ -17,12 +17,22 @@ use crate::{
 struct FrameSteps<'a> {
     graph: &'a Graph,
     frame: &'a Frame,
+    stored_values: Option<&'a StoredValues>,
 }
 
 impl Steps for FrameSteps<'_> {
     fn get(&self, name: &str) -> Option<(&Value, Phase)> {
         let step = self.frame.step(*self.graph.ids_by_name.get(name)?);
         Some((&step.output, step.phase?))
+    }
+
+    fn artifacts(&self, name: &str) -> Option<&Value> {
+        let id = *self.graph.ids_by_name.get(name)?;
+        self.frame.step(id).artifacts_or_nulls(self.graph.step(id))
+    }
+
+    fn stored_values(&self) -> Option<&StoredValues> {
+        self.stored_values
     }
 }
 
@@ -45,7 +55,8 @@ impl Run {
             variables.push(("item", item));
         }
         variables.extend([("round", &round), ("output", &*step.output)]);
-        let steps = FrameSteps { graph: self.graph(unit.frame), frame };
+        let stored_values = self.references.have_stored_values.then_some(&self.stored_values);
+        let steps = FrameSteps { graph: self.graph(unit.frame), frame, stored_values };
         evaluate(&Scope { params: Some(&frame.arguments.params), steps: Some(&steps), variables: &variables })
     }
 
@@ -77,12 +88,13 @@ impl Run {
     }
 
     /// Returns the message to the worker for an attempt that has been recorded as started.
-    pub fn task(&self, attempt: &Attempt, work: Rendered) -> Task {
+    pub fn task(&self, attempt: &Attempt, mut work: Rendered) -> Task {
         let unit = attempt.unit;
         let plan = self.step_plan(unit);
         let millis = |duration: Duration| duration.as_millis().try_into().unwrap_or(u64::MAX);
         let ttl_ms = millis(self.graph(unit.frame).sticky_ttl);
         let binding = self.group_of(unit).and_then(|group| self.bindings.get(&group));
+        let files = self.task_files(unit, &mut work);
         Task {
             token: self.token(attempt.number),
             incarnation: attempt.incarnation,
@@ -103,6 +115,27 @@ impl Run {
             key: self.sticky_key(unit).map(|key| StickyKey { name: key.to_string(), ttl_ms }),
             gpus: attempt.gpus.clone(),
             traceparent: None,
+            files: files.map(Box::new),
+            is_memoized: plan.memoize().is_some(),
         }
+    }
+
+    /// Takes what concerns files from a unit's work. Returns `None` if the unit has nothing to do with any.
+    fn task_files(&self, unit: Unit, work: &mut Rendered) -> Option<TaskFiles> {
+        if !self.uses_store() {
+            return None;
+        }
+        let mut has_references = false;
+        visit_references(&work.input, &mut |_| has_references = true);
+        let persistent_group = self.group_of(unit).filter(|group| self.persists_workspace(*group));
+        let files = TaskFiles {
+            has_references,
+            in_text: take(&mut work.files_in_text),
+            artifacts: take(&mut work.artifacts),
+            persists_workspace: persistent_group.is_some(),
+            save: persistent_group.and_then(|group| self.local_state(group).save),
+            checkpoint: self.unit(unit).and_then(|state| state.checkpoint),
+        };
+        (files != TaskFiles::default()).then_some(files)
     }
 }

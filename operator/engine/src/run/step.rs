@@ -7,8 +7,8 @@ use std::{
 };
 
 use limpet_crds::{Phase, Reason, Timestamp};
-use limpet_protocol::{StateKinds, encode};
-use serde_json::Value;
+use limpet_protocol::{Content, StateKinds, encode};
+use serde_json::{Map, Value};
 
 use crate::{
     history::{Attempt, FrameId, StepResult},
@@ -33,7 +33,11 @@ pub struct StepState {
     item_outputs: Vec<Value>,
     /// Its output. While a `repeat` continues, this is the output of the last round.
     pub output: Arc<Value>,
-    /// The size of its output so far.
+    /// An object with its artifacts so far, or null if there are none. With items, each is a list.
+    pub artifacts: Value,
+    /// How many of its units have reused a memoized result, and the Workflow that the last came from.
+    pub reused: Option<(u32, Arc<str>)>,
+    /// The size of its output so far, and of its items' artifacts.
     pub bytes: usize,
     /// Its first failure. The message is a whole sentence.
     pub failure: Option<Failure>,
@@ -62,6 +66,11 @@ pub struct UnitState {
     pub is_replay: bool,
     /// The number of its first attempt. A checkpoint is passed on only among the attempts that share this.
     pub first_attempt: Option<u32>,
+    /// Its latest checkpoint, if the run saves its workspace. Otherwise checkpoints are not in the history.
+    pub checkpoint: Option<Content>,
+    /// Whether an attempt was withdrawn. Later ones keep their slot while they fetch, so that it happens only once.
+    pub was_withdrawn: bool,
+    pub memo_key: Option<Arc<str>>,
     /// Why its last attempt did not succeed.
     pub last_failure: Option<Failure>,
 }
@@ -78,6 +87,8 @@ pub struct Failure {
 pub enum Activity {
     /// Waiting for its next attempt.
     Idle { not_before: Timestamp },
+    /// Waiting to hear whether there is a memoized result for it.
+    LookingUp,
     /// An attempt is on a worker.
     Running,
     /// In a `sleep`, `waitFor` or `approval`.
@@ -110,7 +121,36 @@ impl StepState {
         self.phase.is_some()
     }
 
-    pub(super) fn open(&mut self, at: Timestamp, items: Option<Arc<Vec<Value>>>) {
+    /// Returns its artifacts, if it is a step that has any. They are null unless it has succeeded.
+    pub fn artifacts_or_nulls<'a>(&'a self, plan: &'a StepPlan) -> Option<&'a Value> {
+        let nulls = plan.work().map(|work| &work.no_artifacts);
+        [Some(&self.artifacts), nulls].into_iter().flatten().find(|artifacts| !artifacts.is_null())
+    }
+
+    /// Records the artifacts of one unit, and returns their size.
+    pub(super) fn add_artifacts(&mut self, index: u32, artifacts: &Map<String, Value>) -> usize {
+        for (name, artifact) in artifacts {
+            let slot = &mut self.artifacts[name];
+            let Some(items) = &self.items else {
+                *slot = artifact.clone();
+                continue;
+            };
+            if slot.is_null() {
+                *slot = vec![Value::Null; items.len()].into();
+            }
+            if let Some(of_item) = slot.get_mut(index as usize) {
+                *of_item = artifact.clone();
+            }
+        }
+        if artifacts.is_empty() { 0 } else { encode(artifacts).len() }
+    }
+
+    pub(super) fn open(&mut self, at: Timestamp, items: Option<Arc<Vec<Value>>>, plan: &StepPlan) {
+        if let (Some(items), Some(work)) = (&items, plan.work()) {
+            for name in work.artifact_names() {
+                self.artifacts[name] = vec![Value::Null; items.len()].into();
+            }
+        }
         self.item_outputs = vec![Value::Null; items.as_ref().map_or(0, |items| items.len())];
         self.is_open = true;
         self.updated_at = Some(at);
@@ -123,17 +163,23 @@ impl StepState {
 
     /// Counts a new attempt of a unit, and returns the unit's state.
     pub(super) fn start_unit(&mut self, at: Timestamp, index: u32, plan: &StepPlan) -> &mut UnitState {
-        self.next_index = self.next_index.max(index + 1);
         self.started_at.get_or_insert(at);
         if !self.is_finished() {
             self.updated_at = Some(at);
         }
-        // After a restart of the group, the attempts of a step with no loop keep counting.
-        let attempts = if matches!(plan.looping, Loop::Once) { self.attempts } else { 0 };
+        self.add_unit(index, plan);
         self.attempts += 1;
-        let unit = self.live_units.entry(index).or_insert_with(|| UnitState { attempts, ..UnitState::default() });
+        let unit = self.add_unit(index, plan);
         unit.attempts += 1;
         unit
+    }
+
+    /// Makes a unit live, unless it is, and returns its state.
+    pub(super) fn add_unit(&mut self, index: u32, plan: &StepPlan) -> &mut UnitState {
+        self.next_index = self.next_index.max(index + 1);
+        // After a restart of the group, the attempts of a step with no loop keep counting.
+        let attempts = if matches!(plan.looping, Loop::Once) { self.attempts } else { 0 };
+        self.live_units.entry(index).or_insert_with(|| UnitState { attempts, ..UnitState::default() })
     }
 
     /// Finishes one unit, and the step if that was its last. A failed item ends the step unless `continue_on_error`.
@@ -176,6 +222,9 @@ impl StepState {
         self.discard_progress();
         self.message = None;
         self.updated_at = Some(at);
+        if !matches!(result, StepResult::Succeeded(_)) {
+            self.artifacts = Value::Null;
+        }
         match result {
             StepResult::Succeeded(output) => {
                 self.phase = Some(Phase::Succeeded);
@@ -199,6 +248,7 @@ impl StepState {
             return;
         }
         self.phase = Some(Phase::Cancelled);
+        self.artifacts = Value::Null;
         // The message of a failed attempt is still of use. That of a wait is not.
         if self.live_units.values().all(|unit| unit.last_failure.is_none()) {
             self.message = None;

@@ -10,11 +10,11 @@ use super::{
     survey::{DEFERRED, WaitReason},
 };
 use crate::{
-    fleet::{Availability, Worker},
+    fleet::{Availability, Fleet, Worker},
     history::{FrameId, GroupId, Location, Unit},
     limits::Counted,
     plan::Wait,
-    run::{Activity, Run, Stage, UnitState},
+    run::{Activity, Run, RunningAttempt, Stage, UnitState},
 };
 
 /// For how many of a run's waiting steps the workers are listed.
@@ -49,8 +49,19 @@ pub fn wait_reason(
             return Some(reason);
         }
     }
-    if !run.running.is_empty() {
+    if run.running.values().any(RunningAttempt::holds_slot) {
         return None;
+    }
+    if !run.running.is_empty() {
+        return run.running.values().find_map(|running| {
+            let message =
+                format!("step {}: {}", run.path(running.attempt.unit), hold_of(snapshot.fleet, run, running)?);
+            Some(WaitReason { reason: Reason::WaitingForArtifactStore, message })
+        });
+    }
+    if run.stored_values.is_loading() {
+        let message = "an expression needs a large value from the artifact store".into();
+        return Some(WaitReason { reason: Reason::WaitingForArtifactStore, message });
     }
     if run.is_paused(FrameId::ROOT) {
         return Some(WaitReason { reason: Reason::Paused, message: "spec.paused is set".into() });
@@ -61,6 +72,11 @@ pub fn wait_reason(
     }
     let mut requests = snapshot.queue.of_run(run.id());
     requests.find_map(|(key, request)| of_request(snapshot, run, key, request, &of_class)).or_else(|| of_waits(run))
+}
+
+/// Returns why the artifact store holds back an attempt, if it does.
+pub fn hold_of<'a>(fleet: &'a Fleet, run: &Run, running: &RunningAttempt) -> Option<&'a str> {
+    fleet.by_id(&running.attempt.worker_id)?.hold_of(&run.token(running.attempt.number))
 }
 
 /// Returns what a run is doing, for the message of its timeout.
@@ -154,6 +170,7 @@ fn of_request(
     if let Some(gate) = snapshot.limits.first_closed(request.gates()) {
         let reason = match gate.counter.counted {
             Counted::Starts => Reason::RateLimit,
+            Counted::EqualSteps => Reason::WaitingForEqualStep,
             Counted::Runs | Counted::Steps => Reason::ConcurrencyLimit,
         };
         return Some(naming_step(WaitReason { reason, message: gate.to_string() }));
@@ -168,7 +185,7 @@ fn of_request(
         && let Err(obstacle) = filter::fits(snapshot, run, key.unit()?, worker)
         && (!may_move || obstacle.is_capacity())
     {
-        let reason = if obstacle.is_capacity() { Reason::WaitingForCapacity } else { Reason::WaitingForPinnedWorker };
+        let reason = if obstacle.is_capacity() { obstacle.capacity_reason() } else { Reason::WaitingForPinnedWorker };
         let Location { worker, node } = worker.location();
         return Some(WaitReason { reason, message: format!("its worker {worker} on node {node} {obstacle}") });
     }

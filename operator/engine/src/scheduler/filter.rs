@@ -6,7 +6,7 @@ use super::{isolation, queue::PlacementRequest, snapshot::Snapshot};
 use crate::{
     fleet::{Claimant, Obstacle, Requester, Worker},
     history::Unit,
-    run::Run,
+    run::{Activity, Run},
 };
 
 /// Checks that a worker can start the unit, given what the run holds there. Returns the devices that it would get.
@@ -17,7 +17,9 @@ pub fn fits<'a>(
     worker: &'a Worker,
 ) -> Result<Option<Gpus>, Obstacle<'a>> {
     let claim = snapshot.fleet.claim(&worker.facts.key, &Claimant::of_frame(run, unit.frame));
-    let mut requester = Requester { claim, ..Requester::default() };
+    // A unit that is running already counts among the worker's transfers.
+    let uses_store = run.uses_store() && run.unit(unit).is_none_or(|state| state.activity != Activity::Running);
+    let mut requester = Requester { claim, uses_store, ..Requester::default() };
     if let Some(group) = run.group_of(unit) {
         requester.is_confined = run.is_hard(group);
         requester.preferred_gpus = run.bindings.get(&group).and_then(|binding| binding.gpus.as_ref());

@@ -31,6 +31,8 @@ pub enum PlacementAction {
     Bind { group: GroupId, unit: Unit, worker: WorkerKey, gpus: Option<Gpus>, evicts: Option<Claimant> },
     /// Apply `onStateLoss`, because the bound worker has room but lacks some of the group's state.
     HandleStateLoss { group: GroupId, lost: StateKinds },
+    /// Give a slot to an attempt that has fetched its files.
+    Admit { attempt: u32, gpus: Option<Gpus> },
     /// Start an attempt.
     Start { unit: Unit, worker: WorkerKey, gpus: Option<Gpus> },
 }
@@ -40,9 +42,11 @@ impl Placement {
     pub fn worker(&self) -> Option<&WorkerKey> {
         match &self.action {
             PlacementAction::Bind { worker, .. } | PlacementAction::Start { worker, .. } => Some(worker),
-            PlacementAction::StartFrame(_) | PlacementAction::Spawn(_) | PlacementAction::HandleStateLoss { .. } => {
-                None
-            }
+            // An admitted attempt overtakes nothing, since it had its turn when it started.
+            PlacementAction::Admit { .. }
+            | PlacementAction::StartFrame(_)
+            | PlacementAction::Spawn(_)
+            | PlacementAction::HandleStateLoss { .. } => None,
         }
     }
 }
@@ -116,6 +120,10 @@ pub fn for_request(
     let place = |action| Some(Placement { run: request.run.clone(), key, action });
 
     let Some(unit) = key.unit() else { return place(PlacementAction::StartFrame(key.frame)) };
+    if let Some(attempt) = request.fetched_attempt {
+        let gpus = filter::fits(snapshot, run, unit, snapshot.fleet.get(request.own_worker.as_ref()?)?).ok()?;
+        return place(PlacementAction::Admit { attempt, gpus });
+    }
     if run.step_plan(unit).child().is_some() && !run.must_bind_before_spawning(unit) {
         return place(PlacementAction::Spawn(unit));
     }
@@ -179,7 +187,7 @@ fn soft_group_to_evict(snapshot: Snapshot<'_>, worker: &Worker) -> Option<Claima
     if worker.load.cached_runs < worker.facts.cached_runs {
         return None;
     }
-    let idle = snapshot.fleet.claims_on(&worker.facts.key).filter(|(_, claim)| claim.slots == 0);
+    let idle = snapshot.fleet.claims_on(&worker.facts.key).filter(|(_, claim)| !claim.has_attempts());
     let (_, oldest) = idle.filter_map(|(claimant, claim)| Some((claim.cached_since?, claimant))).min()?;
     Some(oldest.clone())
 }

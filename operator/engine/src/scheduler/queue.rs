@@ -90,6 +90,8 @@ pub struct PlacementRequest {
     pub own_worker: Option<WorkerKey>,
     /// Whether it must run alone on `own_worker`.
     pub is_suspect: bool,
+    /// The attempt that is already on `own_worker` with its files, and lacks only a slot.
+    pub fetched_attempt: Option<u32>,
     /// What any other worker must offer. `None` if it can use no other.
     pub class: Option<Class>,
     pub sub_queue: SubQueueKey,
@@ -101,7 +103,15 @@ impl PlacementRequest {
     /// Returns a request that needs no worker, only room under these limits.
     pub fn at_gates(run: &Run, gates: Vec<Gate>) -> Self {
         let sub_queue = SubQueueKey { sticky_key: None, gates };
-        Self { run: run.id().clone(), own_worker: None, is_suspect: false, class: None, sub_queue, weight: 1 }
+        Self {
+            run: run.id().clone(),
+            own_worker: None,
+            is_suspect: false,
+            fetched_attempt: None,
+            class: None,
+            sub_queue,
+            weight: 1,
+        }
     }
 
     /// Returns the limits that it must have room under.
@@ -115,15 +125,17 @@ impl PlacementRequest {
 pub struct Class {
     pub mode: BindingMode,
     pub needs: Arc<Needs>,
+    pub uses_store: bool,
 }
 
 impl Class {
     /// Checks that a worker has room for a run that holds nothing on it yet, and returns the devices that it would get.
     pub fn fits<'a>(&'a self, worker: &'a Worker) -> Result<Option<Gpus>, Obstacle<'a>> {
+        let requester = Requester { uses_store: self.uses_store, ..Requester::default() };
         match self.mode {
-            BindingMode::None => worker.can_start(&self.needs, Requester::default()),
-            BindingMode::Soft => worker.can_bind(&self.needs, false),
-            BindingMode::Hard => worker.can_bind(&self.needs, true),
+            BindingMode::None => worker.can_start(&self.needs, requester),
+            BindingMode::Soft => worker.can_bind(&self.needs, false, requester),
+            BindingMode::Hard => worker.can_bind(&self.needs, true, requester),
         }
     }
 }

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     fleet::{Availability, Obstacle, WorkerKey},
-    history::{GroupId, UnbindReason, Unit},
+    history::{Attempt, GroupId, UnbindReason, Unit},
     run::Run,
 };
 
@@ -37,6 +37,20 @@ pub fn of_run(snapshot: Snapshot<'_>, run: &Run) -> (BTreeMap<QueueKey, Placemen
             } else {
                 requests.insert(QueueKey::for_unit(run, unit), at_unit_gates(snapshot, run, unit));
             }
+        }
+    }
+
+    for running in run.running.values().filter(|running| running.slot_wait_ends_at().is_some()) {
+        let Attempt { number, unit, location, .. } = &*running.attempt;
+        // It has passed its limits, and its unit may have ended with its step.
+        if run.unit(*unit).is_some() {
+            let own_worker = Some(WorkerKey::new(run.namespace(), &location.worker));
+            let request = PlacementRequest {
+                own_worker,
+                fetched_attempt: Some(*number),
+                ..PlacementRequest::at_gates(run, Vec::new())
+            };
+            requests.insert(QueueKey::for_unit(run, *unit), request);
         }
     }
 
@@ -74,7 +88,11 @@ fn sticky_request(snapshot: Snapshot<'_>, run: &Run, group: GroupId, unit: Unit)
     request.sub_queue.sticky_key = run.frame(group.leader()).arguments.sticky_key.clone();
     if request.own_worker.is_none() || reason_to_move(snapshot, run, group, unit).is_some() {
         let mode = if run.is_hard(group) { BindingMode::Hard } else { BindingMode::Soft };
-        request.class = run.graph(group.leader()).binding_needs.clone().map(|needs| Class { mode, needs });
+        request.class = run.graph(group.leader()).binding_needs.clone().map(|needs| Class {
+            mode,
+            needs,
+            uses_store: run.uses_store(),
+        });
     }
     request
 }
@@ -94,9 +112,9 @@ fn unbound_request(snapshot: Snapshot<'_>, run: &Run, unit: Unit) -> PlacementRe
     {
         request.own_worker = bound_worker_key(run, group);
     }
-    request.class =
-        run.step_plan(unit).work().map(|work| Class { mode: BindingMode::None, needs: Arc::clone(&work.needs) });
-    request.weight = run.startable_units(unit.into()).max(1);
+    let needs = run.step_plan(unit).work().map(|work| Arc::clone(&work.needs));
+    request.class = needs.map(|needs| Class { mode: BindingMode::None, needs, uses_store: run.uses_store() });
+    request.weight = run.waiting_units(unit.into(), snapshot.now).max(1);
     request
 }
 

@@ -107,7 +107,7 @@ pub fn best_worker(
         let Some(cost) = offer(snapshot, worker, key, request, deferrals) else { continue };
         let score = WorkerScore {
             cost,
-            slots_in_use: worker.load.slots,
+            slots_in_use: worker.load.slots + worker.load.transfers,
             other_runs: worker.load.runs.saturating_sub(is_own_worker.into()),
             warm_keys: if cost == Cost::None { 0 } else { worker.warmth.keys.len() },
             name,

@@ -34,8 +34,8 @@ impl WaitReason {
                 Err(obstacle) => mismatched.add(name, obstacle),
             }
         }
-        if !full.groups.is_empty() {
-            return Self { reason: Reason::WaitingForCapacity, message: full.to_string() };
+        if let Some(first) = full.groups.first() {
+            return Self { reason: first.obstacle.capacity_reason(), message: full.to_string() };
         }
         let message = match &class.needs.pool {
             _ if !mismatched.groups.is_empty() => mismatched.to_string(),

@@ -26,7 +26,7 @@ impl Teardown {
         let stopping =
             |running: &RunningAttempt| (Arc::clone(&running.attempt), stopping_attempt(run, running, limits));
         let mut teardown = Self::default();
-        if let Event::AttemptLost { attempt, .. } = event {
+        if let Event::AttemptLost { attempt, .. } | Event::AttemptWithdrawn { attempt } = event {
             teardown.attempts.extend(run.running.get(attempt).map(stopping));
         } else if ends_frames || matches!(event, Event::Concluded { .. }) {
             teardown.attempts.extend(run.running.values().map(stopping));
@@ -54,7 +54,7 @@ fn stopping_attempt(run: &Run, running: &RunningAttempt, limits: &Limits) -> Sto
         |permit: &&Permit| permit.holder.attempt == Some(attempt.number) || permit.is_held_above(run, running.frame);
     StoppingAttempt {
         session: attempt.incarnation.session,
-        share: Share::of_attempt(run, attempt),
+        share: if running.holds_slot() { Share::of_attempt(run, attempt) } else { Share::default() },
         permits: limits.permits_of(run.id()).filter(covers).cloned().collect(),
     }
 }

@@ -15,6 +15,10 @@ use crate::{
     plan::Needs,
 };
 
+/// How many attempts may be moving files for each slot. Without a limit, one worker would take a whole fan-out, and
+/// fill its disk while the store is down.
+const TRANSFERS_PER_SLOT: u32 = 3;
+
 /// What the run that asks for room already has on the worker. The default is a run that has nothing.
 #[derive(Clone, Copy, Default)]
 pub struct Requester<'a> {
@@ -22,6 +26,8 @@ pub struct Requester<'a> {
     /// Set for a hard run's sticky steps, which take turns within its reservation. Other steps may also use what is
     /// free.
     pub is_confined: bool,
+    /// Whether the step may add a transfer to those of the worker.
+    pub uses_store: bool,
     /// The devices that its earlier steps had.
     pub preferred_gpus: Option<&'a Gpus>,
 }
@@ -57,6 +63,14 @@ impl Worker {
         require(load.pinned_node.is_none() || load.pinned_node == facts.node, || Obstacle::OffPinnedNode)?;
         require(load.slots < facts.slots, || Obstacle::NoSlot)?;
         require(!load.is_isolating, || Obstacle::Isolating)?;
+        if requester.uses_store {
+            let transfers = self.transfers().ok_or(Obstacle::OldAgent)?;
+            let hold = || transfers.held.first().map(|(_, cause)| cause.as_str());
+            require(
+                load.transfers < facts.slots.saturating_mul(TRANSFERS_PER_SLOT),
+                || Obstacle::Transferring(hold()),
+            )?;
+        }
 
         let spare = requester.claim.map(Claim::spare).unwrap_or_default();
         let gpus = self.assign_gpus(needs, requester, &spare)?;
@@ -67,9 +81,14 @@ impl Worker {
     }
 
     /// Checks that a sticky group can be bound to the worker now, and returns the devices that it would get.
-    pub fn can_bind<'a>(&'a self, needs: &'a Needs, is_hard: bool) -> Result<Option<Gpus>, Obstacle<'a>> {
+    pub fn can_bind<'a>(
+        &'a self,
+        needs: &'a Needs,
+        is_hard: bool,
+        requester: Requester<'_>,
+    ) -> Result<Option<Gpus>, Obstacle<'a>> {
         let Self { facts, load, .. } = self;
-        let gpus = self.can_start(needs, Requester::default())?;
+        let gpus = self.can_start(needs, requester)?;
         if is_hard {
             require(load.pinned_runs < facts.max_runs, || Obstacle::HardRunLimit(facts.max_runs))?;
         } else {

@@ -6,7 +6,7 @@ mod view;
 use std::collections::{BTreeMap, BTreeSet};
 
 use limpet_crds::Timestamp;
-use limpet_protocol::{Health, Heartbeat, Incarnation, Token};
+use limpet_protocol::{Health, Heartbeat, Incarnation, Token, Transfers};
 
 pub use self::{fit::Requester, view::WorkerView};
 use super::{
@@ -101,6 +101,16 @@ impl Worker {
     /// Returns the session of its current agent.
     pub fn session(&self) -> Option<u64> {
         self.heartbeat.as_ref().map(|heartbeat| heartbeat.incarnation.session)
+    }
+
+    /// Returns what its agent says of files, unless the agent is too old to move any.
+    pub fn transfers(&self) -> Option<&Transfers> {
+        self.heartbeat.as_ref()?.transfers.as_ref()
+    }
+
+    /// Returns why the artifact store holds back an attempt, if it does.
+    pub fn hold_of(&self, token: &Token) -> Option<&str> {
+        self.transfers()?.held.iter().find(|(held, _)| held == token).map(|(_, cause)| cause.as_str())
     }
 
     pub fn location(&self) -> Location {

@@ -5,13 +5,13 @@
 use std::{sync::Arc, time::Duration};
 
 use limpet_crds::{Reason, Timestamp};
-use limpet_protocol::{Retry, StateKinds};
+use limpet_protocol::{Content, Gpus, Retry, Save, StateKinds, Stored};
 use serde_json::Value;
 
-use super::ApplyError;
+use super::{Applied, ApplyError};
 use crate::{
     history::{Attempt, Unit},
-    run::{Activity, Failure, Run, RunningAttempt, Suspect, UnitState},
+    run::{Activity, AttemptStage, Failure, Run, RunningAttempt, Suspect, UnitState},
 };
 
 impl Run {
@@ -22,6 +22,7 @@ impl Run {
 
         let state = self.start_unit(at, unit, Activity::Running);
         state.first_attempt.get_or_insert(attempt.number);
+        let memo_key = state.memo_key.clone();
         let frame = match group {
             Some(group) if state.is_replay => group.leader(),
             _ => unit.frame,
@@ -38,7 +39,53 @@ impl Run {
                 is_alone = false;
             }
         }
-        self.running.insert(attempt.number, RunningAttempt { attempt, started_at: at, group, frame, is_alone });
+        let stage = AttemptStage::Started;
+        self.running.insert(
+            attempt.number,
+            RunningAttempt {
+                attempt,
+                started_at: at,
+                group,
+                frame,
+                stage,
+                memo_key,
+                checkpoint_sequence: None,
+                is_alone,
+            },
+        );
+    }
+
+    fn running_mut(&mut self, number: u32) -> Result<&mut RunningAttempt, ApplyError> {
+        self.running.get_mut(&number).ok_or(ApplyError::UnknownAttempt(number))
+    }
+
+    pub(super) fn enter_stage(&mut self, number: u32, stage: AttemptStage) -> Applied {
+        self.running_mut(number)?.stage = stage;
+        self.has_transferred = true;
+        Ok(())
+    }
+
+    pub(super) fn admit_attempt(&mut self, at: Timestamp, number: u32, gpus: Option<&Gpus>) -> Applied {
+        let running = self.running_mut(number)?;
+        running.stage = AttemptStage::Admitted;
+        Arc::make_mut(&mut running.attempt).gpus = gpus.cloned();
+        if let Some(group) = running.group {
+            self.use_binding(at, group, gpus);
+        }
+        Ok(())
+    }
+
+    pub(super) fn record_checkpoint(&mut self, number: u32, checkpoint: Content, save: Save) -> Applied {
+        let running = self.running_mut(number)?;
+        running.checkpoint_sequence = Some(save.sequence);
+        let (unit, group) = (running.attempt.unit, running.group);
+        if let Some(group) = group {
+            self.local_state_mut(group).record_save(save);
+        }
+        if let Some(state) = self.unit_mut(unit) {
+            state.checkpoint = Some(checkpoint);
+        }
+        Ok(())
     }
 
     /// Removes an attempt from the running ones, whatever its outcome.
@@ -63,13 +110,18 @@ impl Run {
         output: &Arc<Value>,
         memory: Option<bool>,
         workspace: bool,
+        stored: &Stored,
     ) {
         let unit = finished.attempt.unit;
         self.suspects.remove(&unit);
         let Some(&UnitState { is_replay, attempts, .. }) = self.unit(unit) else { return };
         if let Some(group) = finished.group {
             let local_state = self.local_state_mut(group);
-            local_state.record_success(&finished.attempt, memory, workspace);
+            if let Some(save) = stored.save {
+                local_state.record_save(save);
+            }
+            // Files that are saved cannot be lost.
+            local_state.record_success(&finished.attempt, memory, workspace && stored.save.is_none());
             if finished.is_alone {
                 local_state.forget_emptied(&finished.attempt, memory, workspace);
             }
@@ -87,6 +139,7 @@ impl Run {
             step.live_units.remove(&unit.index);
             step.show_failure();
         } else {
+            self.add_artifacts(unit, &stored.artifacts);
             self.accept_output(at, unit, output);
         }
     }

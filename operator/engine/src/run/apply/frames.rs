@@ -68,6 +68,9 @@ impl Run {
             self.step_mut(parent).state_after = state_after;
         }
         if ending.phase == Phase::Succeeded {
+            let named = |step| Some((self.step_plan(step).name.clone(), self.artifacts_of(step)?.clone()));
+            let artifacts = self.steps(child).filter(|step| !self.is_finally(*step)).filter_map(named).collect();
+            self.add_artifacts(parent, &artifacts);
             self.accept_output(at, parent, &Arc::new(self.outputs_of(child)));
         } else {
             let reason = if ending.reason == Some(Reason::Rejected) { Reason::Rejected } else { Reason::StepFailed };

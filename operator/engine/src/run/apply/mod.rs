@@ -11,7 +11,7 @@ use limpet_crds::{Reason, Timestamp};
 
 use crate::{
     history::{Event, FrameId, GroupId, StepId, StepRef, StepResult, Unit},
-    run::{Activity, Failure, Frame, LocalState, Run, StepState, UnitState},
+    run::{Activity, AttemptStage, Failure, Frame, LocalState, Run, StepState, UnitState},
 };
 
 /// An event that does not fit the state of its run. The engine never writes one.
@@ -46,6 +46,9 @@ impl Run {
             Event::Waiting { unit, .. }
             | Event::Spawned { unit, .. }
             | Event::Settled { unit, .. }
+            | Event::MemoKeyed { unit, .. }
+            | Event::MemoMissed { unit }
+            | Event::Reused { unit, .. }
             | Event::Repeated { unit }
             | Event::Accepted { unit } => (unit.frame, unit.step),
             Event::AttemptStarted(attempt) => (attempt.unit.frame, attempt.unit.step),
@@ -57,9 +60,11 @@ impl Run {
     /// Applies the next event of the run's history. It counts as an entry even if it does not fit.
     pub fn apply(&mut self, at: Timestamp, event: &Event) -> Applied {
         self.entry_count += 1;
+        self.references.add_from(event);
         match event {
             Event::Submitted { .. } => {}
             Event::Inherited { step, from, inherited } => self.inherit_step(at, *step, from, inherited),
+            Event::WorkspaceInherited(save) => self.local_state_mut(GroupId::ROOT).record_save(*save),
             Event::Paused => self.paused = true,
             Event::Resumed => self.paused = false,
             Event::Admitted { frame } => self.admit(at, *frame),
@@ -68,7 +73,8 @@ impl Run {
             Event::StateLost { group, lost, replay } => self.lose_state(*group, *lost, *replay),
             Event::Restarted { group, lost } => self.restart(at, *group, *lost),
             Event::Opened { frame, step, items } => {
-                self.step_mut(StepRef { frame: *frame, step: *step }).open(at, items.clone());
+                let frame = &mut self.frames[frame.0];
+                frame.steps[step.0].open(at, items.clone(), self.plan.graph(frame.graph).step(*step));
             }
             Event::Closed { frame, step, result } => {
                 let step = StepRef { frame: *frame, step: *step };
@@ -101,9 +107,22 @@ impl Run {
                 }
             }
             Event::AttemptStarted(attempt) => self.start_attempt(at, attempt),
-            Event::AttemptSucceeded { attempt, output, memory, workspace, .. } => {
+            Event::MemoKeyed { unit, key } => self.give_memo_key(at, *unit, key),
+            Event::MemoMissed { unit } => {
+                self.unit_mut(*unit).ok_or(ApplyError::InactiveUnit(*unit))?.activity =
+                    Activity::Idle { not_before: at };
+            }
+            Event::Reused { unit, from, result } => self.reuse(at, *unit, from, result),
+            Event::AttemptFetching { attempt } => self.enter_stage(*attempt, AttemptStage::Fetching)?,
+            Event::AttemptFetched { attempt } => self.enter_stage(*attempt, AttemptStage::Fetched { since: at })?,
+            Event::AttemptAdmitted { attempt, gpus } => self.admit_attempt(at, *attempt, gpus.as_ref())?,
+            Event::AttemptSaving { attempt } => self.enter_stage(*attempt, AttemptStage::Saving)?,
+            Event::Checkpointed { attempt, checkpoint, save } => {
+                self.record_checkpoint(*attempt, *checkpoint, *save)?
+            }
+            Event::AttemptSucceeded { attempt, output, memory, workspace, stored, .. } => {
                 let finished = self.finish_attempt(at, *attempt)?;
-                self.record_success(at, &finished, output, *memory, *workspace);
+                self.record_success(at, &finished, output, *memory, *workspace, stored);
             }
             Event::AttemptFailed { attempt, message, retry, .. } => {
                 let finished = self.finish_attempt(at, *attempt)?;
@@ -114,11 +133,12 @@ impl Run {
                 let finished = self.finish_attempt(at, *attempt)?;
                 self.record_loss(at, finished.attempt, cause, *is_suspect);
             }
-            Event::AttemptDeclined { attempt } => {
+            Event::AttemptDeclined { attempt } | Event::AttemptWithdrawn { attempt } => {
                 let unit = self.finish_attempt(at, *attempt)?.attempt.unit;
                 self.step_mut(unit).attempts -= 1;
                 if let Some(state) = self.unit_mut(unit) {
                     state.attempts -= 1;
+                    state.was_withdrawn |= matches!(event, Event::AttemptWithdrawn { .. });
                 }
             }
             Event::Concluded { frame, ending } => self.conclude(at, *frame, ending),

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use limpet_crds::{OnStateLoss, Timestamp};
-use serde_json::Value;
+use limpet_protocol::StateKinds;
+use serde_json::{Map, Value};
 
 use super::{Applied, ApplyError};
 use crate::{
-    history::{Consumed, FrameId, InheritedStep, StepId, StepRef, StepResult, Unit},
+    history::{Consumed, FrameId, InheritedStep, MemoResult, StepId, StepRef, StepResult, Unit},
     plan::Loop,
     run::{Activity, Run, UnitState},
 };
@@ -20,6 +21,32 @@ impl Run {
         let state = frame.steps[unit.step.0].start_unit(at, unit.index, plan);
         state.activity = activity;
         state
+    }
+
+    pub(super) fn give_memo_key(&mut self, at: Timestamp, unit: Unit, key: &Arc<str>) {
+        let frame = &mut self.frames[unit.frame.0];
+        let plan = self.plan.graph(frame.graph).step(unit.step);
+        let state = frame.steps[unit.step.0].add_unit(unit.index, plan);
+        state.memo_key = Some(Arc::clone(key));
+        state.activity = if self.plan.ignores_memos { Activity::Idle { not_before: at } } else { Activity::LookingUp };
+    }
+
+    pub(super) fn reuse(&mut self, at: Timestamp, unit: Unit, from: &str, result: &MemoResult) {
+        self.started_at.get_or_insert(at);
+        let step = self.step_mut(unit);
+        step.started_at.get_or_insert(at);
+        step.reused = Some((step.reused.as_ref().map_or(0, |(count, _)| *count) + 1, from.into()));
+        self.add_artifacts(unit, &result.artifacts);
+        self.accept_output(at, unit, &result.output);
+    }
+
+    pub(super) fn add_artifacts(&mut self, unit: Unit, artifacts: &Map<String, Value>) {
+        let step = self.step_mut(unit);
+        let size = step.add_artifacts(unit.index, artifacts);
+        if step.items.is_some() {
+            step.bytes += size;
+        }
+        self.bytes += size;
     }
 
     /// Gives a unit its output. That finishes it, unless it is a round whose `until` must be evaluated first.
@@ -82,12 +109,15 @@ impl Run {
         state.finish(at, "", &inherited.result);
         state.items = inherited.items.clone();
         state.skipped = inherited.skipped.clone();
+        state.artifacts = inherited.artifacts.clone();
         state.state_after = inherited.state_after;
         state.message = Some(format!("taken over from {from}"));
 
         let (Some(group), StepResult::Succeeded(_)) = (self.group_of(step), &inherited.result) else { return };
         let how = format!("at the end of {from}, the run that it resumes");
-        self.local_state_mut(group).abandon(inherited.state_after, &how);
+        let local_state = self.local_state_mut(group);
+        let restored = StateKinds { memory: false, workspace: local_state.save.is_some() };
+        local_state.abandon(inherited.state_after.without(restored), &how);
         let unit_count = inherited.items.as_ref().map_or(1, |items| items.len());
         for index in (0..).take(unit_count) {
             if !inherited.skipped.contains(&index) {

@@ -1,0 +1,142 @@
+//! What a run keeps in the artifact store, and which of its values must go there.
+
+use std::collections::BTreeSet;
+
+use limpet_crds::Timestamp;
+use limpet_protocol::{Content, MAX_OUTPUT_BYTES, Reference, Root, visit_references};
+use serde_json::Value;
+
+use super::{Activity, Run};
+use crate::{
+    expression::Unloaded,
+    history::{Event, GroupId, StepRef, StepResult, Unit},
+};
+
+/// The size of a run's outputs and children's params beyond which further outputs go to the artifact store.
+const RUN_BUDGET_BYTES: usize = 64 << 20;
+/// The most that the history holds of one step's outputs, of its items, or of a child's params. It is above the budget
+/// for outputs, because references count too, and so do the results of children that were already running.
+pub const MAX_STEP_BYTES: usize = 2 * MAX_OUTPUT_BYTES;
+/// The same for a whole run.
+pub const MAX_RUN_BYTES: usize = 2 * RUN_BUDGET_BYTES;
+
+/// The references that have appeared in a run.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct References {
+    roots: BTreeSet<Root>,
+    /// Whether there is any. An empty file has no root.
+    pub exist: bool,
+    pub have_stored_values: bool,
+}
+
+impl References {
+    pub(super) fn add(&mut self, value: &Value) {
+        visit_references(value, &mut |reference| {
+            self.exist = true;
+            self.have_stored_values |= matches!(reference, Reference::Value { .. });
+            self.roots.extend(reference.roots());
+        });
+    }
+
+    /// Adds the references that an event brings into its run.
+    pub(super) fn add_from(&mut self, event: &Event) {
+        let mut add = |value| self.add(value);
+        match event {
+            Event::Submitted { spec, templates, .. } => {
+                for spec in templates.values().chain([&**spec]) {
+                    let steps = spec.steps.iter().chain(&spec.finally);
+                    let of_children =
+                        steps.clone().filter_map(|step| step.workflow.as_ref()).map(|child| &child.params);
+                    of_children.chain([&spec.params]).flat_map(|params| params.values()).for_each(&mut add);
+                    steps.flat_map(|step| step.input.iter().chain(&step.for_each)).for_each(&mut add);
+                }
+            }
+            Event::Inherited { inherited, .. } => {
+                if let StepResult::Succeeded(output) = &inherited.result {
+                    add(output);
+                }
+                add(&inherited.artifacts);
+                inherited.items.iter().flat_map(|items| items.iter()).for_each(add);
+            }
+            Event::Received(event) => add(&event.data),
+            Event::Settled { result: StepResult::Succeeded(output), .. } => add(output),
+            Event::AttemptSucceeded { output, stored, .. } => {
+                stored.artifacts.values().chain([&**output]).for_each(add)
+            }
+            Event::Reused { result, .. } => result.artifacts.values().chain([&*result.output]).for_each(add),
+            _ => {}
+        }
+    }
+}
+
+impl Run {
+    /// Returns all that must stay in the store for this run. Of a workspace, that is only the latest save.
+    pub fn roots(&self) -> BTreeSet<Root> {
+        let mut roots = self.references.roots.clone();
+        for (id, frame) in self.frames() {
+            // A child's workspace ends with the child. The root's is needed to retry the run.
+            if frame.parent.is_some() && !self.live_frames.contains(&id) {
+                continue;
+            }
+            roots.extend(frame.local_state.save.map(|save| Root::Listing(save.listing)));
+        }
+        for running in self.frames().flat_map(|(_, frame)| &frame.steps).flat_map(|step| step.live_units.values()) {
+            roots.extend(running.checkpoint.and_then(|checkpoint| checkpoint.root()));
+        }
+        roots
+    }
+
+    /// Returns whether the run's steps may have files to move, and so need an agent that can.
+    pub fn uses_store(&self) -> bool {
+        self.plan.stores_files || self.references.exist || self.has_transferred
+    }
+
+    pub fn persists_workspace(&self, group: GroupId) -> bool {
+        self.graph(group.leader()).persists_workspace
+    }
+
+    /// Returns whether a result of this size is within the budget of its step, its parents' steps and the run.
+    pub fn is_within_budget(&self, unit: Unit, size: usize) -> bool {
+        self.largest_step_around(unit) + size <= MAX_OUTPUT_BYTES && self.bytes + size <= RUN_BUDGET_BYTES
+    }
+
+    /// Returns whether a memoized result of this size fits. The budget is exceeded by half rather than run a step again.
+    pub fn has_room_to_reuse(&self, unit: Unit, size: usize) -> bool {
+        self.largest_step_around(unit) + size <= MAX_OUTPUT_BYTES * 3 / 2
+            && self.bytes + size <= RUN_BUDGET_BYTES * 3 / 2
+    }
+
+    fn largest_step_around(&self, unit: Unit) -> usize {
+        let parents = self.lineage(unit.frame).filter_map(|frame| self.frame(frame).parent);
+        parents.chain([unit]).map(|unit| self.step(unit).bytes).max().unwrap_or(0)
+    }
+
+    /// Returns the stored values that must be loaded before a current step can go on.
+    pub fn values_to_load(&self, step: StepRef, now: Timestamp) -> BTreeSet<Content> {
+        if !self.references.have_stored_values {
+            return BTreeSet::new();
+        }
+        let is_deciding = |activity: &Activity| matches!(activity, Activity::RoundEnded(_) | Activity::Waiting { .. });
+        let deciding = self.live_units(step).find(|(_, state)| is_deciding(&state.activity)).map(|(unit, _)| unit);
+        let is_unopened = self.step_plan(step).needs_opening() && !self.step(step).is_open;
+        let next = if is_unopened { Some(step.unit(0)) } else { self.next_unit_if_loaded(step, now) };
+        let units = [deciding, next, self.unit_to_look_up(step, now)];
+        units.into_iter().flatten().flat_map(|unit| self.values_to_load_for(unit)).collect()
+    }
+
+    /// Returns the stored values that the expressions of one unit look into, and that are not loaded.
+    pub fn values_to_load_for(&self, unit: Unit) -> BTreeSet<Content> {
+        let mut unloaded = Unloaded::default();
+        if self.references.have_stored_values {
+            let round_output = match self.unit(unit).map(|state| &state.activity) {
+                Some(Activity::RoundEnded(output)) => Some(("output", &**output)),
+                _ => None,
+            };
+            let is_open = self.step(unit).is_open;
+            self.in_scope(unit, round_output.as_slice(), |scope| {
+                self.step_plan(unit).find_unloaded(scope, is_open, &mut unloaded)
+            });
+        }
+        unloaded.wanted
+    }
+}
