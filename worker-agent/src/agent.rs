@@ -1,16 +1,16 @@
 //! The agent's shared state.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, HashMap},
     env, fs,
     path::PathBuf,
-    sync::{Mutex, MutexGuard, OnceLock},
+    sync::{Arc, Mutex, MutexGuard, OnceLock},
     time::SystemTime,
 };
 
 use anyhow::Context;
 use limpet_protocol::{
-    AgentConfig, Health, Heartbeat, Incarnation, Report, StatePolicy,
+    AgentConfig, BindingId, Health, Heartbeat, Incarnation, StatePolicy, Task, Transfers,
     env::{CONFIG, NODE, POD_UID},
 };
 use tokio::sync::{Semaphore, watch};
@@ -20,9 +20,11 @@ use crate::{
     connection::HandlerState,
     gpus, lock,
     operator_client::OperatorClient,
+    persistence::PersistentWorkspace,
     printer::Printer,
     process::{Exit, Spawner},
     registry::AttemptRegistry,
+    store::Store,
     warm_keys::WarmKeyTracker,
     workspaces::{self, Workspaces, delete_in_background},
 };
@@ -34,8 +36,10 @@ pub struct Agent {
     pod_uid: String,
     /// Identifies this agent process. It is the start time, in microseconds since the Unix epoch.
     pub session: u64,
-    pub operator: OperatorClient,
+    pub operator: Arc<OperatorClient>,
+    pub store: Store,
     pub workspaces: Workspaces,
+    persistent_workspaces: Mutex<HashMap<BindingId, Arc<PersistentWorkspace>>>,
     pub spawner: Spawner,
     /// The state of the handler. Every change to it triggers a heartbeat.
     pub handler: watch::Sender<HandlerState>,
@@ -69,13 +73,19 @@ impl Agent {
             .map_err(|error| workspaces::describe_open_error(&config.workspaces, error))?;
         let mut registry = AttemptRegistry::default();
         registry.bindings.extend(bindings);
+        let operator = Arc::new(OperatorClient::connect(&config).await?);
+        // A stateless pool keeps nothing between steps, and the kubelet evicts a pod whose volume passes its limit.
+        let is_stateless = config.state != StatePolicy::Keep;
+        let max_cache_bytes = if is_stateless { Some(0) } else { config.workspace_limit_bytes.map(|limit| limit / 2) };
 
         Ok(Self {
             node: required_env(NODE)?,
             pod_uid: required_env(POD_UID)?,
             session: SystemTime::UNIX_EPOCH.elapsed()?.as_micros().try_into()?,
-            operator: OperatorClient::connect(&config).await?,
+            store: Store::new(Arc::clone(&operator), workspaces.new_temporary_path(), max_cache_bytes),
+            operator,
             workspaces,
+            persistent_workspaces: Mutex::default(),
             spawner: Spawner::default(),
             handler: watch::Sender::new(HandlerState::new(config.handler.is_some())),
             slots: Semaphore::new(config.slots as usize),
@@ -125,18 +135,20 @@ impl Agent {
         Printer::new(label, self.config.has_live_view)
     }
 
-    /// Sends a report, and waits until the engine has recorded it.
-    pub async fn send_report(&self, report: Report) {
-        self.operator.send_report(&report).await;
-        self.registry().mark_recorded(report.token);
-        self.request_restart_if_due();
+    /// Returns the workspace of a task whose run has `persistWorkspace`.
+    pub fn persistent_workspace(&self, task: &Task) -> Option<Arc<PersistentWorkspace>> {
+        let binding =
+            task.binding.as_ref().filter(|_| task.files.as_ref().is_some_and(|files| files.persists_workspace))?;
+        let new = || Arc::new(PersistentWorkspace::new(self.workspaces.path_of(binding)));
+        Some(Arc::clone(lock(&self.persistent_workspaces).entry(binding.clone()).or_insert_with(new)))
     }
 
     /// Deletes the workspace and the `ctx.state` of each released binding that has no running attempt left.
     pub fn clean_up_released_bindings(&self) {
         let bindings = self.registry().take_idle_released();
         for binding in bindings {
-            self.workspaces.release(&binding);
+            lock(&self.persistent_workspaces).remove(&binding);
+            self.workspaces.delete(&self.workspaces.path_of(&binding));
             if let Some(connection) = &self.handler.borrow().connection {
                 connection.release(&binding);
             }
@@ -176,6 +188,11 @@ impl Agent {
             visible_gpus: inventory.and_then(gpus::Inventory::count),
             is_restart_due: handler.is_restart_due(),
             failed_starts: handler.failed_starts,
+            transfers: Some(Transfers {
+                awaiting_start: registry.awaiting_start(),
+                held: self.store.held(),
+                bytes: self.store.totals(),
+            }),
         }
     }
 

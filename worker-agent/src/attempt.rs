@@ -7,19 +7,18 @@ use std::{
 };
 
 use limpet_protocol::{
-    Checkpoint, MAX_CHECKPOINT_BYTES, MAX_JSON_DEPTH, Outcome, SaveCheckpoint, Task, Usage, check_output, encode,
-    json_depth,
+    Checkpoint, MAX_CHECKPOINT_BYTES, MAX_JSON_DEPTH, MAX_STORED_OUTPUT_BYTES, Outcome, Stored, Task, Usage,
+    checked_size, encode, json_depth,
 };
 use serde_json::Value;
-use tokio::{
-    sync::watch,
-    time::{Instant, sleep_until},
-};
+use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     agent::Agent,
     attempt_log::{AttemptLog, MAX_STREAMED_BYTES},
+    checkpoints::Checkpoints,
+    lock,
     printer::Printer,
     workspaces::has_entries,
 };
@@ -29,14 +28,15 @@ pub struct Attempt<'a> {
     pub agent: &'a Agent,
     pub task: &'a Task,
     pub workspace: &'a Path,
+    /// The JSON pointers to the paths in the task's input that stand for artifacts.
+    pub input_files: &'a [String],
     pub log: &'a Arc<AttemptLog>,
+    pub checkpoints: &'a Checkpoints<'a>,
     pub details: &'a Mutex<ReportDetails>,
     /// Cancelled by a stop order.
-    stop: &'a CancellationToken,
+    pub stop: &'a CancellationToken,
     /// When the step's timeout expires.
-    deadline: Option<Instant>,
-    /// The newest checkpoint that the engine does not have yet.
-    unsaved_checkpoint: watch::Sender<Option<Checkpoint>>,
+    pub deadline: Option<Instant>,
 }
 
 /// The fields of the report, besides the outcome, that are filled in while the step runs.
@@ -45,6 +45,14 @@ pub struct ReportDetails {
     pub usage: Usage,
     /// The cache key that the task was loading when it timed out.
     pub loading: Option<String>,
+    /// The size of the output as JSON.
+    pub output_bytes: usize,
+    /// The JSON pointers to the paths in the output that the task has returned as artifacts.
+    pub artifact_pointers: Vec<String>,
+    /// Whether the step has emitted an event, or changed its run's memory or workspace.
+    pub has_side_effects: bool,
+    pub stored: Stored,
+    pub can_store: bool,
 }
 
 /// Something that a step has produced, and that is too large.
@@ -56,20 +64,12 @@ pub enum LimitError {
     Checkpoint,
 }
 
-impl<'a> Attempt<'a> {
-    /// Creates the attempt, and starts its timeout.
-    pub fn new(
-        agent: &'a Agent,
-        task: &'a Task,
-        workspace: &'a Path,
-        log: &'a Arc<AttemptLog>,
-        details: &'a Mutex<ReportDetails>,
-        stop: &'a CancellationToken,
-    ) -> Self {
-        let deadline = task.timeout_ms.and_then(|limit| Instant::now().checked_add(Duration::from_millis(limit)));
-        Self { agent, task, workspace, log, details, stop, deadline, unsaved_checkpoint: watch::Sender::new(None) }
-    }
+/// Returns when the timeout of a step that starts now expires.
+pub fn deadline_of(task: &Task) -> Option<Instant> {
+    Instant::now().checked_add(Duration::from_millis(task.timeout_ms?))
+}
 
+impl Attempt<'_> {
     /// Returns a printer that writes to the pod's log, with the run's name and the step's path before each line.
     pub fn printer(&self) -> Printer {
         self.agent.printer(&format!("{}/{}", self.task.run_name, self.task.path))
@@ -120,42 +120,21 @@ impl<'a> Attempt<'a> {
     ///
     /// `has_state` says whether `ctx.state` holds anything, which only a handler's task can tell.
     pub fn outcome_for_output(&self, output: Value, has_state: Option<bool>) -> Outcome {
-        match check_output(&output) {
-            Ok(()) => Outcome::Succeeded { output, memory: has_state, workspace: has_entries(self.workspace) },
+        match checked_size("the output", &output, MAX_STORED_OUTPUT_BYTES) {
+            Ok(size) => {
+                lock(self.details).output_bytes = size;
+                Outcome::Succeeded { output, memory: has_state, workspace: has_entries(self.workspace) }
+            }
             Err(error) => Outcome::failed_permanently(error.to_string()),
         }
     }
 
     /// Queues a checkpoint, in place of any that is not yet saved. Fails if the checkpoint is too large.
-    ///
-    /// It is saved in the background, so that an outage of the operator does not block the step.
     pub fn queue_checkpoint(&self, bytes: Vec<u8>) -> Result<(), LimitError> {
         if bytes.len() > MAX_CHECKPOINT_BYTES {
             return Err(LimitError::Checkpoint);
         }
-        self.unsaved_checkpoint.send_replace(Some(Checkpoint(bytes)));
+        self.checkpoints.queue(Checkpoint(bytes));
         Ok(())
-    }
-
-    /// Saves each checkpoint that the step queues.
-    pub async fn save_checkpoints_forever(&self) -> std::convert::Infallible {
-        let mut unsaved = self.unsaved_checkpoint.subscribe();
-        loop {
-            let _ = unsaved.wait_for(Option::is_some).await;
-            self.flush_checkpoint().await;
-        }
-    }
-
-    /// Saves the queued checkpoint, if there is one, and waits until the operator has stored it.
-    pub async fn flush_checkpoint(&self) {
-        let Some(checkpoint) = self.unsaved_checkpoint.borrow().clone() else { return };
-        let request = SaveCheckpoint { token: self.task.token.clone(), checkpoint };
-        self.agent.operator.save_checkpoint(&request).await;
-        self.unsaved_checkpoint.send_modify(|unsaved| {
-            // The step may have queued a newer checkpoint in the meantime.
-            if unsaved.as_ref() == Some(&request.checkpoint) {
-                *unsaved = None;
-            }
-        });
     }
 }

@@ -11,7 +11,7 @@ use std::{
     time::Duration,
 };
 
-use limpet_protocol::{MAX_CHECKPOINT_BYTES, MAX_OUTPUT_BYTES, Outcome, encode};
+use limpet_protocol::{MAX_CHECKPOINT_BYTES, MAX_STORED_OUTPUT_BYTES, Outcome, encode};
 
 use crate::{
     attempt::{Attempt, LimitError},
@@ -116,7 +116,7 @@ async fn execute(attempt: &Attempt<'_>, source: Source<'_>) -> io::Result<Outcom
 }
 
 async fn read_output(attempt: &Attempt<'_>, path: &Path) -> Outcome {
-    let bytes = read_bounded(path, MAX_OUTPUT_BYTES).unwrap_or_default();
+    let bytes = read_bounded(path, MAX_STORED_OUTPUT_BYTES).unwrap_or_default();
     match output::parse(bytes, attempt.task.output_format) {
         Ok((value, notices)) => {
             attempt.log_notices(notices).await;

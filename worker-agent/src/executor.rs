@@ -1,29 +1,73 @@
-//! Runs one attempt, from waiting for a slot to building the report. This part is the same for every kind of step.
+//! Runs one attempt, from fetching its files to building the report. This part is the same for every kind of step.
 
 use std::{
     fs,
+    mem::take,
+    path::Path,
+    pin::pin,
     sync::{Arc, Mutex},
 };
 
-use limpet_protocol::{Action, Outcome, Report, StatePolicy, Task};
+use limpet_artifacts::{Error, Fingerprint, Lease, fingerprint};
+use limpet_protocol::{
+    Action, MAX_OUTPUT_BYTES, MAX_UNSTORED_BYTES, Outcome, Report, StatePolicy, Stored, Task, encode,
+};
+use serde_json::Value;
+use tokio::sync::{OwnedSemaphorePermit, SemaphorePermit};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     agent::Agent,
-    attempt::{Attempt, ReportDetails},
+    attempt::{Attempt, ReportDetails, deadline_of},
     attempt_log::AttemptLog,
-    command, handler, lock,
+    checkpoints::Checkpoints,
+    command,
+    files::{
+        inputs::{self, Inputs},
+        results::{self, Results},
+        slot,
+    },
+    handler, lock,
+    persistence::{PersistentWorkspace, Snapshot},
+    reporter::outcome_of_failed_save,
     workspaces::{delete_in_background, remove_if_empty},
 };
 
-/// Runs an attempt, and returns its report once none of its processes is left.
-pub async fn run(agent: &Agent, task: &Task, stop: &CancellationToken) -> Report {
-    let log = Arc::new(AttemptLog::new(task));
-    let details = Mutex::default();
-    let warm_version_before = lock(&agent.warm_keys).version();
-    let outcome = execute(agent, task, stop, &log, &details).await;
+/// An attempt's slot, and its shares of the GPUs.
+type Permits<'a> = (Option<SemaphorePermit<'a>>, Vec<OwnedSemaphorePermit>);
 
-    let ReportDetails { mut usage, loading } = std::mem::take(&mut *lock(&details));
+/// One attempt, and what its stages share.
+struct Execution<'a> {
+    agent: &'a Agent,
+    stop: &'a CancellationToken,
+    lease: &'a Arc<Lease>,
+    log: Arc<AttemptLog>,
+    details: Mutex<ReportDetails>,
+    persistent: Option<Arc<PersistentWorkspace>>,
+}
+
+/// The copies of a successful step's files, which are still to be stored.
+struct Captured {
+    results: Option<Results>,
+    snapshot: Option<Snapshot>,
+}
+
+/// Runs an attempt, and returns its report once none of its processes is left. `lease` covers what it has stored.
+pub async fn run(agent: &Agent, mut task: Task, stop: &CancellationToken, lease: &Arc<Lease>) -> Report {
+    let log = Arc::new(AttemptLog::new(&task));
+    let persistent = agent.persistent_workspace(&task);
+    let execution = Execution { agent, stop, lease, log, details: Mutex::default(), persistent };
+    let warm_version_before = lock(&agent.warm_keys).version();
+    let outcome = match execution.fetch(&mut task).await {
+        Ok(inputs) => execution.execute(&task, inputs).await,
+        Err(outcome) => add_full_volume_cause(agent, outcome).await,
+    };
+
+    let Execution { log, details, .. } = execution;
+    let ReportDetails { mut usage, loading, stored, can_store, has_side_effects, .. } = take(&mut *lock(&details));
+    if task.files.is_some() || lease.time_left().is_some() {
+        agent.store.trim_cache();
+    }
     let has_succeeded = matches!(outcome, Outcome::Succeeded { .. });
     if has_succeeded
         && agent.config.state == StatePolicy::Keep
@@ -38,88 +82,214 @@ pub async fn run(agent: &Agent, task: &Task, stop: &CancellationToken) -> Report
         telemetry,
         warm,
         last_lines: if has_succeeded { Vec::new() } else { log.last_lines() },
-        token: task.token.clone(),
+        token: task.token,
         outcome,
         usage,
         loading,
+        stored,
+        can_store,
+        is_reusable: has_succeeded && task.is_memoized && !has_side_effects,
         is_restart_due: task.incarnation == agent.incarnation() && agent.handler.borrow().is_restart_due(),
     }
 }
 
-/// Waits for a slot and for GPUs, runs the step in its workspace, and cleans up after it.
-async fn execute(
-    agent: &Agent,
-    task: &Task,
-    stop: &CancellationToken,
-    log: &Arc<AttemptLog>,
-    details: &Mutex<ReportDetails>,
-) -> Outcome {
-    let acquire_permits = async {
-        let slot = agent.slots.acquire().await;
-        let gpu_shares = agent.devices.acquire(task.gpus.as_ref()).await;
+impl<'a> Execution<'a> {
+    /// Restores the workspace and fetches the inputs, if the task has any. Fails with the attempt's outcome.
+    async fn fetch(&self, task: &mut Task) -> Result<Inputs, Outcome> {
+        if task.files.is_none() {
+            return Ok(Inputs::default());
+        }
+        let agent = self.agent;
+        let token = task.token.clone();
+        let mut gpus = task.gpus.clone();
+        let fetch = async {
+            if let Some(workspace) = &self.persistent {
+                workspace
+                    .prepare(&agent.store, &agent.workspaces, task)
+                    .await
+                    .map_err(|error| error.about("the saved workspace"))?;
+            }
+            inputs::fetch(agent, task).await
+        };
+        let fetched = tokio::select! {
+            fetched = slot::fetching(agent, &token, &mut gpus, fetch) => fetched,
+            () = self.stop.cancelled() => return Err(Outcome::Stopped),
+            () = agent.shutdown.cancelled() => return Err(Outcome::Declined),
+        };
+        task.gpus = gpus;
+        fetched.map_err(|error| match error.cause() {
+            Error::Disk { .. } => Outcome::failed(format!("cannot fetch {error}")),
+            _ => Outcome::failed_permanently(format!("cannot fetch {error}")),
+        })
+    }
+
+    /// Runs the step in its workspace, cleans up after it, and stores its files.
+    async fn execute(&self, task: &Task, inputs: Inputs) -> Outcome {
+        let Self { agent, stop, log, details, .. } = self;
+        let Some(permits) = stop.run_until_cancelled(self.wait_for_turn(task)).await else { return Outcome::Stopped };
+        if task.incarnation != agent.incarnation() || agent.shutdown.is_cancelled() {
+            return Outcome::Declined;
+        }
+        let workspace = match agent.workspaces.prepare(task) {
+            Ok(workspace) => workspace,
+            Err(error) => {
+                let failure = Outcome::failed(format!("cannot create the workspace: {error}"));
+                return add_full_volume_cause(agent, failure).await;
+            }
+        };
+        let fingerprint_before = self.fingerprint_if_memoized(task, &workspace).await;
+        let checkpoints = Checkpoints::new(agent, task, log, self.persistent.as_deref());
+        let attempt = Attempt {
+            agent,
+            task,
+            workspace: &workspace,
+            input_files: &inputs.pointers,
+            log,
+            checkpoints: &checkpoints,
+            details,
+            stop,
+            deadline: deadline_of(task),
+        };
+
+        let mut saving_checkpoints = Box::pin(checkpoints.save_until_closed());
+        let mut sending_logs = pin!(log.send_batches_forever(&agent.operator));
+        let mut outcome = tokio::select! {
+            outcome = run_step(&attempt) => outcome,
+            () = &mut saving_checkpoints => Outcome::Lost("its checkpoints were no longer being saved".into()),
+            never = &mut sending_logs => match never {},
+        };
+        checkpoints.close();
+
+        let Outcome::Succeeded { output, .. } = &mut outcome else {
+            self.clean_up(task, &workspace, inputs, permits).await;
+            // The next attempt needs the checkpoint, and may be sent as soon as this one is reported.
+            if outcome != Outcome::Stopped {
+                match self.persistent {
+                    Some(_) => {
+                        drop(stop.run_until_cancelled(slot::saving(agent, &task.token, saving_checkpoints)).await)
+                    }
+                    None => saving_checkpoints.await,
+                }
+            }
+            return outcome;
+        };
+        drop(saving_checkpoints);
+        if let Some(before) = fingerprint_before {
+            let after = self.fingerprint_if_memoized(task, &workspace).await.flatten();
+            lock(details).has_side_effects |= before.is_none() || before != after;
+        }
+
+        // The slot is kept for the copies, because the next step in it may overwrite the files.
+        let captured = stop.run_until_cancelled(self.capture(task, &workspace, &inputs, output)).await;
+        self.clean_up(task, &workspace, inputs, permits).await;
+        let storing = async {
+            let captured = captured.unwrap_or(Err(Error::Stopped))?;
+            slot::saving(agent, &task.token, self.store(task, captured, output)).await
+        };
+        let stored = tokio::select! {
+            biased;
+            stored = storing => stored,
+            () = stop.cancelled() => Err(Error::Stopped),
+            never = &mut sending_logs => match never {},
+        };
+        stored.map_or_else(outcome_of_failed_save, |()| outcome)
+    }
+
+    /// Waits for a slot, for the attempt's GPUs, and for a restart of the handler if one is pending.
+    async fn wait_for_turn(&self, task: &Task) -> Permits<'a> {
+        let slot = self.agent.slots.acquire().await.ok();
+        let gpu_shares = self.agent.devices.acquire(task.gpus.as_ref()).await;
+        let connection = self.agent.handler.borrow().connection.clone();
+        if let (Some(connection), Action::Task(_) | Action::Http { .. }) = (connection, &task.action) {
+            connection.wait_for_pending_restart().await;
+        }
         (slot, gpu_shares)
-    };
-    let Some(_permits) = stop.run_until_cancelled(acquire_permits).await else { return Outcome::Stopped };
-    let connection = agent.handler.borrow().connection.clone();
-    let uses_handler = match task.action {
-        Action::Task(_) | Action::Http { .. } => true,
-        Action::Command(_) | Action::Script(_) => false,
-    };
-    if let Some(connection) = connection
-        && uses_handler
-    {
-        let was_stopped = stop.run_until_cancelled(connection.wait_for_pending_restart()).await.is_none();
-        if was_stopped {
-            return Outcome::Stopped;
-        }
-    }
-    if task.incarnation != agent.incarnation() || agent.shutdown.is_cancelled() {
-        return Outcome::Declined;
-    }
-    let workspace = match agent.workspaces.prepare(task) {
-        Ok(workspace) => workspace,
-        Err(error) => {
-            let failure = Outcome::failed(format!("cannot create the workspace: {error}"));
-            return add_full_volume_cause(agent, failure).await;
-        }
-    };
-    let attempt = Attempt::new(agent, task, &workspace, log, details, stop);
-
-    let run_step = async {
-        match &task.action {
-            Action::Task(name) => handler::run_task_step(&attempt, name).await,
-            Action::Http { method, path, stream } => handler::run_http_step(&attempt, method, path, *stream).await,
-            Action::Command(argv) => command::run(&attempt, command::Source::Argv(argv)).await,
-            Action::Script(text) => command::run(&attempt, command::Source::Script(text)).await,
-        }
-    };
-    let outcome = tokio::select! {
-        outcome = run_step => outcome,
-        never = attempt.save_checkpoints_forever() => match never {},
-        never = log.send_batches_forever(&agent.operator) => match never {},
-    };
-    let outcome = add_full_volume_cause(agent, outcome).await;
-    if !matches!(outcome, Outcome::Succeeded { .. } | Outcome::Stopped) {
-        // The next attempt needs the checkpoint, and may be sent as soon as this one is reported.
-        attempt.flush_checkpoint().await;
     }
 
-    let mut deletions = Vec::new();
-    if task.binding.is_none() {
-        let was_empty = remove_if_empty(&workspace);
-        if !was_empty {
-            deletions.push(delete_in_background(workspace.clone()));
+    /// Returns the fingerprint of a workspace that a memoized step must leave as it is, or `Some(None)` if that fails.
+    async fn fingerprint_if_memoized(&self, task: &Task, workspace: &Path) -> Option<Option<Fingerprint>> {
+        if !task.is_memoized || task.binding.is_none() {
+            return None;
         }
+        let workspace = workspace.to_path_buf();
+        Some(self.agent.store.run(&task.token, move |_, _| fingerprint(&workspace)).await.ok())
     }
-    // Only a stateless pool waits for the deletions, because its next step must find nothing of this one.
-    if let Some(tmp_dir) = agent.stateless_tmp_dir() {
-        deletions.push(delete_in_background(tmp_dir.clone()));
-        futures::future::join_all(deletions).await;
-        if let Err(error) = fs::create_dir_all(tmp_dir) {
-            tracing::warn!(%error, "cannot create the steps' TMPDIR");
+
+    async fn capture(&self, task: &Task, workspace: &Path, inputs: &Inputs, output: &Value) -> Result<Captured, Error> {
+        let pointers = take(&mut lock(&self.details).artifact_pointers);
+        let results = results::capture(self.agent, task, workspace, inputs, output, pointers).await?;
+        let Some(persistent) = &self.persistent else { return Ok(Captured { results, snapshot: None }) };
+        let snapshot =
+            persistent.capture(&self.agent.store, &task.token).await.map_err(|error| error.about("the workspace"))?;
+        if let Some(notice) = snapshot.notice() {
+            self.log.add_line(notice);
         }
+        Ok(Captured { results, snapshot: Some(snapshot) })
     }
-    outcome
+
+    /// Uploads what has been captured, and the output too if it is too large for the history.
+    async fn store(
+        &self,
+        task: &Task,
+        Captured { results, snapshot }: Captured,
+        output: &mut Value,
+    ) -> Result<(), Error> {
+        let Self { agent, lease, .. } = self;
+        let mut stored = Stored::default();
+        let mut size = lock(&self.details).output_bytes;
+        let mut can_store = size > MAX_UNSTORED_BYTES;
+        if let Some(results) = results {
+            let storing = results.store(agent, &task.token, lease, output, &mut stored);
+            storing.await.map_err(|error| error.about("its artifacts"))?;
+            let values = || stored.artifacts.values().chain([&*output]);
+            size = values().map(|value| encode(value).len()).sum();
+            can_store = values().any(results::is_worth_storing);
+        }
+        if size > MAX_OUTPUT_BYTES {
+            let storing = results::store_values(agent, &task.token, lease, output, &mut stored);
+            storing.await.map_err(|error| error.about("its output"))?;
+            can_store = false;
+        }
+        if let (Some(persistent), Some(snapshot)) = (&self.persistent, snapshot) {
+            let save = persistent.store(&agent.store, task, snapshot, lease).await;
+            stored.save = Some(save.map_err(|error| error.about("the workspace"))?);
+        }
+        let mut details = lock(&self.details);
+        details.stored = stored;
+        details.can_store = can_store;
+        Ok(())
+    }
+
+    /// Deletes what the step has left that belongs to no run, and then frees its slot.
+    async fn clean_up(&self, task: &Task, workspace: &Path, inputs: Inputs, permits: Permits<'_>) {
+        let mut deletions = Vec::from_iter(inputs.delete());
+        if task.binding.is_none() {
+            let was_empty = remove_if_empty(workspace);
+            if !was_empty {
+                deletions.push(delete_in_background(workspace.into()));
+            }
+        }
+        // Only a stateless pool waits for the deletions, because its next step must find nothing of this one.
+        if let Some(tmp_dir) = self.agent.stateless_tmp_dir() {
+            deletions.push(delete_in_background(tmp_dir.clone()));
+            futures::future::join_all(deletions).await;
+            if let Err(error) = fs::create_dir_all(tmp_dir) {
+                tracing::warn!(%error, "cannot create the steps' TMPDIR");
+            }
+        }
+        drop(permits);
+    }
+}
+
+async fn run_step(attempt: &Attempt<'_>) -> Outcome {
+    let outcome = match &attempt.task.action {
+        Action::Task(name) => handler::run_task_step(attempt, name).await,
+        Action::Http { method, path, stream } => handler::run_http_step(attempt, method, path, *stream).await,
+        Action::Command(argv) => command::run(attempt, command::Source::Argv(argv)).await,
+        Action::Script(text) => command::run(attempt, command::Source::Script(text)).await,
+    };
+    // The cause must be looked for before the step's files are deleted.
+    add_full_volume_cause(attempt.agent, outcome).await
 }
 
 /// Prefixes the message of a failed or lost attempt with the fact that the workspace volume is full, if it is.

@@ -1,6 +1,6 @@
 //! The agent: the process that runs steps inside a worker's pod.
 //!
-//! The agent receives orders (run, stop, release) from the operator over NATS, runs them in child processes, and sends
+//! The agent receives orders (run, start, stop, release) from the operator over NATS, runs them in child processes, and sends
 //! back reports and heartbeats. It never calls the Kubernetes API.
 //!
 //! # Processes
@@ -23,7 +23,12 @@
 //! | | `agent` | Holds the shared state |
 //! | | `registry` | Tracks attempts and bindings, and rejects duplicate orders |
 //! | | `executor` | Runs one attempt of any kind of step |
-//! | | `attempt` | Gives a running step its log, checkpoint and deadline |
+//! | | `attempt` | Gives a running step its log and deadline |
+//! | | `checkpoints` | Saves an attempt's checkpoints in the background |
+//! | | `reporter` | Sends an attempt's report |
+//! | Files | `files` | Fetches an attempt's inputs, and stores its results |
+//! | | `persistence` | Saves and restores workspaces |
+//! | | `store` | Runs transfers to and from the artifact store |
 //! | NATS | `operator_client` | Pulls orders, and sends heartbeats, reports, checkpoints, logs and events |
 //! | | `requester` | Sends a single request, with flow control |
 //! | Steps | `command`, `script`, `output` | Run `command` and `script` steps, and parse their output |
@@ -45,23 +50,25 @@
 //! 1. `OperatorClient::receive_orders` pulls a run order from the worker's queue in NATS.
 //! 2. `main_loop::handle_order` adds the attempt's token to the `AttemptRegistry`, which rejects a duplicate. From now
 //!    on every heartbeat lists the attempt as running.
-//! 3. `executor::run` waits for a slot and for the attempt's GPUs. It declines the attempt if the handler has restarted
-//!    since the operator sent the order, and otherwise creates the workspace.
+//! 3. `executor::run` fetches the attempt's files, if it has any, and waits for a slot and for its GPUs. It declines the
+//!    attempt if the handler has restarted since the operator sent the order, and otherwise creates the workspace.
 //! 4. The step runs: in a new process tree (`command::run`), as a call on the handler's Unix socket
 //!    (`handler::run_task_step`), or as a request to the handler's HTTP server (`handler::run_http_step`). Logs and
 //!    checkpoints go to the operator in the background.
 //! 5. The step ends, or is interrupted by its timeout, a stop order or the agent's shutdown. Once none of its processes
-//!    is left, `executor::run` returns the report.
-//! 6. `OperatorClient::send_report` retries until the operator has recorded the report. Until then, heartbeats list the
+//!    is left, `executor::run` stores its files and returns the report.
+//! 6. `reporter::send` retries until the operator has recorded the report. Until then, heartbeats list the
 //!    attempt as finished.
 //! 7. The workspace of a sticky run, and its `ctx.state`, remain until a release order ends the binding.
 
 mod agent;
 mod attempt;
 mod attempt_log;
+mod checkpoints;
 mod command;
 mod connection;
 mod executor;
+mod files;
 mod gpus;
 mod handler;
 mod json;
@@ -71,11 +78,14 @@ mod log_forwarder;
 mod main_loop;
 mod operator_client;
 mod output;
+mod persistence;
 mod printer;
 pub mod process;
 mod registry;
+mod reporter;
 mod requester;
 mod script;
+mod store;
 mod warm_keys;
 mod workspaces;
 

@@ -11,7 +11,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{agent::Agent, executor, handler, operator_client::RETRY_DELAY, process::GRACE_PERIOD};
+use crate::{agent::Agent, executor, handler, operator_client::RETRY_DELAY, process::GRACE_PERIOD, reporter};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -47,17 +47,19 @@ fn handle_order(agent: &Arc<Agent>, order: Order) {
         Order::Run(task) => {
             let Some(stop) = agent.registry().admit(&task) else { return };
             agent.task_tracker.spawn(async move {
-                let report = executor::run(&shared, &task, &stop).await;
-                shared.registry().mark_finished(&task.token);
+                let lease = Arc::default();
+                let report = executor::run(&shared, *task, &stop, &lease).await;
+                shared.registry().mark_finished(&report.token);
                 shared.clean_up_released_bindings();
-                shared.send_report(report).await;
+                reporter::send(&shared, report, lease).await;
             });
         }
+        Order::Start(token, gpus) => agent.registry().start(&token, gpus),
         Order::Stop(token) => {
             let needs_report = agent.registry().stop(&token);
             if needs_report {
                 let report = Report::from_outcome(token, Outcome::Stopped);
-                agent.task_tracker.spawn(async move { shared.send_report(report).await });
+                agent.task_tracker.spawn(async move { reporter::send(&shared, report, Arc::default()).await });
             }
         }
         Order::Release(binding) => {

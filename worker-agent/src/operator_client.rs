@@ -15,8 +15,10 @@ use async_nats::{
 };
 use futures::StreamExt;
 use limpet_protocol::{
-    AgentConfig, Emit, Heartbeat, HeartbeatReply, Order, Receipt, Report, SaveCheckpoint, Telemetry, WorkerId, encode,
+    AgentConfig, Emit, Heartbeat, HeartbeatReply, Order, Receipt, Report, SaveCheckpoint, Telemetry, Token,
+    TransferStage, TransferUpdate, WorkerId, encode,
     parts::{self, Assembly},
+    store::StoreAccess,
     subjects::{self, Request, TASK_STREAM},
 };
 use tokio::{
@@ -44,6 +46,15 @@ const LEASE: Duration = Duration::from_secs(5);
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct EventRejected(String);
+
+/// Why the agent does not know how to reach the artifact store.
+#[derive(Debug, thiserror::Error)]
+pub enum NoStoreAccess {
+    #[error("the operator has not said where it is")]
+    NoAnswer,
+    #[error("the operator was started without one")]
+    NoStore,
+}
 
 /// Receives orders from the operator, and sends it heartbeats, reports, checkpoints, logs and events.
 pub struct OperatorClient {
@@ -187,9 +198,21 @@ impl OperatorClient {
         response.and_then(|response| serde_json::from_slice(&response).ok()).unwrap_or_default()
     }
 
-    /// Sends a report, and waits until the engine has recorded it.
-    pub async fn send_report(&self, report: &Report) {
-        self.request_with_retry(Request::Report, &encode(report)).await;
+    /// Sends a report, and waits until the engine has recorded it or asks for its values to be stored.
+    pub async fn send_report(&self, report: &Report) -> Receipt {
+        self.request_with_retry(Request::Report, &encode(report)).await
+    }
+
+    /// Says how far an attempt's transfers have come, and waits until the engine has recorded that.
+    pub async fn send_transfer(&self, token: &Token, stage: TransferStage) {
+        self.request_with_retry(Request::Transfer, &encode(&TransferUpdate { token: token.clone(), stage })).await;
+    }
+
+    /// Asks once where the artifact store is, and for the right to use it.
+    pub async fn request_store_access(&self) -> Result<StoreAccess, NoStoreAccess> {
+        let response = self.requester.request_once(Request::Store, &[]).await;
+        let access = response.and_then(|response| serde_json::from_slice::<Option<StoreAccess>>(&response).ok());
+        access.ok_or(NoStoreAccess::NoAnswer)?.ok_or(NoStoreAccess::NoStore)
     }
 
     /// Sends a checkpoint, and waits for the operator's receipt.

@@ -1,6 +1,6 @@
 //! Parses the output that a command or script has written to `$LIMPET_OUTPUT`.
 
-use limpet_protocol::{MAX_OUTPUT_BYTES, OutputFormat};
+use limpet_protocol::{MAX_STORED_OUTPUT_BYTES, OutputFormat};
 use serde_json::Value;
 
 use crate::json::LenientJson;
@@ -8,7 +8,7 @@ use crate::json::LenientJson;
 /// Why the contents of `$LIMPET_OUTPUT` cannot be a step's output.
 #[derive(Debug, thiserror::Error)]
 pub enum OutputError {
-    #[error("$LIMPET_OUTPUT is larger than the limit of {MAX_OUTPUT_BYTES} bytes")]
+    #[error("$LIMPET_OUTPUT is larger than the limit of {MAX_STORED_OUTPUT_BYTES} bytes")]
     TooLarge,
     #[error("$LIMPET_OUTPUT is not UTF-8 text: {0}")]
     NotUtf8(std::string::FromUtf8Error),
@@ -19,7 +19,7 @@ pub enum OutputError {
 /// Returns the step's output, and notices for its log. Without a `format`, the output is JSON if it parses as JSON,
 /// and otherwise text.
 pub fn parse(bytes: Vec<u8>, format: Option<OutputFormat>) -> Result<(Value, Vec<String>), OutputError> {
-    if bytes.len() > MAX_OUTPUT_BYTES {
+    if bytes.len() > MAX_STORED_OUTPUT_BYTES {
         return Err(OutputError::TooLarge);
     }
     let text = String::from_utf8(bytes).map_err(OutputError::NotUtf8)?;
@@ -74,7 +74,7 @@ mod tests {
     #[test]
     fn an_output_that_cannot_arrive_intact_fails_the_step() {
         assert!(parse(vec![0xff], None).unwrap_err().to_string().contains("not UTF-8"));
-        assert!(parse(vec![b'x'; MAX_OUTPUT_BYTES + 1], None).unwrap_err().to_string().contains("limit"));
+        assert!(parse(vec![b'x'; MAX_STORED_OUTPUT_BYTES + 1], None).unwrap_err().to_string().contains("limit"));
         assert!(parse("{'a': 1}".into(), Some(OutputFormat::Json)).unwrap_err().to_string().contains("not JSON"));
     }
 }

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use limpet_protocol::{BindingId, Progress, Task, Token};
+use limpet_protocol::{BindingId, Gpus, Progress, Task, Token};
+use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
 /// How many tokens of recorded attempts are kept to detect duplicate run orders.
@@ -32,6 +33,8 @@ pub struct RunningAttempt {
     pub progress: Option<Progress>,
     stop: CancellationToken,
     binding: Option<BindingId>,
+    /// Set while the attempt has fetched its files, and waits for a slot.
+    start: Option<oneshot::Sender<Option<Gpus>>>,
 }
 
 impl AttemptRegistry {
@@ -42,12 +45,42 @@ impl AttemptRegistry {
             return None;
         }
         let stop = CancellationToken::new();
-        let attempt = RunningAttempt { progress: None, stop: stop.clone(), binding: task.binding.clone() };
+        let attempt = RunningAttempt { progress: None, stop: stop.clone(), binding: task.binding.clone(), start: None };
         self.running.insert(token.clone(), attempt);
         if let Some(binding) = &task.binding {
             self.bindings.insert(binding.clone());
         }
         Some(stop)
+    }
+
+    /// Registers a finished attempt as running again, and returns the signal that stops it.
+    pub fn resume(&mut self, token: &Token) -> CancellationToken {
+        let stop = CancellationToken::new();
+        self.finished.remove(token);
+        self.running
+            .insert(token.clone(), RunningAttempt { progress: None, stop: stop.clone(), binding: None, start: None });
+        stop
+    }
+
+    /// Marks an attempt as waiting for [`Self::start`], which gives it its devices.
+    pub fn await_start(&mut self, token: &Token) -> oneshot::Receiver<Option<Gpus>> {
+        let (sender, receiver) = oneshot::channel();
+        if let Some(running) = self.running.get_mut(token) {
+            running.start = Some(sender);
+        }
+        receiver
+    }
+
+    pub fn awaiting_start(&self) -> Vec<Token> {
+        self.running.iter().filter(|(_, running)| running.start.is_some()).map(|(token, _)| token.clone()).collect()
+    }
+
+    /// Lets an attempt start, if it is waiting to.
+    pub fn start(&mut self, token: &Token, gpus: Option<Gpus>) {
+        if let Some(start) = self.running.get_mut(token).and_then(|running| running.start.take()) {
+            // The attempt may have been stopped meanwhile.
+            let _ = start.send(gpus);
+        }
     }
 
     /// Signals a running attempt to stop, or marks any other attempt as finished so that it never starts.
@@ -127,6 +160,8 @@ mod tests {
             key: None,
             gpus: None,
             traceparent: None,
+            files: None,
+            is_memoized: false,
         }
     }
 

@@ -1,6 +1,7 @@
 //! Creates and deletes the directories on the workspace volume.
 //!
-//! A binding has one directory, which is named after it. An attempt with no binding gets a temporary directory.
+//! A binding has one directory, which is named after it. An attempt with no binding gets a temporary directory. The
+//! artifact cache and the attempts' input files are in temporary directories too, so that they can share hard links.
 
 use std::{
     fmt,
@@ -15,6 +16,7 @@ use rustix::{
     fs::{Access, access},
     process::{getegid, geteuid},
 };
+use tokio::task::JoinHandle;
 use uuid::Uuid;
 
 /// The file that holds the volume's random id.
@@ -62,17 +64,20 @@ impl Workspaces {
     /// Returns the path of an attempt's workspace, and creates the directory if it does not exist.
     pub fn prepare(&self, task: &Task) -> io::Result<PathBuf> {
         let path = match &task.binding {
-            Some(binding) => self.root.join(binding.to_string()),
+            Some(binding) => self.path_of(binding),
             None => self.new_temporary_path(),
         };
         fs::create_dir_all(&path)?;
         Ok(path)
     }
 
-    /// Deletes a binding's workspace.
-    pub fn release(&self, binding: &BindingId) {
-        let workspace = self.root.join(binding.to_string());
-        let was_empty = remove_if_empty(&workspace);
+    pub fn path_of(&self, binding: &BindingId) -> PathBuf {
+        self.root.join(binding.to_string())
+    }
+
+    /// Deletes a workspace, if it exists.
+    pub fn delete(&self, workspace: &Path) {
+        let was_empty = remove_if_empty(workspace);
         if was_empty {
             return;
         }
@@ -110,8 +115,33 @@ impl Workspaces {
         Some(format!("the workspace volume is full (past its sizeLimit of {} MiB)", limit >> 20))
     }
 
-    fn new_temporary_path(&self) -> PathBuf {
+    pub fn new_temporary_path(&self) -> PathBuf {
         self.root.join(format!("{TEMPORARY_PREFIX}{}", Uuid::new_v4()))
+    }
+
+    pub fn temporary_directory(&self) -> TemporaryDirectory {
+        TemporaryDirectory(self.new_temporary_path())
+    }
+}
+
+/// A path on the volume that does not exist at first. What is there is deleted when this is dropped.
+pub struct TemporaryDirectory(PathBuf);
+
+impl TemporaryDirectory {
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    pub fn delete(mut self) -> JoinHandle<()> {
+        delete_in_background(std::mem::take(&mut self.0))
+    }
+}
+
+impl Drop for TemporaryDirectory {
+    fn drop(&mut self) {
+        if self.0.exists() {
+            delete_in_background(self.0.clone());
+        }
     }
 }
 
@@ -170,7 +200,7 @@ pub fn remove_if_empty(directory: &Path) -> bool {
 }
 
 /// Deletes a directory in the background. The handle may be awaited or dropped.
-pub fn delete_in_background(directory: PathBuf) -> tokio::task::JoinHandle<()> {
+pub fn delete_in_background(directory: PathBuf) -> JoinHandle<()> {
     tokio::task::spawn_blocking(move || {
         let result = force_remove_dir_all(&directory);
         if let Err(error) = result

@@ -10,14 +10,16 @@
     limpet.serve()
 
 Register tasks with `task` and lifecycle hooks with `setup`, `health` and `reset`, then call `serve`. Each task receives
-a `Context`. It can raise `Fatal` or `RetryAfter` to control retries, and is interrupted with `Cancelled`.
+a `Context`. It can raise `Fatal` or `RetryAfter` to control retries, and is interrupted with `Cancelled`. It returns
+a file as an `Artifact`.
 
 The agent puts this package on the handler's ``PYTHONPATH``. It requires Python 3.9 or later and has no dependencies.
 """
 
+from ._artifacts import Artifact
 from ._context import Context
 from ._errors import Cancelled, Fatal, RetryAfter
 from ._registry import health, reset, setup, task
 from ._server import serve
 
-__all__ = ["Cancelled", "Context", "Fatal", "RetryAfter", "health", "reset", "serve", "setup", "task"]
+__all__ = ["Artifact", "Cancelled", "Context", "Fatal", "RetryAfter", "health", "reset", "serve", "setup", "task"]

@@ -13,9 +13,11 @@ from types import FrameType
 from typing import Any, NoReturn
 
 from . import _isolation, _loop, _output, _processes, _registry
+from ._artifacts import with_paths
 from ._cache import Cache
 from ._cache_client import CacheClient
 from ._channel import Channel
+from ._checkpoints import CheckpointWaiters
 from ._children import ChildProcesses
 from ._context import Context, limit_from_env
 from ._errors import Cancelled, Fatal, RetryAfter, describe, exception_chain, print_traceback, user_frames
@@ -39,7 +41,7 @@ class Attempt:
 
     def __init__(self, request: dict[str, Any], channel: Channel, cache: Cache, state: dict[Any, Any]) -> None:
         self._task_name: str = request["task"]
-        self._input = request["input"]
+        self._input = with_paths(request["input"], request["files"]) if "files" in request else request["input"]
         self._channel = channel
         # These two are not methods: a reference cycle through `self` would keep the task's state alive until the
         # next garbage collection.
@@ -50,6 +52,11 @@ class Attempt:
         self._context._state = state
         self._context._cache_client = self._cache_client
         self._context._send = self._send
+        self.checkpoint_waiters: CheckpointWaiters | None = None
+        if request["context"].get("persist_workspace"):
+            self.checkpoint_waiters = CheckpointWaiters(channel, self._send)
+            self._context._send_and_wait = self.checkpoint_waiters.send_and_wait
+        self._watches_state = bool(request["context"].get("memoize") and request["context"]["state_id"])
         self.workspace: str = request["context"]["workspace"]
 
         self._started_at = _processes.now()
@@ -63,6 +70,7 @@ class Attempt:
         """The task's child processes. It is set only once the attempt has been cancelled."""
         self._failure: dict[str, Any] | None = None
         self._output = b"null"
+        self._result: dict[str, Any] = {"type": "result"}
         self._restart_reason: str | None = None
 
     def run(self) -> None:
@@ -82,6 +90,8 @@ class Attempt:
             # because freeing a DataLoader blocks until the DataLoader's workers exit.
             self._cleanup_interrupter.run(self._clean_up, errors)
         self._has_finished = True
+        if self.checkpoint_waiters is not None:
+            self.checkpoint_waiters.close()
 
     def send_result(self) -> None:
         """Send the attempt's result or error to the agent, which then frees the slot."""
@@ -93,7 +103,7 @@ class Attempt:
         if self._failure is not None:
             self._send(self._failure)
         else:
-            result = {"type": "result", "has_state": bool(self._context.state)}
+            result = {**self._result, "has_state": bool(self._context.state)}
             usage = self._cache_client.usage
             self._send(result, output=self._output, usage=dumps(usage) if usage else b"{}")
 
@@ -121,8 +131,23 @@ class Attempt:
             from ._convert import convert_arguments
 
             convert_arguments(function, positional, keywords)
+        state_before = self._state_fingerprint()
         output = _loop.resolve(function(self._context, *positional, **keywords), self._loop_handle)
-        return self._context._encode("output", output, limit_from_env("LIMPET_MAX_OUTPUT_BYTES"))
+        if self._watches_state:
+            self._result["state_changed"] = self._state_fingerprint() != state_before
+        artifacts: list[str] = []
+        encoded = self._context._encode("output", output, limit_from_env("LIMPET_MAX_OUTPUT_BYTES"), artifacts)
+        if artifacts:
+            self._result["artifacts"] = artifacts
+        return encoded
+
+    def _state_fingerprint(self) -> object:
+        if not self._watches_state:
+            return None
+        # Imported lazily, like `_convert`.
+        from ._state import fingerprint
+
+        return fingerprint(self._context.state)
 
     def _record_failure(self, error: BaseException) -> None:
         """Log and record the task's exception, and release the variables that its traceback holds."""

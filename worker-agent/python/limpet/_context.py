@@ -70,10 +70,11 @@ class Context:
         """In a unit test, the checkpoints, streamed values, progress and events, as handler protocol messages."""
         self._checkpoint = untag_floats(given.get("checkpoint"))
         self._workspace_path = given.get("workspace", ".")
-        # `Attempt` replaces the next three. They keep these values only in a unit test.
+        # `Attempt` replaces the next four. They keep these values only in a unit test.
         self._state: dict[Any, Any] = {}
         self._cache_client: CacheClient | None = None
         self._send: Callable[..., None] | None = None
+        self._send_and_wait: Callable[..., None] | None = None
         self._non_finite_paths: set[str] = set()
 
     @cached_property
@@ -121,9 +122,13 @@ class Context:
 
         The checkpoint is stored in the background and replaces the previous one. Raises `Fatal` if the value is too
         large or cannot be serialized.
+
+        With ``persistWorkspace``, the workspace is saved with it. The call returns once the files that have changed are
+        copied, so write them first.
         """
         encoded = encode("checkpoint", value, limit_from_env("LIMPET_MAX_CHECKPOINT_BYTES"), tag_float)
-        self._send_or_record({"type": "checkpoint"}, value=encoded)
+        send = self._send_and_wait or self._send_or_record
+        send({"type": "checkpoint"}, value=encoded)
         self._checkpoint = value
 
     def restore(self) -> Any:
@@ -155,8 +160,8 @@ class Context:
         else:
             self._send(message, **encoded)
 
-    def _encode(self, kind: str, value: object, limit: int) -> bytes:
-        return encode(kind, value, limit, self._replace_non_finite)
+    def _encode(self, kind: str, value: object, limit: int, artifacts: list[str] | None = None) -> bytes:
+        return encode(kind, value, limit, self._replace_non_finite, artifacts)
 
     def _replace_non_finite(self, path: str, name: str) -> str:
         """Return the string that replaces a NaN or an infinity, and log a warning for the first few paths."""

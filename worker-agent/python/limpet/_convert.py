@@ -15,7 +15,7 @@ import re
 import types
 import typing
 import uuid
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any, Callable
 
 from ._errors import Fatal, describe, exception_text
@@ -102,7 +102,7 @@ def _convert(value: Any, hint: Any, path: str) -> Any:
 
 def _convert_union(value: Any, members: tuple[Any, ...], path: str) -> Any:
     """Return the value unchanged if its type is a member, or else converted to the first member that accepts it."""
-    if type(value) in members:
+    if type(value) in members or (isinstance(value, Path) and Path in members):
         return value
     problems = []
     for member in members:
@@ -138,6 +138,8 @@ def _convert_dict(value: Any, hints: tuple[Any, ...], path: str) -> dict[Any, An
 
 
 def _convert_scalar(value: Any, kind: type, path: str) -> Any:
+    if kind is str and isinstance(value, PurePath):
+        return str(value)
     if kind is float and (type(value) is int or value in ("NaN", "Infinity", "-Infinity")):
         return float(value)
     if kind is int and type(value) is float and value.is_integer():
@@ -152,7 +154,7 @@ def _convert_class(value: Any, kind: Any, path: str) -> Any:
         return kind(value)
     if hasattr(kind, "model_validate_json"):
         # Validate from JSON, because that is the only mode in which a strict model accepts a date as a string.
-        return kind.model_validate_json(json.dumps(value))
+        return kind.model_validate_json(json.dumps(value, default=str))
     if hasattr(kind, "parse_obj"):  # Pydantic 1
         return kind.parse_obj(value)
     is_named_tuple = issubclass(kind, tuple) and hasattr(kind, "_fields")
@@ -164,6 +166,8 @@ def _convert_class(value: Any, kind: Any, path: str) -> Any:
     if issubclass(kind, (datetime.date, datetime.time)):
         _require_type(value, str, path)
         return kind.fromisoformat(_normalize_iso_format(value))
+    if issubclass(kind, PurePath) and isinstance(value, PurePath):
+        return kind(value)
     if issubclass(kind, (uuid.UUID, PurePath)):
         _require_type(value, str, path)
         return kind(value)
@@ -198,4 +202,4 @@ def _require_type(value: Any, kind: type, path: str) -> None:
 
 
 def _mismatch_error(path: str, expected: str, value: Any) -> Fatal:
-    return Fatal(f"{path} must be {expected}, not {json.dumps(value, ensure_ascii=False)[:100]}")
+    return Fatal(f"{path} must be {expected}, not {json.dumps(value, ensure_ascii=False, default=str)[:100]}")

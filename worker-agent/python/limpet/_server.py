@@ -102,6 +102,10 @@ class _Server:
             attempt = self._attempts.get(message["id"])
             if attempt is not None:
                 attempt.cancel()
+        elif kind == "captured":
+            attempt = self._attempts.get(message["id"])
+            if attempt is not None and attempt.checkpoint_waiters is not None:
+                attempt.checkpoint_waiters.release_next()
         elif kind == "release":
             self._states.pop(message["state_id"], None)
         elif kind == "reset":

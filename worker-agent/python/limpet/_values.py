@@ -1,7 +1,7 @@
 """Serializes a task's outputs, checkpoints, streamed values and events as JSON.
 
 The fast path is the standard encoder. If that fails, or its result may hold an integer that is too large, `_Normalizer`
-walks the value to replace NaNs and infinities, or to name the part that cannot be serialized.
+walks the value to replace NaNs, infinities and artifacts, or to name the part that cannot be serialized.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any, Callable
 
+from ._artifacts import Artifact, json_pointer
 from ._errors import Fatal, describe
 
 # The same limit as in the agent, which rejects a value that is nested more deeply.
@@ -38,8 +39,12 @@ def dumps(value: object) -> bytes:
     return _ENCODER.encode(value).encode()
 
 
-def encode(kind: str, value: object, limit: int, replace_non_finite: ReplaceNonFinite) -> bytes:
+def encode(
+    kind: str, value: object, limit: int, replace_non_finite: ReplaceNonFinite, artifacts: list[str] | None = None
+) -> bytes:
     """Return the JSON of a task's value, in at most ``limit`` bytes. ``kind`` names the value in error messages.
+
+    If ``artifacts`` is given, each `Artifact` becomes its path, and the JSON pointer to that is added to the list.
 
     Raises `Fatal` for a value that would make the agent close the connection, or that would arrive changed.
     """
@@ -51,7 +56,7 @@ def encode(kind: str, value: object, limit: int, replace_non_finite: ReplaceNonF
         needs_normalizing = True
     if needs_normalizing:
         root_path = kind.split()[-1]
-        encoded = dumps(_Normalizer(kind, replace_non_finite).normalize(value, root_path))
+        encoded = dumps(_Normalizer(kind, replace_non_finite, artifacts).normalize(value, root_path))
     if len(encoded) > limit:
         raise Fatal(f"the {kind} is {len(encoded)} bytes of JSON; the limit is {limit}")
     return encoded
@@ -81,10 +86,12 @@ def field_path(path: str, key: str) -> str:
 class _Normalizer:
     """Reduces a value to JSON types. It is slower than the encoder, but tracks the path of each part for errors."""
 
-    def __init__(self, kind: str, replace_non_finite: ReplaceNonFinite) -> None:
+    def __init__(self, kind: str, replace_non_finite: ReplaceNonFinite, artifacts: list[str] | None) -> None:
         self._kind = kind
         self._replace_non_finite = replace_non_finite
+        self._artifacts = artifacts
         self._ancestor_ids: list[int] = []
+        self._keys: list[str] = []
 
     def normalize(self, value: object, path: str) -> object:
         """Return an equivalent of the value that consists only of JSON types."""
@@ -119,13 +126,18 @@ class _Normalizer:
 
     def _normalize_compound(self, value: object, path: str) -> object:
         if isinstance(value, (list, tuple)):
-            return [self.normalize(item, f"{path}[{index}]") for index, item in enumerate(value)]
+            return [self._normalize_child(str(index), item, f"{path}[{index}]") for index, item in enumerate(value)]
         if isinstance(value, dict):
             fields = {}
             for key, item in value.items():
                 name = self._normalize_key(key, path)
-                fields[name] = self.normalize(item, field_path(path, name))
+                fields[name] = self._normalize_child(name, item, field_path(path, name))
             return fields
+        if isinstance(value, Artifact):
+            if self._artifacts is None:
+                raise NoJsonForm(f"an Artifact can only be in a task's output, not in the {self._kind}, at {path}")
+            self._artifacts.append(json_pointer(self._keys))
+            return self.normalize(value.path, path)
         try:
             simpler = _simplify(value)
         except NoJsonForm as error:
@@ -137,7 +149,15 @@ class _Normalizer:
             ) from error
         return self.normalize(simpler, path)
 
+    def _normalize_child(self, key: str, value: object, path: str) -> object:
+        self._keys.append(key)
+        normalized = self.normalize(value, path)
+        self._keys.pop()
+        return normalized
+
     def _normalize_key(self, key: object, path: str) -> str:
+        if isinstance(key, Artifact):
+            raise NoJsonForm(f"an Artifact cannot be a key, at {path}")
         normalized = key if isinstance(key, (int, float)) else self.normalize(key, f"a key of {path}")
         if isinstance(normalized, (list, dict)):
             raise NoJsonForm(f"a key of type {type(key).__name__} is not JSON serializable, at {path}")

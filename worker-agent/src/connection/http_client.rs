@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, header, request, response};
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Bytes, Incoming};
 use hyper_util::rt::TokioIo;
-use limpet_protocol::{HttpServer, MAX_OUTPUT_BYTES};
+use limpet_protocol::{HttpServer, MAX_STORED_OUTPUT_BYTES};
 use tokio::net::TcpStream;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -36,7 +36,7 @@ pub struct Response {
 
 /// The error for a response body that is larger than a step's output may be.
 #[derive(Debug, thiserror::Error)]
-#[error("the response is over the limit of {MAX_OUTPUT_BYTES} bytes")]
+#[error("the response is over the limit of {MAX_STORED_OUTPUT_BYTES} bytes")]
 pub struct ResponseTooLarge;
 
 /// Why a configured header cannot be sent.
@@ -101,7 +101,7 @@ impl Response {
         while let Some(frame) = self.body.frame().await {
             if let Ok(bytes) = frame?.into_data() {
                 self.bytes_read += bytes.len();
-                anyhow::ensure!(self.bytes_read <= MAX_OUTPUT_BYTES, ResponseTooLarge);
+                anyhow::ensure!(self.bytes_read <= MAX_STORED_OUTPUT_BYTES, ResponseTooLarge);
                 return Ok(Some(bytes));
             }
         }

@@ -14,11 +14,31 @@ pub const VERSION: u32 = 1;
 #[derive(Serialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
 pub enum ToHandler<'a> {
-    Run { id: u64, task: &'a str, input: &'a Value, context: &'a Context<'a> },
-    Cancel { id: u64 },
-    Release { state_id: String },
-    Health { id: u64 },
-    Reset { id: u64 },
+    Run {
+        id: u64,
+        task: &'a str,
+        input: &'a Value,
+        /// The JSON pointers to the strings in `input` that are the paths of artifacts.
+        #[serde(skip_serializing_if = "<[_]>::is_empty")]
+        files: &'a [String],
+        context: &'a Context<'a>,
+    },
+    /// The answer to a checkpoint with `wait`.
+    Captured {
+        id: u64,
+    },
+    Cancel {
+        id: u64,
+    },
+    Release {
+        state_id: String,
+    },
+    Health {
+        id: u64,
+    },
+    Reset {
+        id: u64,
+    },
 }
 
 /// What a task is told about its attempt. The Python helper builds `ctx` from it.
@@ -37,6 +57,10 @@ pub struct Context<'a> {
     pub replay_mode: &'a str,
     pub lost: Vec<&'a str>,
     pub checkpoint: Option<Value>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub persist_workspace: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub memoize: bool,
 }
 
 /// A message from the handler to the agent. `id` names the call that it belongs to.
@@ -50,6 +74,11 @@ pub enum FromHandler {
         output: Value,
         #[serde(default)]
         has_state: bool,
+        /// Whether the task has changed its run's state. If it does not say, any state counts as changed.
+        state_changed: Option<bool>,
+        /// The JSON pointers to the strings in `output` that are paths to store as artifacts.
+        #[serde(default)]
+        artifacts: Vec<String>,
         #[serde(default)]
         usage: Usage,
         /// Lines for the step's log, about values that had to be changed.
@@ -67,6 +96,9 @@ pub enum FromHandler {
     Checkpoint {
         id: u64,
         value: Value,
+        /// Whether the task waits for [`ToHandler::Captured`].
+        #[serde(default)]
+        wait: bool,
     },
     Stream {
         id: u64,

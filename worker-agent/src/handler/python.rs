@@ -10,10 +10,12 @@ macro_rules! files {
 
 const FILES: &[(&str, &str)] = &files![
     "__init__.py",
+    "_artifacts.py",
     "_attempt.py",
     "_cache.py",
     "_cache_client.py",
     "_channel.py",
+    "_checkpoints.py",
     "_children.py",
     "_context.py",
     "_convert.py",
@@ -26,6 +28,7 @@ const FILES: &[(&str, &str)] = &files![
     "_processes.py",
     "_registry.py",
     "_server.py",
+    "_state.py",
     "_subtasks.py",
     "_values.py",
     "_waits.py",

@@ -9,7 +9,7 @@ use std::{
 
 use backon::{BackoffBuilder, ExponentialBuilder};
 use futures::StreamExt;
-use limpet_protocol::{HandlerConfig, Health, MAX_CHECKPOINT_BYTES, MAX_OUTPUT_BYTES};
+use limpet_protocol::{HandlerConfig, Health, MAX_CHECKPOINT_BYTES, MAX_STORED_OUTPUT_BYTES};
 use tokio::{
     net::{UnixListener, unix::OwnedReadHalf},
     time::{sleep, timeout},
@@ -34,7 +34,7 @@ const HEALTH_INTERVAL: Duration = Duration::from_secs(2);
 const INITIAL_BACKOFF: Duration = Duration::from_millis(500);
 /// The longest backoff. It is also how long a handler must serve for the backoff to be reset.
 const MAX_BACKOFF: Duration = Duration::from_secs(60);
-const MAX_LINE_BYTES: usize = 2 * MAX_OUTPUT_BYTES;
+const MAX_LINE_BYTES: usize = 2 * MAX_STORED_OUTPUT_BYTES;
 /// The limits on the task names and cache keys that a handler announces, which keep a heartbeat small.
 const MAX_NAMES: usize = 1000;
 const MAX_NAME_CHARS: usize = 253;
@@ -150,7 +150,7 @@ fn prepare_launch(agent: &Agent, config: &HandlerConfig) -> io::Result<(UnixList
         ("LIMPET_SOCKET", socket.display().to_string()),
         ("LIMPET_SLOTS", agent.config.slots.to_string()),
         ("LIMPET_CACHE_KEYS", config.cache_keys.to_string()),
-        ("LIMPET_MAX_OUTPUT_BYTES", MAX_OUTPUT_BYTES.to_string()),
+        ("LIMPET_MAX_OUTPUT_BYTES", MAX_STORED_OUTPUT_BYTES.to_string()),
         ("LIMPET_MAX_CHECKPOINT_BYTES", MAX_CHECKPOINT_BYTES.to_string()),
         ("PYTHONPATH", python_path),
         ("PYTHONUNBUFFERED", "1".into()),

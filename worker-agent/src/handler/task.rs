@@ -49,6 +49,8 @@ pub async fn run_task_step(attempt: &Attempt<'_>, name: &str) -> Outcome {
         replay_mode: task.replay_mode.as_str(),
         lost: task.lost.names(),
         checkpoint: task.checkpoint.as_ref().and_then(|saved| serde_json::from_slice(&saved.0).ok()),
+        persist_workspace: task.files.as_ref().is_some_and(|files| files.persists_workspace),
+        memoize: task.is_memoized,
     };
     let started_at = Uptime::now();
     let running = connection.count_as_running();
@@ -56,7 +58,13 @@ pub async fn run_task_step(attempt: &Attempt<'_>, name: &str) -> Outcome {
     let mut task_call = TaskCall {
         attempt,
         connection: &connection,
-        call: connection.call(|id| ToHandler::Run { id, task: name, input: &task.input, context: &context }),
+        call: connection.call(|id| ToHandler::Run {
+            id,
+            task: name,
+            input: &task.input,
+            files: attempt.input_files,
+            context: &context,
+        }),
         event_count: 0,
         loading: None,
         kept_processes: BTreeSet::new(),
@@ -148,8 +156,14 @@ impl TaskCall<'_> {
         loop {
             match self.call.next().await {
                 Err(error) => return CallEnd::Ended(Outcome::Lost(error.to_string())),
-                Ok(FromHandler::Result { output, has_state, usage, notices, .. }) => {
-                    lock(self.attempt.details).usage = usage;
+                Ok(FromHandler::Result { output, has_state, state_changed, artifacts, usage, notices, .. }) => {
+                    let has_changed_state = self.attempt.task.binding.is_some() && state_changed.unwrap_or(has_state);
+                    {
+                        let mut details = lock(self.attempt.details);
+                        details.usage = usage;
+                        details.artifact_pointers = artifacts;
+                        details.has_side_effects = has_changed_state || self.event_count > 0;
+                    }
                     self.attempt.log_notices(notices).await;
                     return CallEnd::Ended(self.attempt.outcome_for_output(output, Some(has_state)));
                 }
@@ -188,7 +202,13 @@ impl TaskCall<'_> {
     ) -> Result<(), MessageError> {
         let Attempt { agent, task, log, .. } = self.attempt;
         match message {
-            FromHandler::Checkpoint { value, .. } => self.attempt.queue_checkpoint(encode(&value))?,
+            FromHandler::Checkpoint { id, value, wait } => {
+                self.attempt.queue_checkpoint(encode(&value))?;
+                if wait {
+                    self.attempt.checkpoints.wait_until_captured().await;
+                    self.connection.send(&ToHandler::Captured { id });
+                }
+            }
             FromHandler::Stream { value, .. } => self.attempt.stream(value).await?,
             FromHandler::Log { line, .. } => log.add_line(truncate_chars(&line, MAX_LINE_CHARS)),
             FromHandler::Print { stream, text, .. } => log.write_output(stream, text.as_bytes()),

@@ -1,0 +1,49 @@
+//! Gives an attempt's slot and GPUs back to the engine while a transfer lasts, so that other steps can use them.
+
+use std::{pin::pin, time::Duration};
+
+use limpet_protocol::{Gpus, Token, TransferStage};
+use tokio::time::timeout;
+
+use crate::agent::Agent;
+
+/// How long a transfer may keep the slot. Giving it up costs up to three entries in the history.
+const GRACE_PERIOD: Duration = Duration::from_millis(100);
+
+/// Waits for the transfer that comes before a step, and then until the attempt has a slot.
+///
+/// `gpus` is changed if the engine has given the attempt other devices meanwhile.
+pub async fn fetching<T, E>(
+    agent: &Agent,
+    token: &Token,
+    gpus: &mut Option<Gpus>,
+    fetch: impl Future<Output = Result<T, E>>,
+) -> Result<T, E> {
+    let mut fetch = pin!(fetch);
+    if let Ok(result) = timeout(GRACE_PERIOD, &mut fetch).await {
+        return result;
+    }
+    let (fetched, ()) = tokio::join!(fetch, agent.operator.send_transfer(token, TransferStage::Fetching));
+    let fetched = fetched?;
+    // An order to start is believed only now that the engine knows of the fetch.
+    let start = agent.registry().await_start(token);
+    agent.operator.send_transfer(token, TransferStage::Fetched).await;
+    if let Ok(given) = start.await {
+        *gpus = given;
+    }
+    Ok(fetched)
+}
+
+/// Waits for a transfer that comes after a step. The attempt must hold no permit for a slot or a GPU.
+pub async fn saving<T>(agent: &Agent, token: &Token, save: impl Future<Output = T>) -> T {
+    let give_up_slot = async {
+        tokio::time::sleep(GRACE_PERIOD).await;
+        agent.operator.send_transfer(token, TransferStage::Saving).await;
+        std::future::pending::<std::convert::Infallible>().await
+    };
+    tokio::select! {
+        biased;
+        saved = save => saved,
+        never = give_up_slot => match never {},
+    }
+}
