@@ -93,7 +93,7 @@ nats:
   replicas: 1
   # The space reserved for step logs. When it is full, the oldest logs are deleted first. All logs expire after 7 days.
   logStorage: 1Gi
-  # The lifetime of the TLS certificate that the operator issues, at least 10m. It is renewed after two thirds of this.
+  # The lifetime of the TLS certificates that the operator issues, at least 10m. They are renewed after two thirds of it.
   certificateLifetime: 8760h
   # External NATS servers, configured as described in docs/operations.md. If set, the values after `external` are ignored.
   external:
@@ -140,4 +140,45 @@ nats:
     readOnlyRootFilesystem: true
     capabilities: {drop: [ALL]}
   # Extra annotations for the NATS pods.
+  podAnnotations: {}
+
+# The artifact store holds files, saved workspaces and large values. See docs/files.md.
+artifacts:
+  # If false, there is no store and no volume for it. A step that needs the store then waits.
+  enabled: true
+  # The PersistentVolumeClaim, which is used unless bucket.url is set. It is kept on uninstall.
+  storage:
+    # The size of the volume. The store never holds more than this. Raise it to expand the claim.
+    size: 10Gi
+    # The storage class. Empty means nats.storage.className. An upgrade cannot change it.
+    className: ""
+  bucket:
+    # s3://BUCKET/PREFIX, gs://BUCKET/PREFIX or az://CONTAINER/PREFIX. Each installation needs a prefix of its own.
+    url: ""
+    # Settings such as {region: eu-west-1} or {endpoint: "https://minio.example.com"}.
+    options: {}
+    # The name of a Secret whose keys become the store's environment, such as AWS_ACCESS_KEY_ID and
+    # AWS_SECRET_ACCESS_KEY. Empty means workload identity.
+    secret: ""
+    # The CA of the bucket's certificate in PEM, if it is not a public one.
+    ca: ""
+  # The most that each namespace may store. Empty means no limit.
+  quota: 1Ti
+  # The quotas of particular namespaces, such as {training: 20Ti}.
+  quotas: {}
+  # How long content stays after its upload, even if nothing refers to it.
+  keepUnreferenced: 1h
+  # Annotations for the store's ServiceAccount, such as eks.amazonaws.com/role-arn.
+  serviceAccountAnnotations: {}
+  # Extra labels for the store's pod, such as azure.workload.identity/use: "true".
+  podLabels: {}
+  # Resource requests and limits. The store buffers up to 256Mi of content.
+  resources:
+    requests: {cpu: 100m, memory: 128Mi}
+  # The values below default to those of NATS if both have a volume, and otherwise to those of the operator. So do the
+  # security contexts.
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+  priorityClassName: ""
   podAnnotations: {}

@@ -6,6 +6,7 @@
 mod answers;
 mod cluster;
 mod commands;
+mod files;
 mod local;
 mod manifests;
 mod operator;

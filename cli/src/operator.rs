@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, ensure};
 use kube::{Client, ResourceExt};
 use limpet_api::TOKEN_HEADER;
 use limpet_crds::{Workflow, labels::is_object_name};
@@ -52,8 +52,20 @@ pub async fn read<T: DeserializeOwned>(client: &Client, workflow: &Workflow, pat
         workflow.status.as_ref().and_then(|status| status.read_service.as_ref().zip(status.read_token.as_ref()));
     let (service, token) =
         access.context("the operator has not processed the run yet; if this persists, run `kubectl limpet doctor`")?;
-    let path = format!("runs/{}/{path}", workflow.uid().unwrap_or_default());
-    let response = timeout(READ_TIMEOUT, request_with_fallback(client, without_port(service), &path, token)).await;
+    get(client, service, &format!("runs/{}/{path}", workflow.uid().unwrap_or_default()), token).await
+}
+
+/// Returns the path for [`read`] that asks `route` about one step, or about all.
+pub fn path_for_step(route: &str, step: Option<&str>) -> anyhow::Result<String> {
+    let Some(step) = step else { return Ok(route.into()) };
+    let is_valid = step.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    ensure!(is_valid, "{step:?} is not a valid step name");
+    Ok(format!("{route}?step={step}"))
+}
+
+/// Fetches a path from the operator that a `status.readService` names.
+pub async fn get<T: DeserializeOwned>(client: &Client, service: &str, path: &str, token: &str) -> anyhow::Result<T> {
+    let response = timeout(READ_TIMEOUT, request_with_fallback(client, without_port(service), path, token)).await;
     response.context("timed out waiting for the operator; run `kubectl limpet doctor`")??.decode()
 }
 
@@ -99,21 +111,32 @@ pub async fn request_on_port(
     path: &str,
     token: &str,
 ) -> anyhow::Result<Response> {
-    let is_valid = |(namespace, name): &(&str, &str)| is_object_name(namespace) && is_object_name(name);
-    let (namespace, name) =
-        service.split_once('/').filter(is_valid).with_context(|| format!("{service:?} is not a valid Service name"))?;
+    let (namespace, name) = split_service(service)?;
     let request = http::Request::get(format!("/api/v1/namespaces/{namespace}/services/{name}:{port}/proxy/v1/{path}"));
     let request = request.header(TOKEN_HEADER, token).body(Vec::new().into())?;
     let response = client.send(request).await.map_err(describe_error)?;
-    let is_success = response.status().is_success();
+    let status = response.status();
     let body = response.into_body().collect_bytes().await.map_err(describe_error)?;
-    if is_success {
+    if status.is_success() {
         return Ok(Response::Success(body.into()));
     }
-    // The API server rejects a request with a Status object, and the operator with plain text.
-    let status = serde_json::from_slice::<serde_json::Value>(&body).unwrap_or_default();
-    match status["message"].as_str() {
+    match api_server_message(status, &body) {
         Some(message) => Err(anyhow!("cannot reach the operator: {message}")),
         None => Ok(Response::Rejected(String::from_utf8_lossy(&body).into())),
     }
+}
+
+/// Splits NAMESPACE/NAME, and checks that both parts are safe in a URL path.
+pub fn split_service(service: &str) -> anyhow::Result<(&str, &str)> {
+    let is_valid = |(namespace, name): &(&str, &str)| is_object_name(namespace) && is_object_name(name);
+    service.split_once('/').filter(is_valid).with_context(|| format!("{service:?} is not a valid Service name"))
+}
+
+/// Returns the message of a response, if it is the API server's own error. That is a Status object, whereas Limpet's
+/// errors are plain text.
+pub fn api_server_message(status: http::StatusCode, body: &[u8]) -> Option<String> {
+    if status.is_success() {
+        return None;
+    }
+    Some(serde_json::from_slice::<serde_json::Value>(body).ok()?["message"].as_str()?.into())
 }

@@ -4,7 +4,7 @@ use std::{path::PathBuf, process::ExitCode};
 
 use anyhow::Context;
 use clap::Parser;
-use limpet_operator::kubernetes::{self, Options, Scope};
+use limpet_operator::kubernetes::{self, Options, Scope, StoreOptions};
 use tracing_subscriber::EnvFilter;
 
 /// Limpet's Kubernetes operator.
@@ -13,6 +13,8 @@ use tracing_subscriber::EnvFilter;
 enum Command {
     /// Run WorkerPools, Workflows and Triggers
     Run(Box<Options>),
+    /// Run the artifact store
+    Store(Box<StoreOptions>),
     /// Delete all Workers, to free their GPUs after an uninstall
     RemoveWorkers(Scope),
     /// Check that a running operator can reach NATS and the leader
@@ -40,6 +42,7 @@ fn main() -> ExitCode {
 async fn execute(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Run(options) => kubernetes::run(*options).await,
+        Command::Store(options) => kubernetes::run_store(*options).await,
         Command::RemoveWorkers(scope) => kubernetes::remove_workers(&scope).await,
         Command::Check { url } => kubernetes::check_health(url).await,
         Command::WriteCrds { directory } => write_crds(&directory),

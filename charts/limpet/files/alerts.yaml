@@ -13,6 +13,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: NATS is unavailable or full, so no step can start. See the operator's log for the cause.
+      - alert: LimpetArtifactStoreDown
+        expr: max(limpet_artifact_store_up) == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The artifact store does not answer, so steps that move files wait. Run `kubectl limpet doctor`.
       - alert: LimpetWorkersNotReady
         expr: sum by (namespace, pool) (limpet_workers{ready="false"}) > 0
         for: 30m

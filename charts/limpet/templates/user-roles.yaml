@@ -37,6 +37,13 @@ rules:
     resources: [services/proxy]
     resourceNames: ["{{ $prefix }}-operator:api", "{{ $prefix }}-operator:api-alternate"]
     verbs: [get]
+  {{- with include "limpet.storeService" . }}
+  # Each request to the store also needs a grant, which the operator signs.
+  - apiGroups: [""]
+    resources: [services/proxy]
+    resourceNames: ["https:{{ . }}:https"]
+    verbs: [get, create, update]
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

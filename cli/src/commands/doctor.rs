@@ -20,6 +20,7 @@ use tokio::time::{error::Elapsed, timeout};
 
 use crate::{
     cluster::{self, Target, describe_error},
+    files::on_cluster,
     operator::{self, ALTERNATE_PORT, PRIMARY_PORT, Response},
     view::{self, print},
 };
@@ -45,7 +46,12 @@ pub async fn execute(target: &Target, Arguments { service }: Arguments) -> anyho
     // The other checks need the custom resources.
     if is_healthy {
         is_healthy &= report("rights", check_permissions(&client).await)?;
-        is_healthy &= report("operator", check_operator(&client, service).await)?;
+        let operator = check_operator(&client, service).await;
+        let store = operator.as_ref().ok().and_then(|(_, store)| store.clone());
+        is_healthy &= report("operator", operator.map(|(summary, _)| summary))?;
+        if let Some(store) = store {
+            is_healthy &= report("store", check_store(&client, &store).await)?;
+        }
         is_healthy &= report("pools", check_pools(&client).await)?;
         is_healthy &= report("triggers", check_triggers(&client).await)?;
     }
@@ -99,8 +105,8 @@ async fn check_permissions(client: &Client) -> anyhow::Result<String> {
     Ok(format!("you can create Workflows in {namespace}"))
 }
 
-/// Checks that the operator is reachable and reports itself healthy.
-async fn check_operator(client: &Client, service: Option<String>) -> anyhow::Result<String> {
+/// Checks that the operator is reachable and reports itself healthy. Also returns the Service of its artifact store.
+async fn check_operator(client: &Client, service: Option<String>) -> anyhow::Result<(String, Option<String>)> {
     let service = match service {
         Some(given) => given,
         None => find_service(client).await.unwrap_or_else(|| DEFAULT_SERVICE.into()),
@@ -127,10 +133,25 @@ async fn check_operator(client: &Client, service: Option<String>) -> anyhow::Res
     }
     let own = env!("CARGO_PKG_VERSION");
     let version_notice = if health.version == own { String::new() } else { format!("; the plugin's version is {own}") };
-    Ok(format!(
+    let summary = format!(
         "version {} has a leader in {namespace}, and NATS is storing its history{version_notice}{port_notice}",
         health.version
-    ))
+    );
+    Ok((summary, health.store))
+}
+
+/// Checks that the artifact store answers, and can use its volume or bucket.
+async fn check_store(client: &Client, service: &str) -> anyhow::Result<String> {
+    let (namespace, name) = operator::split_service(service)?;
+    let probe = timeout(PROBE_TIMEOUT, on_cluster::check_health(client, service)).await;
+    if let Err(error) = probe.with_context(|| format!("no response within {PROBE_TIMEOUT:?}")).flatten() {
+        bail!(
+            "{service} is not available, so steps that move files wait: {error:#}\n\
+             For details, run: kubectl -n {namespace} describe pods -l app.kubernetes.io/component=store; \
+             kubectl -n {namespace} logs deployment/{name}"
+        );
+    }
+    Ok(format!("{service} is storing artifacts"))
 }
 
 /// Requests the operator's health on one port.

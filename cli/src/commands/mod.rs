@@ -4,8 +4,10 @@ pub mod completion;
 mod control;
 mod dead_letters;
 mod doctor;
+mod download;
 mod emit;
 mod get;
+mod interrupt;
 mod lint;
 mod logs;
 mod output;
@@ -32,6 +34,8 @@ pub enum Command {
     Logs(logs::Arguments),
     /// Print the full output of a step, or of all steps
     Output(output::Arguments),
+    /// Download the files that a step, or all steps, have stored
+    Download(download::Arguments),
     /// List workers with their GPUs, warm keys and cache hit rates
     Workers(workers::Arguments),
     /// Drain workers: let them finish their runs, and then replace them
@@ -68,6 +72,7 @@ impl Command {
         let result = match self {
             Self::Run(arguments) => return run::execute(target, arguments).await,
             Self::Retry(arguments) => return retry::execute(target, arguments).await,
+            Self::Download(arguments) => return download::execute(target, arguments).await,
             Self::Lint(arguments) => return lint::execute(&arguments),
             Self::Doctor(arguments) => return doctor::execute(target, arguments).await,
             Self::Get(arguments) => get::execute(target, arguments).await,

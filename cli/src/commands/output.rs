@@ -1,10 +1,11 @@
 //! Implements `kubectl limpet output`, which prints the full outputs of a run's steps.
 
-use anyhow::ensure;
+use limpet_protocol::has_stored_value;
 use serde_json::Value;
 
 use crate::{
     cluster::{self, Target},
+    files::{download, on_cluster},
     operator,
     view::{Format, print},
 };
@@ -23,17 +24,14 @@ pub struct Arguments {
 
 /// Prints the output of one step, or of all steps.
 pub async fn execute(target: &Target, Arguments { run, step, output }: Arguments) -> anyhow::Result<()> {
-    let path = match step {
-        Some(step) => {
-            let is_valid = step.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
-            ensure!(is_valid, "{step:?} is not a valid step name");
-            format!("output?step={step}")
-        }
-        None => "output".into(),
-    };
+    let path = operator::path_for_step("output", step.as_deref())?;
     let client = target.connect().await?;
     let workflow = cluster::get_workflow(&client, &run).await?;
-    let value: Value = operator::read(&client, &workflow, &path).await?;
+    let mut value: Value = operator::read(&client, &workflow, &path).await?;
+    if has_stored_value(&value) {
+        let (store, _) = on_cluster::for_download(&client, &workflow, step.as_deref()).await?;
+        value = download::expand_values(&store, value).await?;
+    }
     if let Some(text) = output.and_then(|format| format.encode(&value)) {
         return print(text?);
     }

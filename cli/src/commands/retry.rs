@@ -7,7 +7,10 @@ use kube::{ResourceExt, api::ObjectMeta};
 use limpet_crds::{Workflow, WorkflowSpec, labels};
 
 use super::run::{FollowOptions, on_cluster};
-use crate::cluster::{self, Target};
+use crate::{
+    cluster::{self, Target},
+    files::FileOptions,
+};
 
 const SUFFIX: &str = "-retry-";
 /// The prefixes of the labels with which Argo CD, Flux, Helm, kapp and kubectl track their objects. These tools would
@@ -59,7 +62,7 @@ pub async fn execute(target: &Target, Arguments { run, fresh, follow }: Argument
         ..earlier.spec
     };
     let workflows = vec![Workflow { metadata, spec, status: None }];
-    follow.print_result(on_cluster::run(client, &[], workflows, follow.detach).await?)
+    follow.print_result(on_cluster::run(client, &[], workflows, &FileOptions::default(), follow.detach).await?)
 }
 
 /// Returns whether a retry copies this label from the earlier run.

@@ -5,6 +5,7 @@ pub mod client;
 mod nats;
 mod runs;
 mod server;
+mod store;
 mod workers;
 
 use std::{fs::Permissions, os::unix::fs::PermissionsExt, sync::Arc};
@@ -12,23 +13,25 @@ use std::{fs::Permissions, os::unix::fs::PermissionsExt, sync::Arc};
 use anyhow::Context;
 use limpet_crds::{Trigger, WorkerPool, Workflow, WorkflowTemplate};
 use limpet_engine::Settings;
-use limpet_runtime::{LoopHealth, Runtime, Storage};
+use limpet_runtime::{LoopHealth, Remover, Runtime, Storage};
+use limpet_store::{LocalStore, Right};
 use tokio::sync::mpsc;
 
 use self::{runs::Runs, server::LocalBackend, workers::Workers};
-use crate::{manifests::Manifest, view::Progress};
+use crate::{files::FileOptions, manifests::Manifest, view::Progress};
 
 /// How many lines of worker output may wait to be written to the terminal.
 const QUEUED_LINES: usize = 4096;
 
-/// Starts NATS, the runtime and the workers, and runs the Workflows. `others` are the manifests of all other kinds.
+/// Starts NATS, the artifact store, the runtime and the workers, and runs the Workflows. `others` are the manifests of all other kinds.
 ///
 /// Returns the finished Workflows, or `None` if the command was interrupted. Either way, no process or file is left
 /// behind.
 pub async fn run(
     namespace: &str,
     others: &[Manifest],
-    workflows: Vec<Workflow>,
+    mut workflows: Vec<Workflow>,
+    files: &FileOptions,
     interrupted: impl Future<Output = ()>,
 ) -> anyhow::Result<Option<Vec<Workflow>>> {
     for manifest in others {
@@ -47,19 +50,32 @@ pub async fn run(
         let (options, access) = nats.wait_until_ready().await?;
         let storage = Storage::open(&options).await?;
         let loop_health = Arc::<LoopHealth>::default();
-        let runtime = Runtime::open(storage.clone(), Settings::default(), Arc::clone(&loop_health)).await?;
+        let mut runtime = Runtime::open(storage.clone(), Settings::default(), Arc::clone(&loop_health)).await?;
         let handle = runtime.handle();
+        let store = LocalStore::start(&directory.path().join("store")).await?;
+        runtime.use_store(store.link.clone());
+        let remover = Remover::new(storage.clone(), store.link.clone(), runtime.handle());
+        let connect = async |namespace: &str| Ok(store::client(&store.link, Right::Write(namespace.into())));
+        files.upload(&mut workflows, namespace, connect).await?;
         for pool in others.iter().filter(|manifest| manifest.is::<WorkerPool>()) {
             workers.start(pool, namespace, &access, directory.path(), &handle)?;
         }
         let runs = Runs::start(namespace, others, workflows, workers.count(), handle, storage.clone())?;
         let (control_sender, controls) = mpsc::unbounded_channel();
-        let api = LocalBackend { namespace: namespace.into(), storage, loop_health, controls: control_sender };
-        tokio::select! {
+        let api = LocalBackend {
+            namespace: namespace.into(),
+            storage: storage.clone(),
+            loop_health,
+            controls: control_sender,
+        };
+        let finished = tokio::select! {
             Err(error) = api.serve(directory.path()) => Err(error),
             exit = nats.wait_for_exit() => Err(exit),
+            never = remover.run(store::Manifests) => match never {},
             finished = runs.run_until_finished(runtime.start(), output, controls) => finished,
-        }
+        }?;
+        files.download(&finished, async |workflow| store::for_download(&store.link, &storage, workflow).await).await?;
+        Ok(finished)
     };
     let result = tokio::select! {
         finished = work => finished.map(Some),

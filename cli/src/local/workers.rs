@@ -73,6 +73,8 @@ impl Workers {
             eprintln!("warning: {pool}: starting only one local worker, since more would need the same port");
             count = 1;
         }
+        // A local pool never changes, so it has the revision that its workers have by default.
+        runtime.send(Input::Pool { namespace: namespace.into(), name: name.into(), revision: Some(String::new()) });
         for ordinal in 0..count {
             let key = WorkerKey::new(namespace, &format!("{name}-{ordinal}"));
             ensure!(self.keys.insert(key.clone()), "{pool}: two pools have this name");

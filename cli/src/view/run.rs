@@ -1,10 +1,13 @@
 //! Renders one run: its state and the tree of its steps.
 
+use indicatif::HumanBytes;
 use limpet_crds::{Phase, StepStatus, WorkflowStatus};
 use limpet_engine::{
     clip,
     details::{RunDetails, StepNode},
 };
+use limpet_protocol::replace_references;
+use serde_json::Value;
 
 use super::{Table, format_duration, style_of, width, wrap};
 
@@ -77,6 +80,9 @@ pub fn details(step: &StepStatus) -> Vec<String> {
     if step.attempts > 1 && step.progress.is_none() {
         parts.push(format!("attempt {}", step.attempts));
     }
+    if step.cached == Some(true) {
+        parts.push("cached".into());
+    }
     if !step.lost.is_empty() {
         parts.push(format!("lost {}", step.lost.join(" and ")));
     }
@@ -87,9 +93,20 @@ pub fn details(step: &StepStatus) -> Vec<String> {
         let prefix = format!("step {} failed: ", step.name);
         parts.push(message.strip_prefix(&prefix).unwrap_or(message).to_string());
     } else if let Some(output) = &step.output {
-        parts.push(clip(&output.to_string(), 100));
+        parts.push(clip(&abbreviate_references(output).to_string(), 100));
+    } else if let Some(artifacts) = &step.artifacts {
+        parts.push(clip(&abbreviate_references(artifacts).to_string(), 100));
     }
     parts
+}
+
+/// Returns the value with a name and a size in place of each reference.
+fn abbreviate_references(value: &Value) -> Value {
+    let mut value = value.clone();
+    replace_references(&mut value, &mut |reference| {
+        Some(format!("{} ({})", reference.name().unwrap_or("a stored value"), HumanBytes(reference.size())).into())
+    });
+    value
 }
 
 /// Adds indented rows for the children of a step, recursively.

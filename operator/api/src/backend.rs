@@ -3,6 +3,7 @@
 use limpet_crds::WorkflowSpec;
 use limpet_protocol::RunId;
 use limpet_runtime::{LoopHealth, Storage};
+use limpet_store::StoreLink;
 
 use crate::error::ApiError;
 
@@ -20,6 +21,16 @@ pub trait Backend: Send + Sync + 'static {
     /// Looks up the webhook of a Trigger.
     fn webhook(&self, namespace: &str, trigger: &str) -> impl Future<Output = Result<Webhook, WebhookError>> + Send;
 
+    /// Returns the artifact store, if callers can reach it through a Service.
+    fn store(&self) -> Option<StoreService> {
+        None
+    }
+
+    /// Returns whether a namespace has an upload ticket with this name.
+    fn has_upload_ticket(&self, _namespace: &str, _name: &str) -> impl Future<Output = Result<bool, ApiError>> + Send {
+        async { Ok(false) }
+    }
+
     /// Returns the namespace for callers' events, if callers may send events and control runs.
     ///
     /// The API does not know who its callers are, so a backend must return `None` unless it trusts them all.
@@ -31,6 +42,13 @@ pub trait Backend: Send + Sync + 'static {
     fn control(&self, _run: String, _change: WorkflowSpec) -> impl Future<Output = Result<(), ApiError>> + Send {
         async { Err(ApiError::read_only()) }
     }
+}
+
+/// The artifact store of a cluster.
+pub struct StoreService {
+    /// Its Service, as NAMESPACE/NAME.
+    pub service: String,
+    pub link: StoreLink,
 }
 
 /// The settings of a Trigger's webhook.

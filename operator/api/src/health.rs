@@ -13,6 +13,9 @@ pub struct Health {
     pub version: String,
     /// Why runs cannot start, if they cannot.
     pub problem: Option<String>,
+    /// The Service of the artifact store, as NAMESPACE/NAME.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub store: Option<String>,
 }
 
 pub fn routes<B: Backend>(backend: Arc<B>) -> Router {
@@ -21,5 +24,9 @@ pub fn routes<B: Backend>(backend: Arc<B>) -> Router {
 
 async fn health<B: Backend>(State(backend): State<Arc<B>>) -> Json<Health> {
     let problem = query_leader(&*backend, None).await.err().map(|error| error.message);
-    Json(Health { version: env!("CARGO_PKG_VERSION").into(), problem })
+    Json(Health {
+        version: env!("CARGO_PKG_VERSION").into(),
+        problem,
+        store: backend.store().map(|store| store.service),
+    })
 }

@@ -4,7 +4,8 @@
 //!
 //! | Route | Module | Who may call it |
 //! |---|---|---|
-//! | `GET /v1/runs/{uid}/logs`, `output`, `story`, `why` | `reads` | a caller with the run's read token |
+//! | `GET /v1/runs/{uid}/logs`, `output`, `files`, `story`, `why` | `reads` | a caller with the run's read token |
+//! | `GET /v1/upload-grants/{namespace}` | `grants` | a caller who has created an upload ticket there |
 //! | `GET /v1/health` | `health` | anyone |
 //! | `POST /webhooks/{namespace}/{trigger}` | `webhooks` | a caller who signs with the Trigger's secret |
 //! | `POST /v1/controls`, `/v1/events` | `writes` | the user of the local mode; nobody on a cluster |
@@ -12,6 +13,7 @@
 mod backend;
 pub mod client;
 mod error;
+mod grants;
 mod health;
 mod reads;
 #[cfg(test)]
@@ -24,10 +26,11 @@ use std::sync::Arc;
 use axum::Router;
 
 pub use self::{
-    backend::{Backend, Webhook, WebhookError, connected_storage},
+    backend::{Backend, StoreService, Webhook, WebhookError, connected_storage},
     error::ApiError,
+    grants::{StoreGrant, TOKEN_HEADER, ticket_name},
     health::Health,
-    reads::TOKEN_HEADER,
+    reads::RunFiles,
     writes::{CONTROLS_PATH, ControlRequest, EVENTS_PATH, EventRequest},
 };
 
@@ -35,6 +38,7 @@ pub use self::{
 pub fn router<B: Backend>(backend: Arc<B>) -> Router {
     Router::new()
         .merge(reads::routes(Arc::clone(&backend)))
+        .merge(grants::routes(Arc::clone(&backend)))
         .merge(health::routes(Arc::clone(&backend)))
         .merge(webhooks::routes(Arc::clone(&backend)))
         .merge(writes::routes(backend))

@@ -1,8 +1,8 @@
-//! The routes that read a run: its logs, outputs and details, and why it is waiting.
+//! The routes that read a run: its logs, outputs, files and details, and why it is waiting.
 //!
 //! The API server's proxy drops the caller's identity, so each request must present the run's read token.
 
-use std::{fmt::Display, sync::Arc};
+use std::{collections::BTreeMap, fmt::Display, sync::Arc};
 
 use axum::{
     Json, Router,
@@ -12,21 +12,21 @@ use axum::{
 use http::{StatusCode, request::Parts};
 use limpet_engine::{
     Candidate, Entry,
-    details::{self, RunDetails},
+    details::{self, RunDetails, StepResults},
 };
 use limpet_protocol::{RunId, encode, subjects};
 use limpet_runtime::{LogPage, ReadError};
-use serde::Deserialize;
+use limpet_store::Right;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::{
     backend::{Backend, connected_storage},
     error::ApiError,
+    grants::{self, StoreGrant, TOKEN_HEADER},
 };
 
-/// The request header that carries the run's read token.
-pub const TOKEN_HEADER: &str = "limpet-read-token";
 /// The most requests that are served at once, since each may hold a whole history in memory.
 const MAX_CONCURRENT_READS: usize = 4;
 
@@ -57,7 +57,7 @@ impl<B: Backend> FromRequestParts<Arc<Reads<B>>> for AuthorizedRun {
 
 #[derive(Deserialize)]
 struct QueryParams {
-    /// The step whose output to return.
+    /// The step whose output or files to return.
     step: Option<String>,
     /// The position after which a page of logs starts.
     #[serde(default)]
@@ -68,6 +68,7 @@ pub fn routes<B: Backend>(backend: Arc<B>) -> Router {
     Router::new()
         .route("/v1/runs/{run}/logs", get(logs::<B>))
         .route("/v1/runs/{run}/output", get(output::<B>))
+        .route("/v1/runs/{run}/files", get(files::<B>))
         .route("/v1/runs/{run}/story", get(run_details::<B>))
         .route("/v1/runs/{run}/why", get(why::<B>))
         .with_state(Arc::new(Reads { backend, permits: Arc::new(Semaphore::new(MAX_CONCURRENT_READS)) }))
@@ -89,6 +90,24 @@ async fn output<B: Backend>(
 ) -> Result<Json<Value>, ApiError> {
     from_history(&*reads.backend, &authorized.run, move |history| details::output(history, params.step.as_deref()))
         .await
+}
+
+/// The response of `/v1/runs/{run}/files`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RunFiles {
+    pub steps: BTreeMap<String, StepResults>,
+    /// The right to read them, if there is a store.
+    pub store: Option<StoreGrant>,
+}
+
+async fn files<B: Backend>(
+    State(reads): State<Arc<Reads<B>>>,
+    authorized: AuthorizedRun,
+    Query(params): Query<QueryParams>,
+) -> Result<Json<RunFiles>, ApiError> {
+    let results = move |history: &[Entry]| details::results(history, params.step.as_deref());
+    let Json((namespace, steps)) = from_history(&*reads.backend, &authorized.run, results).await?;
+    Ok(Json(RunFiles { steps, store: grants::issue(&*reads.backend, Right::Read(namespace)) }))
 }
 
 async fn run_details<B: Backend>(

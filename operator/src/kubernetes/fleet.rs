@@ -22,6 +22,7 @@ use tokio_util::time::DelayQueue;
 
 use super::{
     cache::key_of,
+    pools,
     shared::{ReconcileRequests, Shared},
     watch_events::WatchEvent,
     workers::Observed,
@@ -36,6 +37,8 @@ pub struct Fleet {
     shared: Arc<Shared>,
     /// The workers that have been sent to the engine.
     known: BTreeMap<WorkerKey, Location>,
+    /// The pools whose revisions have been sent to the engine.
+    known_pools: BTreeSet<WorkerKey>,
     pool_queue: UnboundedSender<ObjectRef<WorkerPool>>,
     worker_queue: UnboundedSender<ObjectRef<Worker>>,
 }
@@ -51,7 +54,7 @@ impl Fleet {
     pub fn new(shared: Arc<Shared>) -> (Self, ReconcileRequests<WorkerPool>, ReconcileRequests<Worker>) {
         let (pool_queue, pool_requests) = unbounded();
         let (worker_queue, worker_requests) = unbounded();
-        let mut fleet = Self { shared, known: BTreeMap::new(), pool_queue, worker_queue };
+        let mut fleet = Self { shared, known: BTreeMap::new(), known_pools: BTreeSet::new(), pool_queue, worker_queue };
         fleet.on_watch_event(WatchEvent::Relisted);
         (fleet, pool_requests, worker_requests)
     }
@@ -121,14 +124,16 @@ impl Fleet {
                 [key].into()
             }
             WatchEvent::Pool(pool) => {
-                self.enqueue_pool(&pool.namespace, &pool.name);
+                self.sync_pool(&pool);
                 self.known_workers(|key, location| key.namespace == pool.namespace && location.pool == pool.name)
             }
             WatchEvent::Node(node) => self.known_workers(|_, location| location.node.as_ref() == Some(&node)),
             WatchEvent::Relisted => {
-                for pool in self.shared.cache.pools.state() {
-                    let key = key_of(&*pool);
-                    self.enqueue_pool(&key.namespace, &key.name);
+                let pools = self.shared.cache.pools.state();
+                let pools: BTreeSet<_> =
+                    pools.iter().map(|pool| key_of(&**pool)).chain(self.known_pools.clone()).collect();
+                for pool in &pools {
+                    self.sync_pool(pool);
                 }
                 let cached = self.shared.cache.workers.state();
                 cached.iter().map(|worker| key_of(&**worker)).chain(self.known.keys().cloned()).collect()
@@ -163,6 +168,20 @@ impl Fleet {
                 }
             }
         }
+    }
+
+    /// Sends a pool's revision to the engine, which reuses no memoized result of another, and requests its reconcile.
+    fn sync_pool(&mut self, key: &WorkerKey) {
+        let WorkerKey { namespace, name } = key.clone();
+        let pool = self.shared.cache.pools.get(&ObjectRef::new(&name).within(&namespace));
+        let revision = pool.map(|pool| pools::revision(&pool.spec, &self.shared.replica));
+        if revision.is_some() {
+            self.known_pools.insert(key.clone());
+        } else {
+            self.known_pools.remove(key);
+        }
+        self.enqueue_pool(&namespace, &name);
+        self.shared.runtime.send(Input::Pool { namespace, name, revision });
     }
 
     fn enqueue_pool(&self, namespace: &str, name: &str) {

@@ -5,7 +5,7 @@ use std::{convert::Infallible, sync::Arc};
 use futures::FutureExt;
 use kube::Client;
 use limpet_engine::Settings;
-use limpet_runtime::{Nats, Runtime, Storage};
+use limpet_runtime::{Nats, Remover, Runtime, Storage};
 use tokio::{sync::mpsc, task::JoinSet};
 
 use super::{
@@ -15,6 +15,7 @@ use super::{
     fleet::Fleet,
     identity, pools,
     recent_warmth::RecentWarmth,
+    references::References,
     relay::Relay,
     renewal,
     replica::Replica,
@@ -52,6 +53,9 @@ pub async fn lead(replica: Arc<Replica>, client: Client, storage: Storage) -> an
         opened = Runtime::open(storage.clone(), settings, Arc::clone(&replica.loop_health)) => opened?,
         never = workflows::erase_orphans_periodically(&client, &options.scope, &storage) => match never {},
     };
+    if let Some(link) = replica.store_link() {
+        runtime.use_store(link);
+    }
     let (events, send_events) = EventRecorder::new(client.clone());
     let (cache, watch_events) = Cache::watch(&client, &options.scope).await;
     let handle = runtime.handle();
@@ -94,8 +98,10 @@ pub async fn lead(replica: Arc<Replica>, client: Client, storage: Storage) -> an
     controllers.spawn("emission", emissions::run(Arc::clone(&shared)));
     controllers.spawn("WorkerPool", pools::run(Arc::clone(&shared), pool_requests));
     controllers.spawn("Worker", workers::run(Arc::clone(&shared), worker_requests));
-    if options.nats_ca.is_none() {
-        controllers.spawn("certificate", renewal::renew(Arc::clone(&replica), replica.nats_options(User::System)));
+    controllers.spawn("certificate", renewal::renew(Arc::clone(&replica), replica.nats_options(User::System)));
+    if let Some(link) = replica.store_link() {
+        let remover = Remover::new(shared.storage.clone(), link, runtime.handle());
+        controllers.spawn("artifact", remover.run(References(Arc::clone(&shared))));
     }
 
     replica.runtime.get_or_init(|| runtime.handle());

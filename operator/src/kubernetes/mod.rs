@@ -7,10 +7,11 @@
 //! | Part | Modules |
 //! |---|---|
 //! | Every replica | `options`, `replica`, `secret`, `server`, `monitoring`, `lease`, `election` |
-//! | The leader | `leader`, `shared`, `relay`, `fleet`, `identity`, `renewal` |
+//! | The leader | `leader`, `shared`, `relay`, `fleet`, `identity`, `renewal`, `references` |
 //! | One controller for each kind | `workflows`, `pools`, `workers`, `triggers`, `emissions` |
 //! | Watches and caches | `scope`, `watch_events`, `cache`, `node_cache`, `recent_warmth` |
 //! | Helpers | `api`, `backoff`, `events`, `pods`, `webhook_key` |
+//! | The artifact store's process | `store` |
 //! | Helm hooks | `uninstall`, `health_check` |
 
 mod api;
@@ -30,6 +31,7 @@ mod options;
 mod pods;
 mod pools;
 mod recent_warmth;
+mod references;
 mod relay;
 mod renewal;
 mod replica;
@@ -37,6 +39,7 @@ mod scope;
 mod secret;
 mod server;
 mod shared;
+mod store;
 mod triggers;
 mod uninstall;
 mod watch_events;
@@ -51,7 +54,13 @@ use kube::{Client, Config};
 use limpet_runtime::Storage;
 use tokio::signal::unix::{SignalKind, signal};
 
-pub use self::{health_check::check_health, options::Options, scope::Scope, uninstall::remove_workers};
+pub use self::{
+    health_check::check_health,
+    options::Options,
+    scope::Scope,
+    store::{StoreOptions, run_store},
+    uninstall::remove_workers,
+};
 use self::{lease::Lease, replica::Replica};
 use crate::{metrics::Metrics, security::User};
 

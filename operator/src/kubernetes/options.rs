@@ -35,7 +35,10 @@ pub struct Options {
     /// The storage limit for step logs
     #[arg(long, env = "LIMPET_LOG_STORAGE", default_value = "1Gi", value_parser = parse_bytes)]
     pub log_storage: i64,
-    /// The lifetime of the NATS certificate, which is renewed after two thirds of it
+    /// The name of the artifact store's Service, in the operator's namespace. Without one, no file leaves its worker
+    #[arg(long, env = "LIMPET_STORE_SERVICE")]
+    pub store_service: Option<String>,
+    /// The lifetime of the certificates of NATS and the artifact store, which are renewed after two thirds of it
     #[arg(long, env = "LIMPET_CERTIFICATE_LIFETIME", default_value = "8760h", value_parser = parse_duration)]
     pub certificate_lifetime: Duration,
 
@@ -67,7 +70,19 @@ pub struct Options {
     pub metrics_address: SocketAddr,
 }
 
-fn parse_duration(text: &str) -> Result<Duration, InvalidDuration> {
+impl Options {
+    /// Returns the host name of the artifact store, which workers in other namespaces use too.
+    pub fn store_host(&self) -> Option<String> {
+        Some(format!("{}.{}.svc", self.store_service.as_ref()?, self.namespace))
+    }
+
+    /// Returns the `status.readService` of Workflows.
+    pub fn read_service(&self) -> String {
+        format!("{}/{}:api", self.namespace, self.name)
+    }
+}
+
+pub fn parse_duration(text: &str) -> Result<Duration, InvalidDuration> {
     limpet_crds::Duration(text.into()).parse()
 }
 

@@ -1,4 +1,4 @@
-//! Renews the TLS certificate of NATS, and makes each server load the new one.
+//! Renews the TLS certificates of NATS and the artifact store, and makes each NATS server load its new one.
 
 use std::{sync::Arc, time::Duration};
 
@@ -28,6 +28,10 @@ pub async fn renew(replica: Arc<Replica>, system: NatsOptions) {
     loop {
         let check = async {
             let credentials = ensure_credentials(&replica.client, &replica.options).await?;
+            if replica.options.nats_ca.is_some() {
+                // The servers have a certificate of their own.
+                return Ok(Servers::UpToDate);
+            }
             reload_outdated(&Nats::connect(&system).await?, credentials.certificate_expiry).await
         };
         let delay = match check.await {

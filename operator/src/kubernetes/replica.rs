@@ -4,6 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use kube::Client;
 use limpet_runtime::{Handle, LoopHealth, NatsOptions, Storage};
+use limpet_store::StoreLink;
 
 use super::options::Options;
 use crate::{
@@ -31,6 +32,12 @@ impl Replica {
     /// Returns the CA certificate that clients of NATS should trust, in PEM.
     pub fn nats_ca(&self) -> String {
         self.options.nats_ca.clone().unwrap_or_else(|| self.credentials.ca.clone())
+    }
+
+    /// Returns how to reach the artifact store, if there is one.
+    pub fn store_link(&self) -> Option<StoreLink> {
+        let url = format!("https://{}", self.options.store_host()?);
+        Some(StoreLink { url, ca: Some(self.credentials.ca.clone()), key: self.credentials.store_key.clone() })
     }
 
     /// Returns the options for connecting to NATS as `user`.

@@ -22,8 +22,9 @@ pub async fn ensure_credentials(client: &Client, options: &Options) -> anyhow::R
         let mut secret = with_timeout(secrets.get_opt(name)).await.with_context(describe_failure)?.unwrap_or_default();
         let text = |(key, value): (String, ByteString)| (key, String::from_utf8_lossy(&value.0).into_owned());
         let current: SecretData = secret.data.take().into_iter().flatten().map(text).collect();
-        let desired = desired_data(current.clone(), &options.nats_urls, options.certificate_lifetime)
-            .with_context(describe_failure)?;
+        let desired =
+            desired_data(current.clone(), &options.nats_urls, options.store_host(), options.certificate_lifetime)
+                .with_context(describe_failure)?;
         if desired == current {
             return Credentials::parse(&current).with_context(describe_failure);
         }

@@ -10,8 +10,11 @@ use std::{
 
 use anyhow::Context;
 use kube::Api;
-use limpet_api::{Backend, Webhook, WebhookError};
-use limpet_crds::{Trigger, labels::is_object_name};
+use limpet_api::{ApiError, Backend, StoreService, Webhook, WebhookError};
+use limpet_crds::{
+    Trigger, Workflow,
+    labels::{self, is_object_name},
+};
 use limpet_protocol::RunId;
 use limpet_runtime::{LoopHealth, Storage};
 use tokio::net::TcpListener;
@@ -34,7 +37,7 @@ pub async fn serve(replica: Arc<Replica>) -> anyhow::Result<Infallible> {
 }
 
 /// Binds to `address`. If that is a wildcard address and cannot be bound, falls back to the IPv4 wildcard.
-async fn listen(address: SocketAddr) -> anyhow::Result<TcpListener> {
+pub async fn listen(address: SocketAddr) -> anyhow::Result<TcpListener> {
     let listener = match TcpListener::bind(address).await {
         // The node has no IPv6.
         Err(_) if address.ip().is_unspecified() => TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port())).await,
@@ -70,6 +73,24 @@ impl Backend for Replica {
             Err(KeyError::Unavailable(_)) => Err(WebhookError::Unavailable),
             Err(_) => Err(WebhookError::SecretUnreadable),
         }
+    }
+
+    fn store(&self) -> Option<StoreService> {
+        let service = format!("{}/{}", self.options.namespace, self.options.store_service.as_ref()?);
+        Some(StoreService { service, link: self.store_link()? })
+    }
+
+    async fn has_upload_ticket(&self, namespace: &str, name: &str) -> Result<bool, ApiError> {
+        if !(is_object_name(namespace) && self.options.scope.contains(namespace)) {
+            return Ok(false);
+        }
+        let workflows = Api::<Workflow>::namespaced(self.client.clone(), namespace);
+        let found = api::get_metadata(&workflows, name)
+            .await
+            .map_err(|_| ApiError::unavailable("the API server is not responding"))?;
+        Ok(found
+            .and_then(|ticket| ticket.labels)
+            .is_some_and(|of_ticket| of_ticket.contains_key(labels::UPLOAD_TICKET)))
     }
 
     /// Anyone in the cluster can reach these ports, so writes go through the API server and its RBAC instead.

@@ -4,7 +4,7 @@
 
 mod stats;
 
-use std::time::Duration;
+use std::{collections::BTreeMap, sync::Mutex, time::Duration};
 
 use limpet_engine::{Measurement, Stats};
 use prometheus_client::{
@@ -12,11 +12,13 @@ use prometheus_client::{
     metrics::{
         counter::Counter,
         family::Family,
-        gauge::ConstGauge,
+        gauge::{ConstGauge, Gauge},
         histogram::{Histogram, exponential_buckets},
     },
     registry::Registry,
 };
+
+use crate::lock;
 
 type Labels = Vec<(&'static str, String)>;
 type Counters = Family<Labels, Counter>;
@@ -30,16 +32,39 @@ pub struct Metrics {
     evictions: Counters,
     moves: Counters,
     runs: Counters,
+    memo_hits: Counters,
+    memo_misses: Counters,
+    moved_bytes: Counters,
+    spared_bytes: Counters,
+    /// Whether the artifact store answered when it was last asked. It is `None` on a replica that does not ask.
+    is_store_up: Mutex<Option<bool>>,
+    stored_bytes: Family<Labels, Gauge>,
     step_seconds: Family<Labels, Histogram, fn() -> Histogram>,
 }
 
 impl Default for Metrics {
     fn default() -> Self {
         let [attempts, attempts_ended, hits, misses, evictions, moves, runs] = Default::default();
+        let [memo_hits, memo_misses, moved_bytes, spared_bytes] = Default::default();
         // The buckets range from a millisecond to 70 minutes.
         let step_seconds =
             Family::new_with_constructor((|| Histogram::new(exponential_buckets(0.001, 4.0, 12))) as fn() -> _);
-        Self { attempts, attempts_ended, hits, misses, evictions, moves, runs, step_seconds }
+        Self {
+            attempts,
+            attempts_ended,
+            hits,
+            misses,
+            evictions,
+            moves,
+            runs,
+            memo_hits,
+            memo_misses,
+            moved_bytes,
+            spared_bytes,
+            is_store_up: Mutex::default(),
+            stored_bytes: Family::default(),
+            step_seconds,
+        }
     }
 }
 
@@ -86,11 +111,36 @@ impl Metrics {
                 let reason = [("reason", reason.as_str().unwrap_or_default())];
                 self.moves.get_or_create(&labels(&run.header.namespace, pool, &reason)).inc();
             }
+            Measurement::Memo { run, is_hit } => {
+                let counters = if *is_hit { &self.memo_hits } else { &self.memo_misses };
+                counters.get_or_create(&vec![("namespace", run.header.namespace.clone())]).inc();
+            }
+            Measurement::Transferred { namespace, pool, bytes } => {
+                for (counters, direction, count) in [
+                    (&self.moved_bytes, "upload", bytes.uploaded),
+                    (&self.moved_bytes, "download", bytes.downloaded),
+                    (&self.spared_bytes, "upload", bytes.spared_upload),
+                    (&self.spared_bytes, "download", bytes.spared_download),
+                ] {
+                    counters.get_or_create(&labels(namespace, pool, &[("direction", direction)])).inc_by(count);
+                }
+            }
             Measurement::RunEnded { run, phase, .. } => {
                 self.runs
                     .get_or_create(&vec![("namespace", run.header.namespace.clone()), ("phase", phase.to_string())])
                     .inc();
             }
+        }
+    }
+
+    /// Records how many bytes each namespace has in the artifact store, or that the store does not answer.
+    pub fn observe_store(&self, usage: Option<&BTreeMap<String, u64>>) {
+        *lock(&self.is_store_up) = Some(usage.is_some());
+        self.stored_bytes.clear();
+        for (namespace, bytes) in usage.into_iter().flatten() {
+            self.stored_bytes
+                .get_or_create(&vec![("namespace", namespace.clone())])
+                .set((*bytes).try_into().unwrap_or(i64::MAX));
         }
     }
 
@@ -113,8 +163,24 @@ impl Metrics {
             ("cache_evictions", "Cached values that were evicted to make room", &self.evictions),
             ("moves", "Times that a soft run left its bound worker", &self.moves),
             ("runs_finished", "Runs that have ended", &self.runs),
+            ("memo_hits", "Memoized steps and items that reused a result", &self.memo_hits),
+            ("memo_misses", "Memoized steps and items that found no stored result", &self.memo_misses),
+            (
+                "artifact_moved_bytes",
+                "Bytes that workers sent to the artifact store, or read from it",
+                &self.moved_bytes,
+            ),
+            ("artifact_spared_bytes", "Bytes that did not move, because the other side had them", &self.spared_bytes),
         ] {
             registry.register(name, help, counters.clone());
+        }
+        if let Some(is_up) = *lock(&self.is_store_up) {
+            registry.register(
+                "artifact_store_up",
+                "Whether the artifact store answers",
+                ConstGauge::new(i64::from(is_up)),
+            );
+            registry.register("artifact_stored_bytes", "Bytes in the artifact store", self.stored_bytes.clone());
         }
         registry.register("step_seconds", "The time that attempts spent in each stage", self.step_seconds.clone());
         if let Some(stats) = stats {

@@ -1,4 +1,4 @@
-//! Issues the TLS certificate of NATS, and that of the certificate authority (CA) which signs it.
+//! Issues the TLS certificates of NATS and the artifact store, and that of the certificate authority (CA) which signs them.
 //!
 //! A renewal keeps the CA's key and name. Clients check only those two and not the CA's dates, so running agents are
 //! not affected.
@@ -20,13 +20,20 @@ pub struct IssuedCertificate {
     pub key: String,
 }
 
+/// Who a certificate is for.
+#[derive(Clone, Copy)]
+pub enum Server {
+    Nats,
+    Store,
+}
+
 /// Generates a private key for the CA, in PEM.
 pub fn generate_ca_key() -> anyhow::Result<String> {
     Ok(KeyPair::generate()?.serialize_pem())
 }
 
 /// Issues a server certificate for `hosts` that is valid until `expiry`.
-pub fn issue(ca_key: &str, hosts: Vec<String>, expiry: Timestamp) -> anyhow::Result<IssuedCertificate> {
+pub fn issue(ca_key: &str, server: Server, hosts: Vec<String>, expiry: Timestamp) -> anyhow::Result<IssuedCertificate> {
     let date = |at: Timestamp| rcgen::date_time_ymd(1970, 1, 1) + at.since(Timestamp::default());
     let params = |name: &str, hosts, expiry| {
         let mut params = CertificateParams::new(hosts)?;
@@ -41,9 +48,13 @@ pub fn issue(ca_key: &str, hosts: Vec<String>, expiry: Timestamp) -> anyhow::Res
     authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     let authority = CertifiedIssuer::self_signed(authority, KeyPair::from_pem(ca_key)?)?;
 
-    let mut server = params("Limpet NATS", hosts, expiry)?;
-    // The servers also present the certificate to each other, as clients.
-    server.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
+    let (name, usages) = match server {
+        // The servers also present the certificate to each other, as clients. No other may, or it could join them.
+        Server::Nats => ("Limpet NATS", vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth]),
+        Server::Store => ("Limpet artifact store", vec![ExtendedKeyUsagePurpose::ServerAuth]),
+    };
+    let mut server = params(name, hosts, expiry)?;
+    server.extended_key_usages = usages;
     server.use_authority_key_identifier_extension = true;
     let key = KeyPair::generate()?;
     Ok(IssuedCertificate {

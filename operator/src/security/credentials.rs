@@ -8,9 +8,10 @@ use k8s_openapi::jiff;
 use limpet_crds::Timestamp;
 use limpet_protocol::RunId;
 use limpet_runtime::Login;
+use limpet_store::StoreKey;
 use ring::hmac;
 
-use super::certificates;
+use super::certificates::{self, Server};
 use crate::{now, projection::digest};
 
 const ACCOUNTS_TEMPLATE: &str = include_str!("accounts.conf");
@@ -29,6 +30,8 @@ pub struct Credentials {
     /// The key that signs responses to the auth callout.
     pub issuer: nkeys::KeyPair,
     pub read_key: ReadKey,
+    /// The key that signs grants for the artifact store.
+    pub store_key: StoreKey,
     passwords: [String; 3],
 }
 
@@ -64,6 +67,7 @@ impl Credentials {
             certificate_expiry: expiry(data).context("it has no expiry")?,
             issuer: nkeys::KeyPair::from_seed(&value("issuer-seed"))?,
             read_key: ReadKey(hmac::Key::new(hmac::HMAC_SHA256, value("read-key").as_bytes())),
+            store_key: StoreKey::new(value("store-key").as_bytes()),
             passwords: PASSWORD_KEYS.map(value),
         })
     }
@@ -84,10 +88,15 @@ fn expiry(data: &SecretData) -> Option<Timestamp> {
     data.get("expires")?.parse::<jiff::Timestamp>().ok().map(Into::into)
 }
 
-/// Returns what the Secret should hold: `data`, with missing keys generated and the certificate reissued if necessary.
-pub fn desired_data(mut data: SecretData, nats_urls: &[String], lifetime: Duration) -> anyhow::Result<SecretData> {
+/// Returns what the Secret should hold: `data`, with missing keys generated and the certificates reissued if necessary.
+pub fn desired_data(
+    mut data: SecretData,
+    nats_urls: &[String],
+    store_host: Option<String>,
+    lifetime: Duration,
+) -> anyhow::Result<SecretData> {
     let random = || [uuid::Uuid::new_v4(), uuid::Uuid::new_v4()].map(|half| half.simple().to_string()).concat();
-    for key in PASSWORD_KEYS.into_iter().chain(["read-key"]) {
+    for key in PASSWORD_KEYS.into_iter().chain(["read-key", "store-key"]) {
         data.entry(key.into()).or_insert_with(random);
     }
     let seed = data.entry("issuer-seed".into()).or_insert(nkeys::KeyPair::new_account().seed()?);
@@ -102,16 +111,23 @@ pub fn desired_data(mut data: SecretData, nats_urls: &[String], lifetime: Durati
     let acceptable_remainder = lifetime / 3..=lifetime + lifetime / 3;
     let is_due = expiry(&data).is_none_or(|at| !acceptable_remainder.contains(&at.since(now())));
     // Only a new certificate makes the servers reload, so a change to the accounts issues one too.
-    let settings = [("hosts", hosts.join(",")), ("accounts.conf", accounts)];
+    let settings = [
+        ("hosts", hosts.join(",")),
+        ("store-host", store_host.clone().unwrap_or_default()),
+        ("accounts.conf", accounts),
+    ];
     let have_settings_changed = settings.iter().any(|(key, value)| data.get(*key) != Some(value));
     if is_due || !data.contains_key("ca.key") || have_settings_changed {
         let until = now() + lifetime;
         let ca_key = data.entry("ca.key".into()).or_insert(certificates::generate_ca_key()?);
-        let issued = certificates::issue(ca_key, hosts, until)?;
+        let issued = certificates::issue(ca_key, Server::Nats, hosts, until)?;
+        let of_store = certificates::issue(ca_key, Server::Store, Vec::from_iter(store_host), until)?;
         let new = [
             ("ca.crt", issued.ca),
             ("tls.crt", issued.certificate),
             ("tls.key", issued.key),
+            ("store.crt", of_store.certificate),
+            ("store.key", of_store.key),
             ("expires", until.to_string()),
         ];
         data.extend(new.into_iter().chain(settings).map(|(key, value)| (key.into(), value)));

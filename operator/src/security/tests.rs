@@ -15,7 +15,7 @@ const YEAR: Duration = Duration::from_secs(365 * 86_400);
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 fn generate(existing: SecretData, lifetime: Duration) -> SecretData {
-    desired_data(existing, &["tls://nats:4222".into()], lifetime).unwrap()
+    desired_data(existing, &["tls://nats:4222".into()], Some("store".into()), lifetime).unwrap()
 }
 
 /// A server at which the token `worker:ID` is that worker's, and `publisher:NAMESPACE` a publisher's.

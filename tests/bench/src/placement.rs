@@ -59,6 +59,7 @@ fn microseconds_per_step(workers: usize, steps: usize) -> anyhow::Result<f64> {
             visible_gpus: None,
             is_restart_due: false,
             failed_starts: None,
+            transfers: Some(Default::default()),
         };
         engine.handle(Input::Worker(Box::new(facts)), now());
         engine.heartbeat(&id, heartbeat, now());

@@ -84,6 +84,9 @@ impl Outcome {
                 ensure!(run == *own_run && key.starts_with(ROGUE), "a worker saved another's checkpoint");
                 self.writes += 1;
             }
+            Effect::GrantStore { namespace, .. } => {
+                ensure!(namespace == ROGUE, "a worker got another namespace's files")
+            }
             Effect::StoreEvent { namespace, .. } => {
                 ensure!(namespace == ROGUE, "a worker sent an event to another namespace");
                 self.writes += 1;

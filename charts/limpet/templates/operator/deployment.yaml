@@ -35,6 +35,7 @@ spec:
               "LIMPET_NATS_CA" .Values.nats.external.ca
               "LIMPET_NATS_REPLICAS" (toString .Values.nats.replicas)
               "LIMPET_LOG_STORAGE" .Values.nats.logStorage
+              "LIMPET_STORE_SERVICE" (include "limpet.storeService" .)
               "LIMPET_CERTIFICATE_LIFETIME" .Values.nats.certificateLifetime
               "LIMPET_AGENT_IMAGE" (include "limpet.image" .)
               "LIMPET_AGENT_PULL_POLICY" .Values.image.pullPolicy

@@ -19,7 +19,7 @@ rules:
     verbs: [get, list, watch]
   - apiGroups: [limpet.dev]
     resources: [workflowtemplates]
-    verbs: [get]
+    verbs: [get, list]
   - apiGroups: [limpet.dev]
     resources: [emissions]
     verbs: [list, watch, delete]

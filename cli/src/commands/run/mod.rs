@@ -10,17 +10,15 @@ use anyhow::{Context, ensure};
 use kube::{Client, ResourceExt, api::ObjectMeta};
 use limpet_crds::{Phase, Trigger, Workflow, WorkflowSpec, labels};
 use limpet_engine::Templates;
-use tokio::signal::unix::{SignalKind, signal};
 
+use super::interrupt;
 use crate::{
     cluster::Target,
+    files::FileOptions,
     local,
     manifests::{self, Manifest, check, warnings},
     view::{Format, print},
 };
-
-/// The exit code of a process that was interrupted by Ctrl-C.
-const EXIT_INTERRUPTED: u8 = 130;
 
 /// The arguments of `run`.
 #[derive(clap::Args)]
@@ -34,6 +32,11 @@ pub struct Arguments {
     /// Set a param on each Workflow. The value is a string, unless the param's default or schema has another JSON type
     #[arg(short, long = "param", value_name = "NAME=VALUE", value_parser = params::parse_assignment)]
     params: Vec<(String, String)>,
+    #[command(flatten)]
+    file_options: FileOptions,
+    /// Run memoized steps even if they have a stored result, and replace that result
+    #[arg(long)]
+    no_memoize: bool,
     /// Run on this machine instead of a cluster, with child processes as workers. Requires nats-server
     #[arg(long, conflicts_with = "detach")]
     local: bool,
@@ -55,7 +58,7 @@ pub struct FollowOptions {
 impl FollowOptions {
     /// Prints the Workflows as the flags ask, and returns the exit code. `workflows` is `None` after an interrupt.
     pub fn print_result(&self, workflows: Option<Vec<Workflow>>) -> anyhow::Result<ExitCode> {
-        let Some(workflows) = workflows else { return Ok(ExitCode::from(EXIT_INTERRUPTED)) };
+        let Some(workflows) = workflows else { return Ok(ExitCode::from(interrupt::EXIT_CODE)) };
         if let Some(text) = self.output.and_then(|format| format.encode_list(&workflows)) {
             print(text?)?;
         } else if self.detach {
@@ -94,17 +97,28 @@ pub async fn execute(target: &Target, arguments: Arguments) -> anyhow::Result<Ex
     for manifest in &others {
         check::validate(manifest, &others)?;
     }
+    let files = &arguments.file_options;
+    let mut stand_ins = Vec::new();
+    for file in &files.uploads {
+        let mut others = arguments.params.iter().map(|(name, _)| name).chain(stand_ins.iter().map(|(name, _)| name));
+        ensure!(others.all(|name| *name != file.name), "--file {}: this param is given twice", file.name);
+        stand_ins.push((file.name.clone(), file.stand_in()?));
+    }
     let mut workflows: Vec<Workflow> = Vec::new();
     let mut client = None;
     let mut used_params = params::UsedParams::default();
     for manifest in &runs {
-        let spec: WorkflowSpec = manifest.spec()?;
+        let mut spec: WorkflowSpec = manifest.spec()?;
         let mut templates = check::templates(manifest, &others);
         if !arguments.local && limpet_engine::Plan::missing_template(&spec, &templates).is_some() {
             let client = connect_once(&mut client, target).await?;
             on_cluster::fetch_missing_templates(client, manifest, &spec, &mut templates).await?;
         }
         used_params.add(&spec, &templates)?;
+        spec.params.extend(stand_ins.clone());
+        if arguments.no_memoize {
+            spec.ignore_memos = Some(true);
+        }
         let new = build_workflow(manifest, spec, &arguments.params, &templates)?;
         let has_same_name = |other: &Workflow| {
             other.metadata.name == new.metadata.name && other.metadata.namespace == new.metadata.namespace
@@ -116,17 +130,19 @@ pub async fn execute(target: &Target, arguments: Arguments) -> anyhow::Result<Ex
         workflows.push(new);
     }
 
-    for (name, _) in &arguments.params {
-        if let Some(warning) = used_params.warning_about(name) {
+    let given = arguments.params.iter().map(|(name, _)| ("-p", name));
+    for (flag, name) in given.chain(files.uploads.iter().map(|file| ("--file", &file.name))) {
+        if let Some(warning) = used_params.warning_about(flag, name) {
             eprintln!("{warning}");
         }
     }
 
     let finished = if arguments.local {
-        local::run(target.namespace.as_deref().unwrap_or("default"), &others, workflows, interrupt_signal()?).await?
+        local::run(target.namespace.as_deref().unwrap_or("default"), &others, workflows, files, interrupt::signal()?)
+            .await?
     } else {
         let client = connect_once(&mut client, target).await?.clone();
-        on_cluster::run(client, &others, workflows, arguments.follow.detach).await?
+        on_cluster::run(client, &others, workflows, files, arguments.follow.detach).await?
     };
     arguments.follow.print_result(finished)
 }
@@ -138,20 +154,6 @@ async fn connect_once<'a>(client: &'a mut Option<Client>, target: &Target) -> an
         Some(client) => Ok(client),
         none => Ok(none.insert(target.connect().await?)),
     }
-}
-
-/// Installs signal handlers, and returns a future that completes on SIGINT, SIGTERM or SIGHUP.
-fn interrupt_signal() -> std::io::Result<impl Future<Output = ()>> {
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut hang_up = signal(SignalKind::hangup())?;
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-            _ = hang_up.recv() => {}
-        }
-    })
 }
 
 /// Builds and validates the Workflow to create from a manifest and the `-p` flags.

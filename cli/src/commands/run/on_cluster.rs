@@ -15,6 +15,11 @@ use limpet_engine::{Plan, Templates};
 
 use crate::{
     cluster::{FIELD_MANAGER, check_name, describe_error},
+    commands::interrupt,
+    files::{
+        FileOptions,
+        on_cluster::{for_download, for_upload},
+    },
     manifests::Manifest,
     view::Progress,
 };
@@ -41,10 +46,11 @@ pub async fn fetch_missing_templates(
 pub async fn run(
     client: Client,
     others: &[Manifest],
-    workflows: Vec<Workflow>,
+    mut workflows: Vec<Workflow>,
+    files: &FileOptions,
     detach: bool,
 ) -> anyhow::Result<Option<Vec<Workflow>>> {
-    let interrupted = super::interrupt_signal()?;
+    let interrupted = interrupt::signal()?;
     let progress = RefCell::new(Progress::new());
     let work = async {
         for workflow in &workflows {
@@ -58,6 +64,9 @@ pub async fn run(
         for manifest in others {
             apply(&client, manifest).await.with_context(|| manifest.to_string())?;
         }
+        files
+            .upload(&mut workflows, client.default_namespace(), async |namespace| for_upload(&client, namespace).await)
+            .await?;
         let mut created = Vec::new();
         let params = PostParams { field_manager: Some(FIELD_MANAGER.into()), ..PostParams::default() };
         for workflow in &workflows {
@@ -75,7 +84,10 @@ pub async fn run(
                 progress.borrow_mut().show(&workflow.name_any(), status);
             }
         };
-        try_join_all(created.into_iter().map(|workflow| watch_until_finished(&client, workflow, &show))).await
+        let finished =
+            try_join_all(created.into_iter().map(|workflow| watch_until_finished(&client, workflow, &show))).await?;
+        files.download(&finished, async |workflow| for_download(&client, workflow, None).await).await?;
+        Ok(finished)
     };
     let redraw = async {
         loop {

@@ -82,11 +82,11 @@ impl UsedParams {
     }
 
     /// Returns a warning if no expression uses the param.
-    pub fn warning_about(&self, name: &str) -> Option<String> {
+    pub fn warning_about(&self, flag: &str, name: &str) -> Option<String> {
         if self.may_use_any || self.names.contains(name) {
             return None;
         }
         let hint = did_you_mean(name, self.names.iter().map(String::as_str));
-        Some(format!("warning: -p {name}: no expression reads this param{hint}"))
+        Some(format!("warning: {flag} {name}: no expression reads this param{hint}"))
     }
 }

@@ -311,7 +311,7 @@ fn worker_name(pool: &WorkerPool, ordinal: u32) -> String {
 }
 
 /// Returns a hash of everything that goes into a worker's pod. A Worker with a different revision is replaced.
-fn revision(spec: &WorkerPoolSpec, Replica { options, credentials, .. }: &Replica) -> String {
+pub fn revision(spec: &WorkerPoolSpec, Replica { options, credentials, .. }: &Replica) -> String {
     let pod_inputs = WorkerPoolSpec { replicas: 0, autoscale: None, drain_timeout: None, ..spec.clone() };
     digest(&encode(&(pod_inputs, &options.agent_image, &options.nats_urls, &options.nats_ca, &credentials.ca_digest)))
 }

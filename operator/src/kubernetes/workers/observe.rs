@@ -59,6 +59,7 @@ impl Observed {
         let key = key_of(&*worker);
         let pod = cache.pod_of(&worker);
         let facts = projection::initial_facts(key, worker.uid()?.parse().ok()?, &worker.spec.pool, &settings.spec);
+        let facts = WorkerFacts { revision: worker.spec.revision.clone(), ..facts };
         let mut observed = Self {
             worker,
             settings,

@@ -15,6 +15,7 @@ use tokio::sync::mpsc;
 use super::{
     expiry::Expiry,
     orphans::{Metadata, run_id, stored_runs, within_scope},
+    tickets,
 };
 use crate::kubernetes::{api, scope::watch, shared::Shared};
 
@@ -41,6 +42,11 @@ pub async fn run(shared: Arc<Shared>, deleted: mpsc::UnboundedSender<RunId>) {
             Event::Apply(workflow) | Event::InitApply(workflow) => expiry.schedule(&workflow.metadata),
             Event::Delete(workflow) => expiry.unschedule(&workflow.metadata),
             Event::Init | Event::InitDone => {}
+        }
+        if let Event::Apply(workflow) | Event::InitApply(workflow) = &event
+            && [labels::UPLOAD_TICKET, labels::FINISHED].iter().all(|label| workflow.labels().contains_key(*label))
+        {
+            tokio::spawn(tickets::serve(Arc::clone(&shared), workflow.metadata.clone()));
         }
         let gone = match event {
             // Read the histories before the list is requested, so that each of their Workflows was created before the

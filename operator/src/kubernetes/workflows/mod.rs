@@ -11,6 +11,7 @@ mod expiry;
 mod finished;
 mod orphans;
 mod publisher;
+mod tickets;
 
 use std::{
     collections::{HashMap, HashSet},

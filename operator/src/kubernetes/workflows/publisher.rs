@@ -76,7 +76,7 @@ impl Publishers {
     pub fn publish(&self, run: &RunId, publisher: &Publisher, mut status: WorkflowStatus) {
         let Replica { options, credentials, .. } = &*self.0.shared.replica;
         status.read_token = Some(credentials.read_key.token(run));
-        status.read_service = Some(format!("{}/{}:api", options.namespace, options.name));
+        status.read_service = Some(options.read_service());
         status.steps.shrink_to_fit();
         publisher.latest.send_replace(Arc::new(status));
     }
