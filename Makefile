@@ -86,7 +86,7 @@ timed-%:
 # Each part installs what it needs. These two only give that a head start.
 install-tools:
 	@tools/install.sh nats helm linters examples
-	@if tests/cluster/cluster.sh check >/dev/null; then tools/install.sh cluster; fi
+	@if tests/cluster/cluster.sh check >/dev/null; then tools/install.sh cluster s3; fi
 
 install-models:
 	@tools/install.sh models
@@ -142,7 +142,7 @@ test-kubernetes: test-bundle ## Run the tests on a real cluster, if one can run 
 	  exit 0; \
 	fi; \
 	set -x; \
-	tools/install.sh nats linters helm cluster models; \
+	tools/install.sh nats linters helm cluster s3 models; \
 	LIMPET_DIST=$(OUT)/test-bundle $(call pytest,$(CLUSTERS)) --dist=loadfile --no-loadscope-reorder tests/kubernetes $(ARGS)
 
 test-versions: ## Run the cluster tests on the oldest and the newest Kubernetes and Helm

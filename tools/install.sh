@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs tools, most of them into a cache outside the checkout, and links them into .tools/bin.
-# Usage: tools/install.sh rust|nats|demo|linters|examples|models|helm|cluster...
+# Usage: tools/install.sh rust|nats|demo|linters|examples|models|helm|cluster|s3...
 #
 # Helm and the cluster's programs come from packages where micromamba is installed. Without it, or with
 # LIMPET_FROM_SOURCE=1, Go builds the newer versions that tools/go/go.mod names.
@@ -14,6 +14,7 @@ nats_version=2.15.1
 kubernetes_version=${LIMPET_KUBERNETES_VERSION:-1.34.3}
 helm_version=${LIMPET_HELM_VERSION:-4.2.0}
 coredns_version=1.8.4
+seaweedfs_version=4.18
 
 fail() { echo "error: $*" >&2; exit 1; }
 digest() { cat "$@" | cksum | cut -d' ' -f1; }
@@ -162,6 +163,16 @@ install_helm() {
   fi
 }
 
+install_s3() {
+  if has micromamba; then
+    conda_env "seaweedfs-$seaweedfs_version" "seaweedfs=$seaweedfs_version"
+    ln -sf "$cache/seaweedfs-$seaweedfs_version/bin/weed" "$bin/"
+  elif [ ! -x "$bin/weed" ]; then
+    has weed || fail "the tests' S3 server needs micromamba, or SeaweedFS's weed: https://github.com/seaweedfs/seaweedfs"
+    ln -sf "$(command -v weed)" "$bin/"
+  fi
+}
+
 install_cluster() {
   local name missing=()
   for name in runc containernetworking-plugins iproute2 nftables iptables conntrack busybox-static openssl python3; do
@@ -197,7 +208,7 @@ source "$root/tools/install-examples.sh"
 mkdir -p "$cache" "$bin"
 for group in "$@"; do
   case $group in
-    rust | nats | demo | linters | examples | models | helm | cluster) locked "$group" "install_$group" ;;
+    rust | nats | demo | linters | examples | models | helm | cluster | s3) locked "$group" "install_$group" ;;
     *) fail "unknown tool group '$group'" ;;
   esac
 done

@@ -110,6 +110,9 @@ pub struct Cache {
     /// The most that it keeps of content that is not in use. It also keeps no more than the disk has free.
     max_bytes: u64,
     entries: Mutex<HashMap<Digest, Cached>>,
+    /// The size of the entries at the last full count, and of those added since. It spares most calls of
+    /// [`Self::trim`] a look at every entry.
+    estimated_bytes: AtomicU64,
     /// The content that is being downloaded.
     busy: Mutex<HashSet<Digest>>,
     on_idle: Condvar,
@@ -124,6 +127,7 @@ impl Cache {
             directory,
             max_bytes: max_bytes.unwrap_or(u64::MAX),
             entries: Mutex::default(),
+            estimated_bytes: AtomicU64::new(0),
             busy: Mutex::default(),
             on_idle: Condvar::new(),
             clock: AtomicU64::new(0),
@@ -164,7 +168,9 @@ impl Cache {
 
     /// Adds content whose file is sealed, and whose digest has been checked.
     pub(crate) fn insert(&self, cached: Cached) {
-        lock(&self.entries).insert(cached.content.digest, cached);
+        let mut entries = lock(&self.entries);
+        self.estimated_bytes.fetch_add(cached.extent.size, Relaxed);
+        entries.insert(cached.content.digest, cached);
     }
 
     pub(crate) fn remove(&self, digest: &Digest) {
@@ -195,29 +201,39 @@ impl Cache {
     pub fn trim(&self, incoming: u64) {
         let Ok(disk) = rustix::fs::statvfs(&self.directory) else { return };
         let free = disk.f_bavail.saturating_mul(disk.f_frsize);
+        let room_for = |bytes: u64| {
+            (free.saturating_add(bytes).saturating_sub(incoming) / 2).min(self.max_bytes.saturating_sub(incoming))
+        };
         let mut entries = lock(&self.entries);
+        let estimate = self.estimated_bytes.load(Relaxed);
+        if estimate <= room_for(estimate) && entries.len() <= MAX_ENTRIES {
+            return;
+        }
 
         // Each file, with the number of its entries.
         let mut files = HashMap::<&Path, (&CacheFile, usize)>::new();
         for Cached { extent, .. } in entries.values() {
             files.entry(&extent.file.path).or_insert((&extent.file, 0)).1 += 1;
         }
-        let mut files: Vec<_> = files.into_values().filter(|(file, _)| !file.is_lent.load(Relaxed)).collect();
+        let (lent, mut files): (Vec<_>, Vec<_>) = files.into_values().partition(|(file, _)| file.is_lent.load(Relaxed));
         files.sort_by_key(|(file, _)| file.used_at.load(Relaxed));
-        let mut bytes: u64 = files.iter().map(|(file, _)| file.size.load(Relaxed)).sum();
+        let size_of =
+            |files: &[(&CacheFile, usize)]| files.iter().map(|(file, _)| file.size.load(Relaxed)).sum::<u64>();
+        let mut bytes = size_of(&files);
         let mut count = entries.len();
-        let room =
-            (free.saturating_add(bytes).saturating_sub(incoming) / 2).min(self.max_bytes.saturating_sub(incoming));
+        // A tenth is left free, so that the next few additions need no count.
+        let (max_bytes, max_count) = (room_for(bytes) / 10 * 9, MAX_ENTRIES / 10 * 9);
 
         let mut dropped = HashSet::new();
         for (file, entry_count) in files {
-            if bytes <= room && count <= MAX_ENTRIES {
+            if bytes <= max_bytes && count <= max_count {
                 break;
             }
             bytes -= file.size.load(Relaxed);
             count -= entry_count;
             dropped.insert(file.path.clone());
         }
+        self.estimated_bytes.store(bytes + size_of(&lent), Relaxed);
         if dropped.is_empty() {
             return;
         }

@@ -1,4 +1,4 @@
-"""Fine-tunes a text encoder to classify support tickets, and resumes from its last epoch after a crash."""
+"""Fine-tunes a text encoder to classify support tickets, and resumes from its last epoch on any worker."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 Row = dict[str, str]
 
 
-def read_rows(data: str, split: str) -> list[Row]:
-    with Path(data).open(newline="", encoding="utf-8") as file:
+def read_rows(data: Path, split: str) -> list[Row]:
+    with data.open(newline="", encoding="utf-8-sig") as file:
         rows = [row for row in csv.DictReader(file) if row["split"] == split]
     if not rows:
-        raise limpet.Fatal(f"{data} has no rows whose split is {split}")
+        raise limpet.Fatal(f"{data.name} has no rows whose split is {split}")
     return rows
 
 
@@ -39,15 +39,11 @@ def checkpoint_file(ctx: limpet.Context, epoch: int) -> Path:
 
 
 def save(ctx: limpet.Context, network: Any, optimizer: Any, losses: list[float]) -> None:
-    """Saves the weights to a file, and then a Limpet checkpoint that records which file is complete.
-
-    The weights are too large for the checkpoint itself.
-    """
+    """Saves the weights to a file, and then a Limpet checkpoint, with which the workspace is stored."""
     epoch = len(losses)
     torch.save({"network": network.state_dict(), "optimizer": optimizer.state_dict()}, checkpoint_file(ctx, epoch))
     ctx.checkpoint({"losses": losses})
-    # The checkpoint is stored in the background, so the previous epoch's file must be kept too.
-    checkpoint_file(ctx, epoch - 2).unlink(missing_ok=True)
+    checkpoint_file(ctx, epoch - 1).unlink(missing_ok=True)
 
 
 def restore(ctx: limpet.Context, network: Any, optimizer: Any) -> list[float]:
@@ -56,11 +52,7 @@ def restore(ctx: limpet.Context, network: Any, optimizer: Any) -> list[float]:
     if checkpoint is None:
         return []
     losses: list[float] = checkpoint["losses"]
-    file = checkpoint_file(ctx, len(losses))
-    if not file.exists():
-        print(f"starting over, because {file.name} was lost with the workspace")
-        return []
-    saved = torch.load(file, map_location="cpu")
+    saved = torch.load(checkpoint_file(ctx, len(losses)), map_location="cpu")
     network.load_state_dict(saved["network"])
     optimizer.load_state_dict(saved["optimizer"])
     print(f"resuming after epoch {len(losses)}")
@@ -68,7 +60,7 @@ def restore(ctx: limpet.Context, network: Any, optimizer: Any) -> list[float]:
 
 
 @limpet.task
-def train(ctx: limpet.Context, model: str, data: str, epochs: int, learning_rate: float) -> dict[str, object]:
+def train(ctx: limpet.Context, model: str, data: Path, epochs: int, learning_rate: float) -> dict[str, object]:
     """Fine-tunes `model`, a directory or a name on the Hugging Face Hub, into `tuned` in the workspace."""
     rows = read_rows(data, "train")
     labels = sorted({row["label"] for row in rows})
@@ -108,7 +100,7 @@ def train(ctx: limpet.Context, model: str, data: str, epochs: int, learning_rate
 
 
 @limpet.task
-def evaluate(ctx: limpet.Context, data: str) -> dict[str, int]:
+def evaluate(ctx: limpet.Context, data: Path) -> dict[str, int]:
     """Evaluates the saved model on the held-out test rows."""
     rows = read_rows(data, "test")
     classify = pipeline("text-classification", model=str(ctx.workspace / "tuned"), device=DEVICE)

@@ -1,6 +1,9 @@
-"""Turns speech into subtitles with Whisper."""
+"""Turns a clip of speech into timed text with Whisper."""
 
 from __future__ import annotations
+
+import wave
+from pathlib import Path
 
 import numpy
 import torch
@@ -18,30 +21,23 @@ def load(model: str) -> Pipeline:
     return pipeline("automatic-speech-recognition", model=model, device=device)
 
 
-def timestamp(seconds: float) -> str:
-    minutes, milliseconds = divmod(round(seconds * 1000), 60_000)
-    return f"{minutes // 60:02}:{minutes % 60:02}:{milliseconds / 1000:06.3f}"
-
-
 @limpet.task
-def transcribe(ctx: limpet.Context, model: str, language: str, samples: str, subtitles: str) -> str:
-    """Reads raw samples from the workspace, writes WebVTT subtitles there, and returns the text."""
-    audio = numpy.fromfile(ctx.workspace / samples, dtype="<f4")
-    if len(audio) == 0:
-        raise limpet.Fatal("the recording is empty")
-    whisper = ctx.cached(model, lambda: load(model))
-    # With timestamps, Whisper also accepts recordings that are longer than its 30 s window.
-    options = {"language": language or None, "num_beams": 1}
-    result = whisper(audio, return_timestamps=True, generate_kwargs=options)
+def transcribe(ctx: limpet.Context, clip: Path, model: str, language: str) -> dict[str, object]:
+    """Returns the length of a 16-bit WAV file, and its cues with times from its start."""
+    with wave.open(str(clip)) as file:
+        audio = numpy.frombuffer(file.readframes(file.getnframes()), dtype="<i2").astype("float32") / 32768
+    seconds = len(audio) / SAMPLE_RATE
+    if not audio.any():  # Whisper invents words for silence
+        return {"seconds": seconds, "cues": []}
 
-    cues = ["WEBVTT"]
-    for chunk in result["chunks"]:
+    whisper = ctx.cached(model, lambda: load(model))
+    options = {"language": language or None, "num_beams": 1}
+    cues = []
+    for chunk in whisper(audio, return_timestamps=True, generate_kwargs=options)["chunks"]:
         start, end = chunk["timestamp"]
-        if end is None:  # the recording stops in the middle of a sentence
-            end = len(audio) / SAMPLE_RATE
-        cues.append(f"{timestamp(start)} --> {timestamp(end)}\n{chunk['text'].strip()}")
-    (ctx.workspace / subtitles).write_text("\n\n".join(cues) + "\n", encoding="utf-8")
-    return str(result["text"]).strip()
+        # A clip that stops in the middle of a sentence has no end.
+        cues.append({"start": start, "end": min(end or seconds, seconds), "text": chunk["text"].strip()})
+    return {"seconds": seconds, "cues": cues}
 
 
 if __name__ == "__main__":

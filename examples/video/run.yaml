@@ -7,7 +7,6 @@ spec:
   pool: video
   params:
     height: 180
-    target: "" # the absolute path on the worker at which to save the result
   steps:
     - name: fetch # simulates a download: generates six seconds of a test pattern
       script: ffmpeg -v error -y -f lavfi -i testsrc=duration=6:size=640x360:rate=10 -g 10 -pix_fmt yuv420p source.mp4
@@ -33,8 +32,4 @@ spec:
         printf "file '%s'\n" small/*.mp4 > list.txt
         ffmpeg -v error -y -f concat -i list.txt -c copy result.mp4
         echo "{\"bytes\": $(wc -c < result.mp4)}" > "$LIMPET_OUTPUT"
-      replay: true
-    - name: deliver
-      dependsOn: [join]
-      when: ${params.target != ''}
-      command: [cp, result.mp4, "${params.target}"]
+      artifacts: {video: result.mp4}

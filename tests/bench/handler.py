@@ -34,4 +34,15 @@ def infer(ctx: limpet.Context, model: str, seconds: float, log: str) -> None:
     time.sleep(seconds)
 
 
+@limpet.task
+def text(ctx: limpet.Context, item: int, size: int) -> str:
+    return str(item).ljust(size, ".")
+
+
+@limpet.task
+def expect(ctx: limpet.Context, texts: list[str], size: int) -> None:
+    if sum(map(len, texts)) != size:
+        raise limpet.Fatal("the texts did not arrive whole")
+
+
 limpet.serve()

@@ -34,11 +34,25 @@ on_cluster() {
   "$cluster" down
 }
 
+# The S3 server has fixed ports, so this row gets a network of its own.
+with_s3() {
+  if ! unshare --map-root-user --net ip link set lo up 2>/dev/null; then
+    echo "Left out the transfers of files, which need ip and network namespaces" >&2
+    return
+  fi
+  "$here/../../tools/install.sh" s3
+  unshare --map-root-user --net sh -c 'ip link set lo up && exec "$@"' sh "$@"
+}
+
 mkdir -p "$results"
 rm -f "$results/figures.jsonl"
-for row in ${ROWS:-hand-off throughput cluster models ocr placement fan-out recovery memory}; do
+for row in ${ROWS:-hand-off throughput cluster models ocr placement fan-out recovery memory files workspace large-values}; do
   [ "$row" != throughput ] || install_restate
-  if [ "$row" = cluster ]; then on_cluster "$bench" "$row" "$results" "$@"; else "$bench" "$row" "$results" "$@"; fi
+  case $row in
+    cluster) on_cluster "$bench" "$row" "$results" "$@" ;;
+    files) with_s3 "$bench" "$row" "$results" "$@" ;;
+    *) "$bench" "$row" "$results" "$@" ;;
+  esac
 done
 "$bench" report "$results"
 echo "wrote $results/bench.json"

@@ -26,7 +26,9 @@ collect_ignore = ["test_upgrade.py"]
 LONGEST_FILES = [
     "test_ha.py",
     "test_real_models.py",
+    "test_store_faults.py",
     "test_node_loss.py",
+    "test_files.py",
     "test_install_nats.py",
     "test_install_options.py",
     "test_release.py",

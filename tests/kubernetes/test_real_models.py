@@ -3,14 +3,21 @@
 No image holds PyTorch here. A worker mounts this machine's Python environment and models instead.
 """
 
+import filecmp
 import re
 import subprocess
+import wave
 from pathlib import Path
 from typing import Any
 
-from cluster_support.cluster import Object
+import pytest
+
+from cluster_support.artifact_store import has_blob_with, use_s3
+from cluster_support.cluster import Cluster, Object
 from cluster_support.manifests import WORKER_IMAGE, run_of
 from cluster_support.namespace import Namespace
+from cluster_support.release import Release
+from cluster_support.user import User
 from cluster_support.waiting import wait_for
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -28,10 +35,10 @@ ANSWERS = {
     "Can I see a physician?": "A doctor visits on Fridays.",
 }
 
-# This script waits inside the pod, so that no slow kubectl comes between the epoch and the kill.
-KILL_AFTER_TWO_EPOCHS = """
+# This script waits inside the pod, so that no slow kubectl comes between the epoch and the signal.
+STOP_AFTER_TWO_EPOCHS = """
 until [ -n "$(find /limpet/workspaces -name 'epoch-[3-9].pt' 2>/dev/null)" ]; do sleep 0.1; done
-kill -9 "$1"
+kill -STOP "$1"
 """
 
 
@@ -39,29 +46,32 @@ def read_manifest(namespace: Namespace, file: str) -> Object:
     return namespace.parse(EXAMPLES / file)
 
 
-def folders_for_python() -> set[str]:
-    """Returns the directories of the Python environment, its base interpreter and the system's libraries."""
+def paths_for_programs() -> set[str]:
+    """Returns the paths of the Python environment, its base interpreter, ffmpeg and the system's libraries."""
     assert ENVIRONMENT.is_dir() and HUB.is_dir(), "run: tools/install.sh models"
     program = (
         "import platform, sys; print(sys.prefix, sys.base_prefix, f'/lib/{platform.machine()}-linux-gnu', sep='\\n')"
     )
-    return set(subprocess.check_output([ENVIRONMENT.resolve() / "bin/python3", "-c", program], text=True).splitlines())
+    folders = subprocess.check_output([ENVIRONMENT.resolve() / "bin/python3", "-c", program], text=True).splitlines()
+    return {*folders, f"/usr{folders[-1]}", "/etc/alternatives", str((ENVIRONMENT / "bin/ffmpeg").readlink())}
 
 
-def start_pool(namespace: Namespace, example: str, **spec: Any) -> None:
-    """Starts the example's pool, with mounts in place of its image."""
-    pool = read_manifest(namespace, f"{example}/pool.yaml")
+def start_pool(namespace: Namespace, example: str, file: str = "pool.yaml", gpus: int = 0, **spec: Any) -> None:
+    """Starts a pool of the example, with mounts in place of its image."""
+    pool = read_manifest(namespace, f"{example}/{file}")
     pool["spec"].update(spec)
     pod = pool["spec"]["template"]["spec"]
     (container,) = pod["containers"]
     container["image"] = WORKER_IMAGE
     container["resources"]["requests"] = {"memory": "256Mi"}
+    if gpus:
+        container["resources"]["limits"]["nvidia.com/gpu"] = gpus
 
     mounts = {"/app": str(EXAMPLES / example), "/hub": str(HUB.resolve())}
-    mounts.update({folder: folder for folder in folders_for_python()})
+    mounts.update({path: path for path in paths_for_programs()})
     for number, (inside, outside) in enumerate(mounts.items()):
         name = f"host-{number}"
-        pod.setdefault("volumes", []).append({"name": name, "hostPath": {"path": outside, "type": "Directory"}})
+        pod.setdefault("volumes", []).append({"name": name, "hostPath": {"path": outside}})
         container.setdefault("volumeMounts", []).append({"name": name, "mountPath": inside, "readOnly": True})
     variables = {
         "PATH": f"{ENVIRONMENT.resolve()}/bin:/usr/bin:/bin",
@@ -99,26 +109,76 @@ def test_five_hard_runs_on_two_workers_find_the_right_lines_with_one_load(namesp
     assert printed_by_workers(namespace).count("loaded Xenova/all-MiniLM-L6-v2") == 1
 
 
-def test_a_fine_tuning_whose_handler_is_killed_goes_on_from_its_checkpoint(namespace: Namespace) -> None:
-    start_pool(namespace, "fine-tune")
+def record_talk(file: Path) -> None:
+    """Writes a recording in which each of two sentences has five seconds to itself."""
+    with wave.open(str(file), "wb") as talk:
+        for number, sentence in enumerate(["Good morning, and welcome to the meeting.", "Thank you very much."]):
+            speak = ["espeak-ng", "-v", "en-us", "-s", "150", "-w", file.with_name("sentence.wav"), sentence]
+            subprocess.run(speak, env={"HOME": str(file.parent), "PULSE_SERVER": "unix:/dev/null"}, check=True)
+            with wave.open(str(file.with_name("sentence.wav"))) as spoken:
+                if number == 0:
+                    talk.setparams(spoken.getparams())
+                talk.writeframes(spoken.readframes(spoken.getnframes()).ljust(5 * 2 * spoken.getframerate(), b"\0"))
+
+
+@pytest.mark.parametrize("store", ["volume", "s3"])
+def test_a_talk_is_split_on_the_cpu_node_and_transcribed_on_a_gpu_node_and_its_subtitles_download(
+    namespace: Namespace, release: Release, bundle: Path, store: str
+) -> None:
+    if store == "s3":
+        use_s3(release)
+    start_pool(namespace, "transcribe", "audio-pool.yaml")
+    start_pool(namespace, "transcribe", "whisper-pool.yaml", gpus=1)
+    user = User(namespace, bundle)
+    record_talk(user.home / "talk.wav")
+    user.limpet("run", "-f", EXAMPLES / "transcribe/run.yaml", f"--file=talk={user.home}/talk.wav", "-p=clipSeconds=5")
+
+    steps = {step["name"]: step for step in namespace.wait_for_success("subtitles")["steps"]}
+    assert steps["split"]["node"] == "cpu-a" and steps["transcribe"]["node"] in ("gpu-a", "gpu-b")
+    assert len(steps["split"]["artifacts"]["clips"]) >= 2
+    namespace.kubectl("delete", "workerpools", "--all")
+    wait_for("the pods to go", lambda: not namespace.items("pods"))
+    user.limpet("download", "subtitles", "join", "-d", user.home)
+
+    subtitles = (user.home / "subtitles.vtt").read_text()
+    assert len(subtitles.encode()) == steps["join"]["output"]["subtitles"]["size"]
+    cues = re.findall(r"^00:00:(\d\d)\.\d+ --> .*\n(.*)$", subtitles, re.MULTILINE)
+    assert subtitles.startswith("WEBVTT\n") and " ".join(text for _, text in cues) == steps["join"]["output"]["text"]
+    assert "welcome to the meeting" in " ".join(text for second, text in cues if int(second) < 5)
+    assert "very much" in " ".join(text for second, text in cues if int(second) >= 5)
+
+
+def test_a_fine_tuning_that_loses_its_node_for_good_ends_elsewhere_with_the_same_weights(
+    namespace: Namespace, cluster: Cluster, bundle: Path
+) -> None:
+    start_pool(namespace, "fine-tune", gpus=1)
     run = read_manifest(namespace, "fine-tune/run.yaml")
-    namespace.apply({**run, "metadata": {"name": "unbroken"}})
-    unbroken = wait_for_outputs(namespace, "unbroken")
-    (handler,) = re.findall(r"in process (\d+)", printed_by_workers(namespace))
+    lost = namespace.status("worker", "trainer-0")
+    namespace.apply({**run, "metadata": {"name": "moved"}})
+    handler = wait_for("training", lambda: re.search(r"in process (\d+)", printed_by_workers(namespace)), LIMIT)[1]
+    # The handler stands still, so that the training cannot end before the power goes.
+    namespace.kubectl("exec", lost["pod"], "--", "sh", "-c", STOP_AFTER_TWO_EPOCHS, "sh", handler)
+    second_loss = re.findall(r"saved epoch 2, with a loss of (\S+)", printed_by_workers(namespace))[0]
+    wait_for("that epoch's checkpoint", lambda: has_blob_with(cluster, namespace.name, f",{second_loss}".encode()))
+    cluster.cordon(lost["node"])
+    namespace.patch("workerpool", "trainer", replicas=2)
+    namespace.wait_until("workerpool", "trainer", LIMIT, readyReplicas=2)
+    cluster.power_off(lost["node"])
 
-    pod = namespace.status("worker", "trainer-0")["pod"]
-    in_pod = ["exec", pod, "--", "sh", "-c"]
-    wait_for(
-        "the first run's files to go",
-        lambda: not namespace.kubectl(*in_pod, "find /limpet/workspaces -name '*.pt'").stdout,
-    )
-    namespace.apply({**run, "metadata": {"name": "killed"}})
-    namespace.kubectl(*in_pod, KILL_AFTER_TWO_EPOCHS, "sh", handler)
-    killed = wait_for_outputs(namespace, "killed")
-
-    _, epoch, afterwards = re.split(r"resuming after epoch (\d+)", printed_by_workers(namespace))
-    assert 1 <= int(epoch) < 6
+    moved = wait_for_outputs(namespace, "moved")
+    train = namespace.step_status("moved", "train")
+    assert train["node"] != lost["node"]
+    assert namespace.events("moved", "StateLost") == []
+    printed = namespace.kubectl("logs", namespace.status("worker", train["worker"])["pod"]).stdout
+    _, epoch, afterwards = re.split(r"resuming after epoch (\d+)", printed)
+    assert 2 <= int(epoch) < 6
     assert list(map(int, re.findall(r"saved epoch (\d+)", afterwards))) == list(range(int(epoch) + 1, 7))
-    # Only the right weights, and the right state of the optimizer, give the same losses.
-    assert killed["train"]["losses"] == unbroken["train"]["losses"]
-    assert killed["evaluate"]["correct"] >= 10
+
+    namespace.apply({**run, "metadata": {"name": "undisturbed"}})
+    assert moved == wait_for_outputs(namespace, "undisturbed")
+    assert moved["evaluate"]["correct"] >= 10
+    user = User(namespace, bundle)
+    for name in ("moved", "undisturbed"):
+        user.limpet("download", name, "train", "-d", user.home / name)
+    weights = [user.home / name / "tuned/model.safetensors" for name in ("moved", "undisturbed")]
+    assert filecmp.cmp(*weights, shallow=False)

@@ -201,6 +201,10 @@ def test_everything_goes_on_after_an_upgrade(shared: Namespace, release: Release
         return [pod["spec"]["initContainers"][0]["image"] for pod in shared.items("pods")]
 
     wait_for("both workers to have the new agent", lambda: agent_images() == [upgraded.image] * 2)
+    make = step("make", "echo new >file", artifacts={"file": "file"})
+    use = step("use", 'grep new "$FILE"', after="make", env={"FILE": "${steps.make.artifacts.file}"})
+    shared.apply(on_main("files", "none", make, use))
+    shared.wait_for_success("files")
     wait_for("doctor to find nothing wrong", lambda: old_plugin.limpet("doctor", check=False).returncode == 0)
     assert witness.steps("parent") == ["held"]
     assert witness.steps("failed") == ["work", "break", "break"]

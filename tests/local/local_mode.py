@@ -234,6 +234,15 @@ class LocalMode:
                     found[int(process.name)] = (process / "cmdline").read_text().replace("\0", " ").strip()
         return found
 
+    def kill_agent(self):
+        """Sends SIGKILL to the only agent, which the local mode then starts again."""
+        [agent] = [pid for pid, command in self.processes().items() if command == "limpet-agent serve"]
+        os.kill(agent, signal.SIGKILL)
+
+    def blobs(self):
+        """Returns the files in which the running local mode's artifact store keeps its content."""
+        return [path for path in self.temporary.glob("**/blobs/*/*") if "#" not in path.name]
+
     def close(self):
         """Stops the plugin, kills any process that is left, and prints the end of the plugin's log."""
         if self.process is None:

@@ -99,10 +99,10 @@ def test_a_cancel_closes_the_request_and_keeps_the_server(local):
 
 def test_an_answer_past_the_limit_fails_for_good(local):
     steps = chain(
-        request("below", "/text", {"size": 16_000_000}), request("above", "/text", {"size": 200_000_000}, retry=RETRIES)
+        request("below", "/text", {"size": 16_000_000}), request("above", "/text", {"size": 400_000_000}, retry=RETRIES)
     )
     result = local.run(server_pool(), workflow(*steps), code=1)
-    assert result.message() == f"step above failed: the response is over the limit of {16 << 20} bytes"
+    assert result.message() == f"step above failed: the response is over the limit of {256 << 20} bytes"
     assert len(local.notes("request")) == 2
 
 

@@ -26,8 +26,8 @@ def models(local):
     local.env["OMP_NUM_THREADS"] = "1"
 
 
-def start(local, example, **params):
-    options = [f"--param={name}={value}" for name, value in params.items()]
+def start(local, example, *arguments, **params):
+    options = [*arguments, *(f"--param={name}={value}" for name, value in params.items())]
     local.launch("-f", EXAMPLES / example, "-o", "json", *options)
 
 
@@ -40,8 +40,8 @@ def finish(local):
     return local.finish()
 
 
-def run(local, example, **params):
-    start(local, example, **params)
+def run(local, example, *arguments, **params):
+    start(local, example, *arguments, **params)
     return finish(local)
 
 
@@ -98,9 +98,9 @@ def test_the_search_takes_a_model_from_a_folder_and_a_file_of_several_batches(lo
 def test_whisper_writes_subtitles_for_speech(local):
     # As on a new machine, where programs set themselves up on first use.
     local.env["HOME"] = str(local.folder)
-    target = local.folder / "subtitles.vtt"
-    result = run(local, "transcribe", target=target)
-    text = result.output("transcribe", "subtitles")
+    target = local.folder / "results/join/subtitles.vtt"
+    result = run(local, "transcribe", "--download=results")
+    text = result.output("join", "subtitles")["text"]
     assert "welcome to the meeting" in text and "about the new project" in text
 
     heading, *cues = target.read_text().strip().split("\n\n")
@@ -129,8 +129,8 @@ def test_the_chat_streams_its_answers_and_remembers_the_conversation(local):
 
 
 def test_the_fine_tuning_learns_and_resumes_after_its_handler_is_killed(local):
-    target = local.folder / "tuned"
-    start(local, "fine-tune", target=target)
+    target = local.folder / "results/train/tuned"
+    start(local, "fine-tune", "--download=results", f"--file=data={EXAMPLES / 'fine-tune/tickets.csv'}")
     local.wait_for_text("saved epoch 2")
     handler = int(re.search(r"in process (\d+)", local.stderr())[1])
     assert "train.py" in local.processes()[handler]

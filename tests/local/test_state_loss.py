@@ -1,7 +1,5 @@
 """A handler or an agent dies under a run: what runs again, and what each attempt is told."""
 
-import os
-import signal
 import sys
 
 import pytest
@@ -104,8 +102,7 @@ def test_a_killed_agent_comes_back_with_the_files_and_without_the_memory(local):
     )
     local.start(handler_pool(), workflow(*steps, sticky="hard"))
     local.wait_for_note(step="long")
-    [agent] = [pid for pid, command in local.processes().items() if command == "limpet-agent serve"]
-    os.kill(agent, signal.SIGKILL)
+    local.kill_agent()
     result = local.finish()
     assert local.executed() == ["fetch", "build", "long", "build", "long", "last"]
     assert result.output("last") == {"memory": ["build"], "files": ["data"]}

@@ -103,49 +103,61 @@ def test_a_limit_on_a_step(local, limit):
     assert len(local.notes("setup")) == 1
 
 
-def test_an_output_and_an_input_just_below_their_limit_arrive_intact(local):
-    size = 16 * MIB - KIB
+@pytest.mark.parametrize("size", [16 * MIB - KIB, 16 * MIB + KIB])
+def test_an_output_arrives_intact_on_either_side_of_the_historys_limit(local, size):
     steps = chain(make(size), task("check", "is_intact", {"value": "${steps.make.output}", "size": size}))
     assert local.run(handler_pool(), workflow(*steps)).output("check") is True
 
 
 @pytest.mark.parametrize(
-    "steps",
+    ("steps", "limit"),
     [
-        [make(100 * MIB)],
-        chain(make(MIB), echo("list", ["${steps.make.output}"] * 4000)),
-        chain(make(MIB), echo("text", "${steps.make.output}" * 4000)),
+        ([make(300 * MIB)], 256 * MIB),
+        (chain(make(MIB), echo("list", ["${steps.make.output}"] * 4000)), 48 * MIB),
+        (chain(make(MIB), echo("text", "${steps.make.output}" * 4000)), 48 * MIB),
     ],
     ids=["output", "input-list", "input-text"],
 )
-def test_the_limit_on_an_output_and_on_an_input(local, steps):
-    assert str(16 * MIB) in local.run(handler_pool(), workflow(*steps), code=1).message()
+def test_the_limit_on_an_output_and_on_an_input(local, steps, limit):
+    assert str(limit) in local.run(handler_pool(), workflow(*steps), code=1).message()
     assert local.executed() == ["make"]
 
 
 def test_the_limit_on_an_output_file(local):
     """The file has no blocks, so it takes no room on the disk."""
     sparse = script("write", 'dd if=/dev/null of="$LIMPET_OUTPUT" bs=1048576 seek=20000')
-    assert f"limit of {16 * MIB} bytes" in local.run(handler_pool(), workflow(sparse), code=1).message()
+    assert f"limit of {256 * MIB} bytes" in local.run(handler_pool(), workflow(sparse), code=1).message()
 
 
-def test_the_limit_on_the_outputs_of_a_steps_items(local):
-    def items(count, name):
-        return workflow({**make(MIB - KIB), "forEach": list(range(count))}, name=name)
-
-    result = local.run(handler_pool(), items(16, "run"), items(5000, "above"), code=1)
-    assert result.ending() == ("Succeeded", None)
-    assert f"limit of {16 * MIB} bytes" in result.message("above")
-    assert len(local.notes(run="above")) == 17
-
-
-def test_the_limit_on_the_outputs_of_a_run(local):
-    """Sixteen outputs fit, and the seventeenth fails the run."""
+@pytest.mark.parametrize(
+    ("steps", "stored"),
+    [
+        ([{**make(MIB - KIB), "forEach": list(range(17))}], 1),
+        ([make(4 * MIB - KIB - n, f"make-{n}") for n in range(18)], 2),
+    ],
+    ids=["step", "run"],
+)
+def test_outputs_beyond_the_historys_budget_go_to_the_store(local, steps, stored):
+    """Sixteen outputs fit."""
     # A debug build needs half a minute of CPU for this, and shares the cores with other tests.
     local.wait_limit = 240
-    result = local.run(handler_pool(), workflow(*(make(4 * MIB - KIB, f"make-{n}") for n in range(500))), code=1)
-    assert f"limit of {64 * MIB} bytes" in result.message()
-    assert len(local.executed()) == 17
+    local.start(handler_pool(), workflow(*chain(*steps, script("hold", "note; await go"))))
+    local.wait_for_note(step="hold")
+    assert len(local.blobs()) == stored
+    local.mark("go")
+    local.finish()
+
+
+def test_the_limit_on_the_stored_values_in_an_input(local):
+    steps = chain(make(17 * MIB), echo("many", ["${steps.make.output}"] * 100))
+    assert f"the limit is {1024 * MIB}" in local.run(handler_pool(), workflow(*steps), code=1).message()
+    assert local.executed() == ["make"]
+
+
+def test_the_limit_on_a_file(local):
+    """The file has no blocks, so it takes no room on the disk."""
+    sparse = script("write", "truncate -s 5T huge", artifacts={"file": "huge"})
+    assert "huge is larger than the limit of 4 TiB" in local.run(handler_pool(), workflow(sparse), code=1).message()
 
 
 def test_the_limit_on_nesting(local):

@@ -18,6 +18,7 @@ use crate::{
     agent::Agent,
     attempt_log::{AttemptLog, MAX_STREAMED_BYTES},
     checkpoints::Checkpoints,
+    files::inputs::Inputs,
     lock,
     printer::Printer,
     workspaces::has_entries,
@@ -28,8 +29,7 @@ pub struct Attempt<'a> {
     pub agent: &'a Agent,
     pub task: &'a Task,
     pub workspace: &'a Path,
-    /// The JSON pointers to the paths in the task's input that stand for artifacts.
-    pub input_files: &'a [String],
+    pub inputs: &'a Inputs,
     pub log: &'a Arc<AttemptLog>,
     pub checkpoints: &'a Checkpoints<'a>,
     pub details: &'a Mutex<ReportDetails>,

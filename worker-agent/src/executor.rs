@@ -143,7 +143,7 @@ impl<'a> Execution<'a> {
             agent,
             task,
             workspace: &workspace,
-            input_files: &inputs.pointers,
+            inputs: &inputs,
             log,
             checkpoints: &checkpoints,
             details,
@@ -166,7 +166,7 @@ impl<'a> Execution<'a> {
             if outcome != Outcome::Stopped {
                 match self.persistent {
                     Some(_) => {
-                        drop(stop.run_until_cancelled(slot::saving(agent, &task.token, saving_checkpoints)).await)
+                        stop.run_until_cancelled(slot::saving(agent, &task.token, saving_checkpoints)).await;
                     }
                     None => saving_checkpoints.await,
                 }
@@ -215,9 +215,19 @@ impl<'a> Execution<'a> {
         Some(self.agent.store.run(&task.token, move |_, _| fingerprint(&workspace)).await.ok())
     }
 
-    async fn capture(&self, task: &Task, workspace: &Path, inputs: &Inputs, output: &Value) -> Result<Captured, Error> {
+    async fn capture(
+        &self,
+        task: &Task,
+        workspace: &Path,
+        inputs: &Inputs,
+        output: &mut Value,
+    ) -> Result<Captured, Error> {
         let pointers = take(&mut lock(&self.details).artifact_pointers);
         let results = results::capture(self.agent, task, workspace, inputs, output, pointers).await?;
+        let has_passed_files_on = inputs.restore_references(output);
+        if has_passed_files_on {
+            lock(&self.details).output_bytes = encode(output).len();
+        }
         let Some(persistent) = &self.persistent else { return Ok(Captured { results, snapshot: None }) };
         let snapshot =
             persistent.capture(&self.agent.store, &task.token).await.map_err(|error| error.about("the workspace"))?;

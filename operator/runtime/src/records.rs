@@ -121,7 +121,7 @@ mod tests {
         let shared_entries = [SharedEntry::EventCursor(1), SharedEntry::EventCursor(2)];
         assert_eq!(unpack(&pack(&shared_entries, &[])[0].payload).unwrap().shared_entries, shared_entries);
         assert!(unpack(b"{\"format\":1,\"entr").is_err_and(|error| matches!(error, RecordError::Damaged(_))));
-        assert_eq!(unpack(br#"{"format":2,"events":[]}"#), Err(RecordError::NewerFormat(2)));
+        assert_eq!(unpack(br#"{"format":3,"events":[]}"#), Err(RecordError::NewerFormat(3)));
     }
 
     /// These files are never changed: a new format gets a directory of its own.

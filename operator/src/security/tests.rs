@@ -123,7 +123,7 @@ fn a_renewal_replaces_the_certificate_and_keeps_every_other_key() {
 
     let renewed = generate(first.clone(), YEAR / 12);
     let changed: Vec<_> = first.keys().filter(|key| first[*key] != renewed[*key]).collect();
-    assert_eq!(changed, ["ca.crt", "expires", "tls.crt", "tls.key"]);
+    assert_eq!(changed, ["ca.crt", "expires", "store.crt", "store.key", "tls.crt", "tls.key"]);
 }
 
 #[test]

@@ -21,7 +21,7 @@ use crate::{
 const BASELINE: &str = "bare NATS";
 
 /// Reads a file of times in seconds, one on each line, and deletes it. Returns the times in milliseconds.
-fn take_times(file: &Path) -> anyhow::Result<Vec<f64>> {
+pub fn take_times(file: &Path) -> anyhow::Result<Vec<f64>> {
     let times = fs::read_to_string(file)?.lines().map(|line| Ok(line.parse::<f64>()? * 1000.0)).collect();
     fs::remove_file(file)?;
     times

@@ -4,10 +4,12 @@
 
 mod cluster;
 mod figure;
+mod files;
 mod floor;
 mod hand_off;
 mod models;
 mod placement;
+mod plain_transfer;
 mod report;
 mod rig;
 mod scale;
@@ -41,6 +43,9 @@ enum Row {
     FanOut,
     Recovery,
     Memory,
+    Files,
+    Workspace,
+    LargeValues,
     Report,
 }
 
@@ -87,6 +92,9 @@ async fn measure(Arguments { row, directory, quick }: Arguments) -> anyhow::Resu
         Row::FanOut => scale::fan_out(scale).await?,
         Row::Recovery => scale::recovery(scale).await?,
         Row::Memory => scale::memory(scale).await?,
+        Row::Files => files::transfers(scale).await?,
+        Row::Workspace => files::unchanged_workspace(scale).await?,
+        Row::LargeValues => files::large_values(scale).await?,
         Row::Report => return report::write(&directory),
     };
     report::append(&directory, &figures)

@@ -17,6 +17,7 @@ use limpet_engine::{Changes, Firing, Input, RunHeader, Settings, Submission, Tem
 use limpet_operator::projection;
 use limpet_protocol::{NatsAccess, RunId, env, subjects};
 use limpet_runtime::{Completion, Handle, Host, NatsOptions, Runtime, Started, Storage, retry_with_deadline};
+use limpet_store::StoreLink;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 use tokio::time::timeout;
@@ -31,10 +32,17 @@ pub struct Server {
     pub directory: TempDir,
     pub url: String,
     pub token: String,
+    /// The artifact store that rigs on this server use.
+    pub store: Option<StoreLink>,
 }
 
 /// Starts a process in `directory`, with its output in the file `log`.
-async fn start_process(command: &[&str], env: &[(&str, String)], directory: &Path, log: &Path) -> anyhow::Result<Tree> {
+pub async fn start_process(
+    command: &[&str],
+    env: &[(&str, String)],
+    directory: &Path,
+    log: &Path,
+) -> anyhow::Result<Tree> {
     let program = Program::Command(command.iter().map(ToString::to_string).collect());
     let env = env.iter().map(|(name, value)| (name.to_string(), value.clone())).collect();
     let log = fs::File::create(log)?;
@@ -76,7 +84,7 @@ impl Server {
             Ok(format!("nats://{}", line.with_context(|| log.clone())?.1))
         };
         let url = retry_with_deadline("start nats-server", address).await?;
-        Ok(Self { tree, url, token, directory })
+        Ok(Self { tree, url, token, directory, store: None })
     }
 
     /// Opens the runtime's storage on a new connection.
@@ -152,12 +160,16 @@ impl Rig {
     /// Starts the runtime and the workers, and waits until the workers are ready.
     pub async fn start(server: &Server, workers: usize, pool: &WorkerPoolSpec) -> anyhow::Result<Self> {
         let storage = server.storage().await?;
-        let runtime = Runtime::open(storage.clone(), Settings::default(), Arc::default()).await?;
+        let mut runtime = Runtime::open(storage.clone(), Settings::default(), Arc::default()).await?;
+        if let Some(store) = &server.store {
+            runtime.use_store(store.clone());
+        }
         let handle = runtime.handle();
         let mut rig = Self { storage, handle, runtime: runtime.start(), agents: Vec::new() };
         let root = server.directory.path();
         for number in 0..workers {
-            let facts = facts(&format!("w-{number}"), pool)?;
+            let mut facts = facts(&format!("w-{number}"), pool)?;
+            facts.labels.insert("number".into(), number.to_string());
             let nats = NatsAccess {
                 servers: vec![server.url.clone()],
                 ca: None,
@@ -237,21 +249,33 @@ pub async fn with_finished_runs(count: usize) -> anyhow::Result<Server> {
 
 /// Returns the command line and resident memory, in MiB, of each process whose environment contains `marker`.
 pub fn processes_with_env(marker: &str) -> Vec<(String, f64)> {
+    memory_of_processes(marker, "VmRSS:")
+}
+
+/// The same, with the most memory that each has had.
+pub fn peak_memory_of_processes(marker: &str) -> Vec<(String, f64)> {
+    memory_of_processes(marker, "VmHWM:")
+}
+
+fn memory_of_processes(marker: &str, field: &str) -> Vec<(String, f64)> {
     let process = |directory: PathBuf| {
         let text =
             |name| fs::read(directory.join(name)).ok().map(|bytes| String::from_utf8_lossy(&bytes).replace('\0', " "));
         if !text("environ")?.contains(marker) {
             return None;
         }
-        Some((text("cmdline")?, resident_mib(&directory)?))
+        Some((text("cmdline")?, status_mib(&directory, field)?))
     };
     fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(|entry| process(entry.path())).collect()
 }
 
 /// Returns the resident memory (VmRSS), in MiB, of the process with this directory under `/proc`.
 pub fn resident_mib(process: &Path) -> Option<f64> {
+    status_mib(process, "VmRSS:")
+}
+
+fn status_mib(process: &Path, field: &str) -> Option<f64> {
     let status = fs::read_to_string(process.join("status")).ok()?;
-    let kib: f64 =
-        status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?.split_whitespace().next()?.parse().ok()?;
+    let kib: f64 = status.lines().find_map(|line| line.strip_prefix(field))?.split_whitespace().next()?.parse().ok()?;
     Some(kib / 1024.0)
 }

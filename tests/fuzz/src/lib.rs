@@ -32,6 +32,7 @@ pub struct Outcome {
     pub writes: usize,
     pub acknowledged_parts: usize,
     pub rejections: usize,
+    pub grants: usize,
 }
 
 /// Handles each line as a message of one worker. Fails if any of them affects another worker or its run.
@@ -85,7 +86,8 @@ impl Outcome {
                 self.writes += 1;
             }
             Effect::GrantStore { namespace, .. } => {
-                ensure!(namespace == ROGUE, "a worker got another namespace's files")
+                ensure!(namespace == ROGUE, "a worker got another namespace's files");
+                self.grants += 1;
             }
             Effect::StoreEvent { namespace, .. } => {
                 ensure!(namespace == ROGUE, "a worker sent an event to another namespace");
@@ -128,15 +130,18 @@ fn add_busy_worker(engine: &mut Engine, name: &str) -> anyhow::Result<()> {
     let heartbeat = json!({
         "pod": name, "incarnation": {"session": 1, "restarts": 0}, "beat": 1, "disk": "", "health": "ready",
         "tasks": [], "running": [], "finished": [], "tenancies": [], "progress": [],
-        "warm": {"version": 0, "cached": [], "recent": []},
+        "warm": {"version": 0, "cached": [], "recent": []}, "transfers": {},
     });
     engine.heartbeat(&name.parse()?, serde_json::from_value(heartbeat)?, now);
 
     let steps = json!([
-        {"name": "a", "script": "-", "replay": true, "retry": {"limit": 3, "backoff": "0s"}},
+        {"name": "a", "script": "-", "replay": true, "artifacts": {"out": "a"}, "retry": {"limit": 3, "backoff": "0s"}},
         {"name": "b", "script": "-", "dependsOn": ["a"], "forEach": "${steps.a.output}", "input": "${item + 1}"},
     ]);
-    let spec = read("spec", &json!({"sticky": "soft", "stickyKey": "a", "pool": name, "steps": steps}))?;
+    let spec = read(
+        "spec",
+        &json!({"sticky": "soft", "stickyKey": "a", "persistWorkspace": true, "pool": name, "steps": steps}),
+    )?;
     let header = RunHeader { id: name.parse()?, namespace: name.into(), name: name.into(), created_at: now };
     engine.handle(Input::Submit(Submission::compile(header, spec, &Templates::new())?), now);
     let decisions = engine.decide(now);

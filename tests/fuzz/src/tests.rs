@@ -119,8 +119,8 @@ fn seeded(cases: u32) -> ProptestConfig {
 #[test]
 fn the_seed_reaches_every_kind_of_request() {
     let outcome = feed(CONVERSATION.as_bytes()).unwrap();
-    assert!(outcome.history_entries >= 5, "{outcome:?}");
-    assert_eq!((outcome.writes, outcome.rejections, outcome.acknowledged_parts), (3, 3, 1));
+    assert!(outcome.history_entries >= 10, "{outcome:?}");
+    assert_eq!((outcome.writes, outcome.rejections, outcome.acknowledged_parts, outcome.grants), (3, 3, 1, 1));
 }
 
 proptest! {

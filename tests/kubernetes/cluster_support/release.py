@@ -12,7 +12,7 @@ RESTRICTED = {f"pod-security.kubernetes.io/{mode}": "restricted" for mode in ("e
 
 
 class Release:
-    """Installs and upgrades the release, and stops or restarts its operator and NATS."""
+    """Installs and upgrades the release, and stops or restarts its operator, NATS and artifact store."""
 
     def __init__(self, cluster: Cluster, bundle: Path) -> None:
         self.cluster = cluster
@@ -77,9 +77,22 @@ class Release:
         self.kubectl("scale", "statefulset/limpet-nats", "--replicas=1")
         wait_for("NATS to start", lambda: any(map(_is_ready, self.pods("nats"))))
 
+    def stop_store(self) -> None:
+        self.cluster.add_cleanup(self.start_store)
+        self.kubectl("scale", "deployment/limpet-store", "--replicas=0")
+        wait_for("the store to stop", lambda: not self.pods("store"))
+
+    def start_store(self) -> None:
+        self.kubectl("scale", "deployment/limpet-store", "--replicas=1")
+        wait_for("the store to start", lambda: any(map(_is_ready, self.pods("store"))))
+
     def describe(self) -> str:
-        """Returns the release's pods and the end of the operator's log, for the report of a failed test."""
-        commands = [("get", "pods", "--output=wide"), ("logs", _selector("operator"), "--tail=60")]
+        """Returns the release's pods and the end of their logs, for the report of a failed test."""
+        commands = [
+            ("get", "pods", "--output=wide"),
+            ("logs", _selector("operator"), "--tail=60"),
+            ("logs", _selector("store")),
+        ]
         results = [self.kubectl(*command, check=False) for command in commands]
         return "\n".join(result.stdout + result.stderr for result in results)
 

@@ -24,6 +24,8 @@ use crate::{agent::Agent, workspaces::TemporaryDirectory};
 pub struct Inputs {
     /// The JSON pointers to the paths in the task's input.
     pub pointers: Vec<String>,
+    /// The reference that each path stands for.
+    references: HashMap<String, Reference>,
     // The loans are declared first, so they end before their directory is deleted.
     loans: Vec<Loan>,
     directory: Option<TemporaryDirectory>,
@@ -32,6 +34,29 @@ pub struct Inputs {
 impl Inputs {
     pub fn directory(&self) -> Option<&Path> {
         self.directory.as_ref().map(TemporaryDirectory::path)
+    }
+
+    /// Replaces each string that is the path of one of the files with the file's reference, since the path ends with
+    /// the attempt. Returns whether there was any.
+    pub fn restore_references(&self, value: &mut Value) -> bool {
+        if self.references.is_empty() {
+            return false;
+        }
+        let children: Vec<&mut Value> = match value {
+            Value::String(path) => {
+                let Some(reference) = self.references.get(path) else { return false };
+                *value = reference.to_value();
+                return true;
+            }
+            Value::Array(items) => items.iter_mut().collect(),
+            Value::Object(fields) => fields.values_mut().collect(),
+            _ => return false,
+        };
+        let mut has_any = false;
+        for child in children {
+            has_any |= self.restore_references(child);
+        }
+        has_any
     }
 
     /// Deletes the files in the background. The handle may be awaited or dropped.
@@ -62,8 +87,9 @@ pub async fn fetch(agent: &Agent, task: &mut Task) -> Result<Inputs> {
         let placeholders = layout.add_placeholders(&in_text);
         let mut pointers = Vec::new();
         localize(&mut input, &mut String::new(), &mut layout, &placeholders, &mut pointers);
+        let references = layout.paths.iter().map(|(file, path)| (path.display().to_string(), file.clone())).collect();
         let loans = layout.deliver(transfer, cache)?;
-        Ok((input, checkpoint, placeholders, Inputs { pointers, loans, directory: Some(directory) }))
+        Ok((input, checkpoint, placeholders, Inputs { pointers, references, loans, directory: Some(directory) }))
     });
     let (input, checkpoint, placeholders, inputs) = fetched.await?;
 

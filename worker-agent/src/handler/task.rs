@@ -62,7 +62,7 @@ pub async fn run_task_step(attempt: &Attempt<'_>, name: &str) -> Outcome {
             id,
             task: name,
             input: &task.input,
-            files: attempt.input_files,
+            files: &attempt.inputs.pointers,
             context: &context,
         }),
         event_count: 0,
@@ -224,8 +224,9 @@ impl TaskCall<'_> {
                     running.progress = Some(Progress { done, total });
                 }
             }
-            FromHandler::Emit { name, data, .. } => {
+            FromHandler::Emit { name, mut data, .. } => {
                 self.event_count += 1;
+                self.attempt.inputs.restore_references(&mut data);
                 check_event(&name, &data)?;
                 if let Some(outbox) = outbox {
                     let _ = outbox.send(Emit { token: task.token.clone(), number: self.event_count, name, data });

@@ -1,7 +1,9 @@
 //! Tests of the whole engine, which a simulated cluster drives through its public interface.
 
 mod children;
+mod files;
 mod language;
+mod memos;
 mod out_of_memory;
 mod parsers;
 mod placement;

@@ -10,13 +10,14 @@ use std::{
 
 use limpet_crds::Timestamp;
 use limpet_protocol::{
-    Action, BindingId, Health, Heartbeat, HeartbeatReply, Incarnation, Order, Outcome, Report, Task, Token, Usage,
-    WarmKeys, WorkerId,
+    Action, BindingId, Health, Heartbeat, HeartbeatReply, Incarnation, Order, Outcome, Report, Task, Token,
+    TransferStage, Usage, WarmKeys, WorkerId,
 };
 use serde_json::json;
 
 use super::{
     World,
+    transfers::Transfer,
     world::{SECOND, SimEvent},
 };
 use crate::{ExitCause, WorkerFacts, WorkerView};
@@ -59,6 +60,11 @@ pub struct Agent {
     pub served: u32,
     pub warm: WarmKeys,
     pub running: BTreeMap<Token, Running>,
+    pub transfers: BTreeMap<Token, Transfer>,
+    /// The updates that the operator has not answered yet.
+    pub updates: BTreeMap<Token, VecDeque<TransferStage>>,
+    /// The sequence of the latest capture of each persistent workspace that this agent has prepared.
+    pub sequences: BTreeMap<BindingId, u64>,
     pub finished: BTreeMap<Token, Report>,
     seen: BTreeSet<Token>,
     accepted_at: Timestamp,
@@ -69,6 +75,13 @@ pub struct Running {
     pub usage: Usage,
     /// The outcome of a step that is being ended early.
     pub forced_outcome: Option<Outcome>,
+}
+
+impl Agent {
+    fn is_using(&self, binding: &BindingId) -> bool {
+        let mut tasks = self.running.values().map(|it| &it.task).chain(self.transfers.values().map(|it| &it.task));
+        tasks.any(|task| task.binding.as_ref() == Some(binding))
+    }
 }
 
 impl Machine {
@@ -82,7 +95,7 @@ impl Machine {
         self.agent.as_ref().zip(self.restart_after).is_some_and(|(agent, limit)| agent.served >= limit)
     }
 
-    fn agent_of(&mut self, session: u64) -> Option<&mut Agent> {
+    pub fn agent_of(&mut self, session: u64) -> Option<&mut Agent> {
         self.agent.as_mut().filter(|agent| agent.incarnation.session == session)
     }
 }
@@ -127,7 +140,7 @@ impl World {
             disk: disk.clone(),
             health: Health::Ready,
             tasks: vec!["work".into()],
-            running: agent.running.keys().cloned().collect(),
+            running: agent.running.keys().chain(agent.transfers.keys()).cloned().collect(),
             finished: agent.finished.keys().cloned().collect(),
             bindings: files.keys().cloned().collect(),
             warm: agent.warm.clone(),
@@ -136,12 +149,17 @@ impl World {
             visible_gpus: self.machines[index].visible_gpus,
             is_restart_due: self.machines[index].is_restart_due(),
             failed_starts: None,
+            transfers: Some(agent.describe_transfers()),
         };
-        let reports = agent.finished.values().map(|report| SimEvent::Report(index, facts.id.clone(), report.clone()));
-        let messages: Vec<_> = reports.chain([SimEvent::Heartbeat(index, facts.id.clone(), heartbeat)]).collect();
-        for message in messages {
-            self.send(index, message);
+        let heartbeat = SimEvent::Heartbeat(index, facts.id.clone(), heartbeat);
+        let unanswered: Vec<_> = agent.updates.keys().cloned().collect();
+        for report in agent.finished.values().cloned().collect::<Vec<_>>() {
+            self.report(index, report);
         }
+        for token in unanswered {
+            self.send_update(index, &token);
+        }
+        self.send(index, heartbeat);
         self.after(SECOND, SimEvent::HeartbeatDue(index, session));
     }
 
@@ -193,30 +211,41 @@ impl World {
             Order::Run(task) if agent.seen.contains(&task.token) => {}
             Order::Run(task) => {
                 agent.seen.insert(task.token.clone());
-                if task.incarnation == agent.incarnation {
-                    self.begin_step(index, *task);
+                if task.files.is_some() {
+                    self.begin_fetch(index, *task);
                 } else {
-                    self.report(index, Report::from_outcome(task.token, Outcome::Declined));
+                    self.begin_step_if_current(index, *task);
                 }
             }
+            Order::Start(token, gpus) => self.start_fetched(index, &token, gpus),
             Order::Stop(token) if agent.running.contains_key(&token) => self.interrupt(index, &token, Outcome::Stopped),
             Order::Stop(token) if agent.finished.contains_key(&token) => {}
             Order::Stop(token) => {
                 agent.seen.insert(token.clone());
+                agent.transfers.remove(&token);
                 self.report(index, Report::from_outcome(token, Outcome::Stopped));
             }
             // The next heartbeat brings this order again.
-            Order::Release(binding) if agent.running.values().any(|it| it.task.binding.as_ref() == Some(&binding)) => {}
+            Order::Release(binding) if agent.is_using(&binding) => {}
             Order::Release(binding) => {
                 files.remove(&binding);
                 agent.memory.remove(&binding);
+                agent.sequences.remove(&binding);
             }
+        }
+    }
+
+    pub(super) fn begin_step_if_current(&mut self, index: usize, task: Task) {
+        if self.machines[index].agent.as_ref().is_some_and(|agent| agent.incarnation == task.incarnation) {
+            self.begin_step(index, task);
+        } else {
+            self.report(index, Report::from_outcome(task.token, Outcome::Declined));
         }
     }
 
     /// A step's input says what it does: `ms` is its length, `loadMs` that of loading its key, `fails` the number of
     /// attempts that fail, and `leaves` whether it leaves files and memory. With `greedy`, its container is killed at
-    /// its end.
+    /// its end. With `large`, its output goes to the artifact store. It takes a checkpoint halfway.
     fn begin_step(&mut self, index: usize, task: Task) {
         self.check_execution(index, &task);
         let Machine { agent: Some(agent), files, facts, .. } = &mut self.machines[index] else { return };
@@ -243,6 +272,7 @@ impl World {
         let length = task.input["ms"].as_u64().unwrap_or(10) + u64::from(usage.load_ms);
         let limit = task.timeout_ms.filter(|limit| *limit < length);
         let ends = SimEvent::StepEnds(index, agent.incarnation.session, task.token.clone());
+        let checkpoint = SimEvent::CheckpointDue(index, agent.incarnation.session, task.token.clone());
         self.executions.push(Execution {
             task: task.clone(),
             worker: facts.key.name.clone(),
@@ -253,6 +283,7 @@ impl World {
         agent
             .running
             .insert(task.token.clone(), Running { task, usage, forced_outcome: limit.map(|_| Outcome::TimedOut) });
+        self.after(Duration::from_millis(length / 2), checkpoint);
         self.after(Duration::from_millis(limit.unwrap_or(length)), ends);
     }
 
@@ -297,12 +328,22 @@ impl World {
         let warm = Some(agent.warm.clone());
         agent.served += u32::from(task.incarnation == agent.incarnation);
         let is_restart_due = task.incarnation == agent.incarnation && self.machines[index].is_restart_due();
-        self.report(index, Report { usage, warm, is_restart_due, ..Report::from_outcome(token.clone(), outcome) });
+        let has_succeeded = matches!(outcome, Outcome::Succeeded { .. });
+        let is_reusable = has_succeeded && task.is_memoized && task.input["leaves"] != true;
+        let report =
+            Report { usage, warm, is_restart_due, is_reusable, ..Report::from_outcome(token.clone(), outcome) };
+        if has_succeeded && (task.files.is_some() || task.input["large"] == true) {
+            self.begin_save(index, task, report);
+        } else {
+            self.report(index, report);
+        }
     }
 
-    fn report(&mut self, index: usize, report: Report) {
+    pub(super) fn report(&mut self, index: usize, report: Report) {
+        let report = self.leased(index, report);
         let machine = &mut self.machines[index];
         if let Some(agent) = &mut machine.agent {
+            agent.updates.remove(&report.token);
             agent.finished.insert(report.token.clone(), report.clone());
         }
         let id = machine.facts.id.clone();

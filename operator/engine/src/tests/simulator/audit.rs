@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use limpet_crds::{Timestamp, WorkflowSpec, WorkflowStatus};
-use limpet_protocol::{Action, RunId, StateKinds, Task, WHOLE_GPU};
+use limpet_protocol::{Action, RunId, StateKinds, Task, Token, WHOLE_GPU};
 
 use super::{
     FaultLevel, World,
     agent::Marks,
+    audit_files::{Coverage, ReusableResults},
     model::Model,
     workload::{CONCURRENCY, RUNS_AT_ONCE, STARTS_PER_SECOND},
     world::SECOND,
@@ -22,9 +23,12 @@ use crate::{
 #[derive(Default)]
 pub struct Audit {
     /// The unfinished runs.
-    rebuilt: BTreeMap<RunId, RebuiltRun>,
+    pub rebuilt: BTreeMap<RunId, RebuiltRun>,
     /// The runs whose final status has not been published yet.
-    models: BTreeMap<RunId, Model>,
+    pub models: BTreeMap<RunId, Model>,
+    pub finished_models: Vec<Model>,
+    pub reusable: ReusableResults,
+    pub coverage: Coverage,
     deadlines: BTreeSet<(Timestamp, RunId)>,
     limited_starts: Vec<Timestamp>,
     idempotent_runs: BTreeMap<String, RunId>,
@@ -32,9 +36,16 @@ pub struct Audit {
     pub child_groups: usize,
 }
 
-struct RebuiltRun {
+impl Audit {
+    /// Returns whether the history has an attempt as running.
+    pub fn is_running(&self, token: &Token) -> bool {
+        self.rebuilt.get(&token.run).is_some_and(|known| known.run.running.contains_key(&token.number))
+    }
+}
+
+pub struct RebuiltRun {
     /// The run as the engine's own code rebuilds it from the stored entries.
-    run: Run,
+    pub run: Run,
     spec: Box<WorkflowSpec>,
     consumed: BTreeSet<Consumed>,
 }
@@ -54,7 +65,12 @@ impl World {
             assert!(earlier.is_none(), "{id} began twice");
             return;
         }
-        self.audit.models.get_mut(id).expect("a run changed after its end").apply(&entry.event);
+        assert!(self.audit.models.contains_key(id), "a run changed after its end");
+        self.check_files_of_entry(id, entry);
+        self.audit.models.get_mut(id).unwrap().apply(&entry.event);
+        if let Event::AttemptSucceeded { attempt, output, .. } = &entry.event {
+            assert_eq!(self.expand(output)["attempt"], *attempt, "the result of another attempt was recorded");
+        }
         if let Event::AttemptStarted(attempt) = &entry.event {
             self.check_start(id, attempt, entry.at);
         }
@@ -63,8 +79,7 @@ impl World {
         let running_attempt =
             |number| known.run.running.get(number).expect("an attempt ended twice, or after it was given up");
         match &entry.event {
-            Event::AttemptSucceeded { attempt, output, .. } => {
-                assert_eq!(output["attempt"], *attempt, "the result of another attempt was recorded");
+            Event::AttemptSucceeded { attempt, .. } => {
                 assert!(known.run.running.contains_key(attempt), "an attempt ended twice, or after it was given up");
             }
             Event::AttemptFailed { attempt, message, .. } => {
@@ -146,10 +161,7 @@ impl World {
 
         // A restarted engine learns only from a heartbeat of attempts that it had given up. The real agent holds a
         // step back for those.
-        let rebuilt = &self.audit.rebuilt;
-        let is_running = |task: &Task| {
-            rebuilt.get(&task.token.run).is_some_and(|known| known.run.running.contains_key(&task.token.number))
-        };
+        let is_running = |task: &Task| self.audit.is_running(&task.token);
         let is_known = |task: &&Task| is_running(task) || self.fault_level == FaultLevel::None;
         let together: Vec<&Task> =
             agent.running.values().map(|running| &running.task).chain([task]).filter(is_known).collect();
@@ -186,6 +198,7 @@ impl World {
         let model = self.audit.models.remove(id).unwrap();
         model.check_final_status(status);
         self.audit.child_groups += model.child_groups();
+        self.audit.finished_models.push(model);
     }
 
     /// Checks, after a commit, that the engine's state is what the history gives, and that timeouts fire on time.
@@ -193,7 +206,10 @@ impl World {
         let engine = self.operator.engine.as_ref().unwrap();
         for id in entries.iter().map(|(id, _)| id).collect::<BTreeSet<_>>() {
             let rebuilt = &self.audit.rebuilt[id].run;
-            assert!(engine.run(id) == Some(rebuilt), "{id} is not what its history makes of it");
+            // The values that the engine has loaded are a cache, and no part of the run's state.
+            let mut of_engine = engine.run(id).cloned().unwrap();
+            of_engine.stored_values = Default::default();
+            assert!(of_engine == *rebuilt, "{id} is not what its history makes of it");
             if rebuilt.ending.is_some() {
                 assert!(Run::from_history(&self.store.histories[id]).as_ref() == Ok(rebuilt));
                 self.audit.rebuilt.remove(id);
@@ -230,12 +246,16 @@ impl World {
     pub(super) fn check_that_nothing_is_left(&mut self) {
         let is_clean = |world: &Self| {
             let is_empty = |machine: &super::agent::Machine| {
-                let is_idle = machine.agent.as_ref().is_some_and(|it| it.running.is_empty() && it.finished.is_empty());
+                let is_idle = machine
+                    .agent
+                    .as_ref()
+                    .is_some_and(|it| it.running.is_empty() && it.transfers.is_empty() && it.finished.is_empty());
                 is_idle
                     && machine.files.is_empty()
                     && machine.view.as_ref().is_some_and(|view| view.runs + view.slots_used == 0)
             };
-            let is_available = world.operator.engine.is_some() && !world.operator.is_nats_down;
+            let is_available =
+                world.operator.engine.is_some() && !world.operator.is_nats_down && !world.artifacts.is_down;
             is_available
                 && world.unfinished == 0
                 && world.operator.available_since + 3 * SECOND < world.now

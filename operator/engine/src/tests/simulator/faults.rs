@@ -18,6 +18,8 @@ pub enum Fault {
     OperatorStarts,
     NatsStops,
     NatsStarts,
+    StoreStops,
+    StoreStarts,
     HandlerCrashes(usize),
     HandlerLeaks(usize),
     AgentCrashes(usize),
@@ -37,8 +39,8 @@ pub enum Fault {
 pub fn schedule(world: &mut World) {
     let kinds = match world.fault_level {
         FaultLevel::None => return,
-        FaultLevel::Outages => 3,
-        FaultLevel::Losses => 12,
+        FaultLevel::Outages => 4,
+        FaultLevel::Losses => 13,
     };
     for _ in 0..world.rng.usize(1..8) {
         let machine = world.rng.usize(..world.machines.len());
@@ -46,7 +48,7 @@ pub fn schedule(world: &mut World) {
             0 => Fault::OperatorDies,
             1 => Fault::OperatorDiesInCommit,
             2 => Fault::NatsStops,
-            3 => Fault::HandlerCrashes(machine),
+            3 => Fault::StoreStops,
             4 => Fault::AgentCrashes(machine),
             5 | 6 => Fault::PodDeleted { machine, keeps_disk: world.rng.bool() },
             7 => Fault::PowerCut(machine),
@@ -56,6 +58,7 @@ pub fn schedule(world: &mut World) {
                 let cause = if world.rng.bool() { ExitCause::OutOfMemory } else { ExitCause::Killed };
                 Fault::ContainerKilled(machine, cause)
             }
+            11 => Fault::HandlerCrashes(machine),
             _ => Fault::Drain(machine),
         };
         let delay = world.millis(0..PERIOD.as_millis() as u64 / 2);
@@ -122,6 +125,11 @@ impl World {
                 }
                 self.decide_soon();
             }
+            Fault::StoreStops => {
+                self.artifacts.is_down = true;
+                self.later(100..20_000, Fault::StoreStarts);
+            }
+            Fault::StoreStarts => self.artifacts.restart(self.now),
             Fault::HandlerCrashes(index) => self.end_handler(index),
             Fault::HandlerLeaks(index) => self.machines[index].restart_after = Some(self.rng.u32(1..10)),
             Fault::AgentCrashes(index) if self.machines[index].agent.is_some() => self.start_agent(index),

@@ -1,14 +1,17 @@
 //! A deterministic simulator around the real engine.
 //!
-//! One seed gives one cluster, one workload and one series of faults. [`audit`] and [`model`] check the promises
-//! after every event.
+//! One seed gives one cluster, one workload and one series of faults. [`audit`], [`audit_files`] and
+//! [`model`] check the promises after every event.
 //! `LIMPET_SEEDS=N` runs the first N seeds, and `LIMPET_SEED=N` replays one and prints all that happens.
 
 mod agent;
+mod artifact_store;
 mod audit;
+mod audit_files;
 mod faults;
 mod model;
 mod operator;
+mod transfers;
 mod workload;
 mod world;
 
@@ -22,8 +25,10 @@ use std::{
 
 use limpet_crds::Phase;
 
+use self::audit_files::Coverage;
 pub use self::{
     agent::Execution,
+    artifact_store::Holds,
     world::{World, worker},
 };
 
@@ -33,7 +38,7 @@ const QUICK_SEEDS: u64 = 400;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum FaultLevel {
     None,
-    /// The operator restarts, NATS goes away, and messages are lost, late or repeated. No step may notice.
+    /// The operator, NATS and the artifact store restart, and messages are lost, late or repeated. No step may notice.
     Outages,
     /// Handlers, agents, pods and nodes are lost too, and workers drain.
     Losses,
@@ -54,6 +59,7 @@ fn simulate(seed: u64, is_traced: bool) -> World {
         assert_eq!(status.phase, Some(Phase::Succeeded), "{name} had no cause to fail: {:?}", status.message);
     }
     world.check_that_nothing_is_left();
+    world.check_that_the_store_empties();
     workload::check_firings(&world);
     world
 }
@@ -92,6 +98,17 @@ fn the_simulated_cluster_keeps_every_promise() {
 fn the_workload_has_children_with_bindings_of_their_own() {
     let checked: usize = (0..20).map(|seed| simulate(seed, false).audit.child_groups).sum();
     assert!(checked >= 3, "only {checked} were checked");
+}
+
+#[test]
+fn the_workload_saves_restores_reuses_and_removes() {
+    let mut total = Coverage::default();
+    for seed in 0..100 {
+        total += simulate(seed, false).audit.coverage;
+    }
+    let Coverage { restores, resumed_checkpoints, holds, admissions, withdrawals, loads, reuses, removals } = total;
+    let counts = [restores, resumed_checkpoints, holds, admissions, withdrawals, loads, reuses, removals];
+    assert!(counts.iter().all(|count| *count >= 3), "{total:?}");
 }
 
 #[test]

@@ -6,8 +6,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use limpet_crds::{Phase, Step, Sticky, WorkflowSpec, WorkflowStatus};
-use limpet_protocol::{ReplayMode, StateKinds};
+use limpet_protocol::{BlobId, ReplayMode, Save, StateKinds};
 
+use super::artifact_store::{blobs_in, blobs_of_result};
 use crate::{
     Event, Templates,
     history::{Attempt, FrameId, Location, StepId, Unit},
@@ -23,6 +24,8 @@ pub struct Model {
     succeeded: BTreeSet<Unit>,
     /// The steps that have a result, for at least one item or round.
     has_result: BTreeSet<(FrameId, StepId)>,
+    /// The blobs of all its results.
+    blobs: BTreeSet<BlobId>,
     final_phase: Option<Phase>,
 }
 
@@ -33,6 +36,7 @@ struct Frame {
     /// The frame that leads this frame's sticky group.
     leader: Option<FrameId>,
     is_concluded: bool,
+    has_ended: bool,
 }
 
 #[derive(Default)]
@@ -40,6 +44,7 @@ struct Group {
     /// Where a hard group's first attempt ran.
     pin: Option<Location>,
     state: State,
+    save: Option<Save>,
     /// A loss that the next attempt must be told of.
     untold_loss: StateKinds,
 }
@@ -68,11 +73,19 @@ impl Model {
         let leader = if is_sticky { Some(FrameId::ROOT) } else { None };
         Self {
             templates: templates.clone(),
-            frames: vec![Frame { spec: spec.clone(), parent: None, is_sticky, leader, is_concluded: false }],
+            frames: vec![Frame {
+                spec: spec.clone(),
+                parent: None,
+                is_sticky,
+                leader,
+                is_concluded: false,
+                has_ended: false,
+            }],
             groups: BTreeMap::new(),
             attempts: BTreeMap::new(),
             succeeded: BTreeSet::new(),
             has_result: BTreeSet::new(),
+            blobs: BTreeSet::new(),
             final_phase: None,
         }
     }
@@ -82,13 +95,28 @@ impl Model {
         match event {
             Event::Spawned { unit, .. } => self.start_child(*unit),
             Event::AttemptStarted(attempt) => self.start_attempt(attempt),
-            Event::AttemptSucceeded { attempt, .. } => self.record_success(*attempt),
-            Event::AttemptDeclined { attempt } => self.attempt_mut(*attempt).is_declined = true,
+            Event::AttemptSucceeded { attempt, output, stored, .. } => {
+                self.blobs.extend(blobs_in(stored.artifacts.values().chain([&**output])));
+                self.record_save(*attempt, stored.save);
+                self.record_success(*attempt);
+            }
+            Event::Checkpointed { attempt, save, .. } => self.record_save(*attempt, Some(*save)),
+            Event::Reused { unit, result, .. } => {
+                self.check_dependencies(*unit);
+                self.blobs.extend(blobs_of_result(result));
+                self.succeeded.insert(*unit);
+                self.record_result(unit.frame, unit.step);
+            }
+            Event::AttemptDeclined { attempt } | Event::AttemptWithdrawn { attempt } => {
+                self.attempt_mut(*attempt).is_declined = true
+            }
             Event::StateLost { group, lost, .. } => self.lose_state(group.leader(), *lost),
             Event::Restarted { group, lost } => {
                 let leader = group.leader();
                 self.lose_state(leader, *lost);
-                self.groups.entry(leader).or_default().state = State::default();
+                let group = self.groups.entry(leader).or_default();
+                group.state = State::default();
+                group.save = None;
                 self.succeeded.retain(|unit| unit.frame != leader);
                 self.has_result.retain(|(frame, _)| *frame != leader);
             }
@@ -99,6 +127,7 @@ impl Model {
             Event::Concluded { frame, .. } => self.frames[frame.0].is_concluded = true,
             Event::ChildEnded { frame, .. } => {
                 self.frames[frame.0].is_concluded = true;
+                self.frames[frame.0].has_ended = true;
                 let parent = self.frames[frame.0].parent.unwrap();
                 self.record_result(parent.frame, parent.step);
             }
@@ -109,6 +138,28 @@ impl Model {
 
     pub fn attempt_mut(&mut self, number: u32) -> &mut StartedAttempt {
         self.attempts.get_mut(&number).expect("an attempt ran that the history does not have")
+    }
+
+    pub fn unit_of(&self, attempt: u32) -> Unit {
+        self.attempts[&attempt].unit
+    }
+
+    /// Returns what the workload has written into the input of memoized steps that are equal.
+    pub fn identity(&self, unit: Unit) -> Option<&str> {
+        self.step(unit).input.as_ref()?["identity"].as_str()
+    }
+
+    pub fn persists_workspace(&self, unit: Unit) -> bool {
+        self.leader_of(unit).is_some_and(|leader| self.frames[leader.0].spec.persist_workspace == Some(true))
+    }
+
+    /// Returns whether a blob is in a result, or is the latest save of a workspace that can still be restored.
+    pub fn needs(&self, blob: BlobId) -> bool {
+        let is_saved_as = |group: &Group| group.save.is_some_and(|save| save.listing.at.blob == blob);
+        let may_restore =
+            |leader: &FrameId| *leader == FrameId::ROOT || (self.final_phase.is_none() && !self.has_ended(*leader));
+        self.blobs.contains(&blob)
+            || self.groups.iter().any(|(leader, group)| is_saved_as(group) && may_restore(leader))
     }
 
     /// Returns whether a hard group that may still run its main steps is pinned to this worker.
@@ -151,6 +202,12 @@ impl Model {
         frame.is_concluded || frame.parent.is_some_and(|parent| self.is_concluded(parent.frame))
     }
 
+    /// A child also ends when the frame that started it has its outcome.
+    fn has_ended(&self, frame: FrameId) -> bool {
+        let frame = &self.frames[frame.0];
+        frame.has_ended || frame.parent.is_some_and(|parent| self.is_concluded(parent.frame))
+    }
+
     /// Returns the frame that leads a unit's sticky group, if the unit is sticky.
     fn leader_of(&self, unit: Unit) -> Option<FrameId> {
         let frame = &self.frames[unit.frame.0];
@@ -167,7 +224,7 @@ impl Model {
         let is_sticky = !opts_out && (parent.is_sticky || is_sticky(&spec));
         let own_group = if is_sticky { Some(FrameId(self.frames.len())) } else { None };
         let leader = parent.leader.or(own_group);
-        self.frames.push(Frame { spec, parent: Some(unit), is_sticky, leader, is_concluded: false });
+        self.frames.push(Frame { spec, parent: Some(unit), is_sticky, leader, is_concluded: false, has_ended: false });
     }
 
     fn start_attempt(&mut self, attempt: &Attempt) {
@@ -224,11 +281,21 @@ impl Model {
         }
     }
 
+    fn record_save(&mut self, attempt: u32, save: Option<Save>) {
+        let (Some(save), Some(leader)) = (save, self.leader_of(self.unit_of(attempt))) else { return };
+        let latest = &mut self.groups.entry(leader).or_default().save;
+        if latest.is_none_or(|latest| latest.sequence <= save.sequence) {
+            *latest = Some(save);
+        }
+    }
+
     fn record_result(&mut self, frame: FrameId, step: StepId) {
         self.has_result.insert((frame, step));
     }
 
     fn lose_state(&mut self, leader: FrameId, lost: StateKinds) {
+        let is_saved = self.frames[leader.0].spec.persist_workspace == Some(true);
+        assert!(!(is_saved && lost.workspace), "a saved workspace counts as lost");
         let group = self.groups.entry(leader).or_default();
         if lost.workspace {
             group.state.files.clear();

@@ -3,13 +3,13 @@
 use std::{collections::BTreeMap, mem::take, time::Duration};
 
 use limpet_crds::Timestamp;
-use limpet_protocol::{Heartbeat, Report, RunId, WorkerId};
+use limpet_protocol::{Heartbeat, Report, RunId, TransferUpdate, WorkerId};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::json;
 
 use super::{
     FaultLevel, World,
-    world::{SECOND, SimEvent},
+    world::{NAMESPACE, POOL, REVISION, SECOND, SimEvent},
 };
 use crate::{Decisions, Engine, Entry, ExternalEvent, Input, Settings, SharedEntry};
 
@@ -29,6 +29,8 @@ pub struct Operator {
     pub crashes_in_commit: bool,
     /// When it last started, or found NATS again.
     pub available_since: Timestamp,
+    /// How often it has stopped.
+    pub epoch: u32,
     next_decision: Option<Timestamp>,
     replies: Vec<(usize, SimEvent)>,
 }
@@ -41,6 +43,7 @@ fn stored<T: Serialize + DeserializeOwned>(value: &T) -> T {
 impl World {
     pub fn stop_operator(&mut self) {
         self.operator.engine = None;
+        self.operator.epoch += 1;
         self.operator.replies.clear();
     }
 
@@ -60,6 +63,7 @@ impl World {
 
         self.operator.engine = Some(engine);
         self.operator.available_since = self.now;
+        self.set_pool_revision(REVISION);
         for machine in 0..self.machines.len() {
             self.send_facts(machine);
         }
@@ -77,6 +81,14 @@ impl World {
             engine.handle(input, self.now);
             self.decide_soon();
         }
+    }
+
+    pub fn set_pool_revision(&mut self, revision: &str) {
+        self.send_input(Input::Pool {
+            namespace: NAMESPACE.into(),
+            name: POOL.into(),
+            revision: Some(revision.into()),
+        });
     }
 
     pub(super) fn send_facts(&mut self, machine: usize) {
@@ -117,6 +129,15 @@ impl World {
         }
     }
 
+    pub(super) fn receive_update(&mut self, machine: usize, id: &WorkerId, update: TransferUpdate) {
+        let now = self.now;
+        if let Some(engine) = self.reachable_engine() {
+            engine.transfer(id, update.clone(), now);
+            self.operator.replies.push((machine, SimEvent::UpdateRecorded(machine, update)));
+            self.decide_soon();
+        }
+    }
+
     /// Schedules the next decision. The delay lets several inputs share one commit.
     pub(super) fn decide_soon(&mut self) {
         let delay = self.millis(0..3);
@@ -138,7 +159,7 @@ impl World {
         }
         self.operator.next_decision = None;
         let Some(engine) = self.reachable_engine() else { return };
-        let Decisions { mut shared_entries, mut entries, orders, firings } = engine.decide(now);
+        let Decisions { mut shared_entries, mut entries, orders, firings, memo_requests, loads } = engine.decide(now);
         let dies = !(entries.is_empty() && shared_entries.is_empty()) && take(&mut self.operator.crashes_in_commit);
         if dies {
             let written = self.rng.usize(..=shared_entries.len() + entries.len());
@@ -150,6 +171,7 @@ impl World {
             return self.crash_operator();
         }
         self.check_the_engine(&entries);
+        self.serve_requests(memo_requests, loads);
 
         for (id, order) in orders {
             if let Some(machine) = self.machines.iter().position(|machine| machine.facts.id == id) {

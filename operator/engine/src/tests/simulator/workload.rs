@@ -1,6 +1,6 @@
 //! A random cluster, and random runs that use the whole language.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
 use serde_json::{Value, json};
 
@@ -14,6 +14,7 @@ use crate::WorkerFacts;
 pub const CONCURRENCY: usize = 2;
 pub const STARTS_PER_SECOND: usize = 2;
 pub const RUNS_AT_ONCE: usize = 2;
+pub const MEMO_AGE: Duration = Duration::from_secs(12);
 
 /// Adds workers, templates and runs. Returns the runs that have no cause to fail unless a worker is lost.
 pub fn populate(world: &mut World) -> Vec<String> {
@@ -51,9 +52,10 @@ pub fn populate(world: &mut World) -> Vec<String> {
         let mut serve = work("serve");
         serve["dependsOn"] = json!(["load"]);
         let steps = json!([load, serve, {"name": "rest", "dependsOn": ["serve"], "sleep": "3s"}, {"name": "end", "dependsOn": ["rest"], "script": "-"}]);
+        let persists = world.one_in(3);
         world.add_template(
             sticky,
-            &json!({"sticky": sticky, "timeout": "20m", "onStateLoss": "continue", "steps": steps}),
+            &json!({"sticky": sticky, "timeout": "20m", "onStateLoss": "continue", "persistWorkspace": persists, "steps": steps}),
         );
     }
     if world.one_in(4) {
@@ -85,10 +87,13 @@ pub fn check_firings(world: &World) {
 struct Draft<'a> {
     world: &'a mut World,
     name: String,
-    created: std::time::Duration,
+    created: Duration,
     /// What its steps need, as each one's input tells the audit.
     needs: Value,
     may_fail: bool,
+    uses_store: bool,
+    /// The steps whose artifact and output a later step can count on.
+    producers: Vec<String>,
 }
 
 /// Schedules a random run. Returns its name if it has no cause to fail.
@@ -98,12 +103,15 @@ fn add_run(world: &mut World, name: String) -> Option<String> {
     let gib = [0, 0, 3, 6][world.rng.usize(..4)];
     let role = [Some("a"), Some("a"), None, None, None, None, None, Some("b")][world.rng.usize(..8)];
     let sticky = ["none", "soft", "hard", "hard"][world.rng.usize(..4)];
+    let uses_store = world.rng.bool();
     let mut draft = Draft {
         world,
         name,
         created,
         needs: json!({"role": role, "gpus": gpus, "gib": gib}),
         may_fail: role == Some("b"),
+        uses_store,
+        producers: Vec::new(),
     };
     let mut spec = json!({
         "sticky": sticky,
@@ -116,6 +124,12 @@ fn add_run(world: &mut World, name: String) -> Option<String> {
         "affinity": role.map_or(json!({}), |role| json!({"role": role})),
         "steps": (0..draft.world.rng.usize(1..6)).map(|position| draft.step(position)).collect::<Vec<_>>(),
     });
+    if uses_store && sticky != "none" && !draft.world.one_in(4) {
+        spec["persistWorkspace"] = json!(true);
+    }
+    if uses_store && draft.world.rng.bool() {
+        spec["steps"].as_array_mut().unwrap().push(draft.memoized_step());
+    }
     let key = format!("key-{}", draft.world.rng.u32(..3));
     let limit = json!({"key": "runs", "limit": RUNS_AT_ONCE});
     for (odds, field, value, may_fail) in [
@@ -184,6 +198,49 @@ impl Draft<'_> {
         };
         step["name"] = json!(name);
         step["dependsOn"] = (0..position).filter(|_| self.world.rng.bool()).map(|other| format!("s{other}")).collect();
+        if self.uses_store && step.get("input").is_some() {
+            self.add_files(&mut step);
+        }
+        step
+    }
+
+    /// Lets a step that runs on a worker read the results of an earlier one, and store its own.
+    fn add_files(&mut self, step: &mut Value) {
+        if let Some(producer) = self.world.rng.choice(&self.producers) {
+            if !step["dependsOn"].as_array().unwrap().contains(&json!(producer)) {
+                step["dependsOn"].as_array_mut().unwrap().push(json!(producer));
+            }
+            step["input"]["file"] = json!(format!("${{steps.{producer}.artifacts.out}}"));
+            let inside = if self.world.rng.bool() { ".attempt" } else { "" };
+            step["input"]["value"] = json!(format!("${{steps.{producer}.output{inside}}}"));
+        }
+        step["artifacts"] = json!({"out": "out.bin"});
+        step["input"]["large"] = json!(self.world.rng.bool());
+        if ["forEach", "when", "continueOnError"].iter().all(|field| step.get(field).is_none()) {
+            self.producers.push(step["name"].as_str().unwrap().into());
+        }
+    }
+
+    /// Returns a step that has equals in other runs.
+    fn memoized_step(&mut self) -> Value {
+        let mut step = json!({
+            "name": "memoized",
+            "task": "work",
+            "input": {"ms": 1500, "large": true},
+            "artifacts": {"out": "out.bin"},
+            "memoize": {"maxAge": format!("{}s", MEMO_AGE.as_secs())},
+        });
+        match self.world.rng.choice([None, None, Some("one"), Some("one"), Some("another")]).unwrap() {
+            Some(key) => {
+                step["memoize"]["key"] = json!(key);
+                step["input"]["identity"] = json!(key);
+                step["input"]["needs"] = self.needs.clone();
+            }
+            None => {
+                step["sticky"] = json!("none");
+                step["input"]["identity"] = json!("no key");
+            }
+        }
         step
     }
 

@@ -3,22 +3,25 @@
 use std::{collections::BTreeMap, str::FromStr, sync::Arc, time::Duration};
 
 use limpet_crds::{Gpu, Timestamp, WorkflowSpec, WorkflowStatus, read};
-use limpet_protocol::{Heartbeat, HeartbeatReply, InvalidId, Order, Report, RunId, Token, WorkerId};
+use limpet_protocol::{Heartbeat, HeartbeatReply, InvalidId, Order, Report, RunId, Token, TransferUpdate, WorkerId};
 use serde_json::Value;
 
 use super::{
     FaultLevel,
     agent::{Execution, Machine},
+    artifact_store::{ArtifactStore, SWEEP_INTERVAL},
     audit::Audit,
     faults::Fault,
     operator::{Operator, Store},
 };
 use crate::{
-    Amounts, Controls, ExternalEvent, Input, ObjectHeader, RunHeader, Submission, Templates, TriggerHeader,
-    TriggerPlan, WorkerFacts, WorkerKey,
+    Amounts, Controls, ExternalEvent, Input, Load, Memo, MemoQuery, ObjectHeader, RunHeader, Submission, Templates,
+    TriggerHeader, TriggerPlan, WorkerFacts, WorkerKey,
 };
 
 pub const NAMESPACE: &str = "ns";
+pub const POOL: &str = "pool";
+pub const REVISION: &str = "first";
 pub const SECOND: Duration = Duration::from_secs(1);
 
 /// Something that is scheduled to happen. A `usize` is the index of a machine, and a `u64` the session of its agent.
@@ -38,6 +41,14 @@ pub enum SimEvent {
     Recorded(usize, Token),
     HeartbeatDue(usize, u64),
     StepEnds(usize, u64, Token),
+    CheckpointDue(usize, u64, Token),
+    TransferEnds(usize, u64, Token),
+    Update(usize, WorkerId, TransferUpdate),
+    UpdateRecorded(usize, TransferUpdate),
+    /// The `u32` of these two is the epoch of the operator that asked.
+    MemoRead(u32, MemoQuery, Option<Box<Memo>>),
+    Load(u32, Load),
+    Sweep,
 }
 
 pub struct Workflow {
@@ -55,6 +66,7 @@ pub struct World {
     pub workflows: BTreeMap<RunId, Workflow>,
     pub executions: Vec<Execution>,
     pub store: Store,
+    pub artifacts: ArtifactStore,
     pub(super) fault_level: FaultLevel,
     pub(super) operator: Operator,
     pub(super) machines: Vec<Machine>,
@@ -70,7 +82,8 @@ pub fn worker(name: &str, gpus: u32) -> WorkerFacts {
     WorkerFacts {
         key: WorkerKey::new(NAMESPACE, name),
         id: name.parse().unwrap(),
-        pool: "pool".into(),
+        pool: POOL.into(),
+        revision: REVISION.into(),
         labels: BTreeMap::new(),
         capacity: Amounts { cpu_millis: 4000, memory: 8 << 30 },
         gpu: (gpus > 0).then(|| Gpu { count: gpus, vendor: "nvidia".into(), ..Gpu::default() }),
@@ -105,6 +118,7 @@ impl World {
             workflows: BTreeMap::new(),
             executions: Vec::new(),
             store: Store::default(),
+            artifacts: ArtifactStore::default(),
             fault_level: FaultLevel::None,
             operator: Operator::default(),
             machines: Vec::new(),
@@ -116,6 +130,7 @@ impl World {
         };
         world.start_operator();
         world.after(SECOND, SimEvent::Pulse);
+        world.after(SWEEP_INTERVAL, SimEvent::Sweep);
         world
     }
 
@@ -170,7 +185,9 @@ impl World {
     }
 
     fn dispatch(&mut self, event: SimEvent) {
-        if self.is_traced && !matches!(event, SimEvent::Pulse | SimEvent::Decide | SimEvent::HeartbeatDue(..)) {
+        if self.is_traced
+            && !matches!(event, SimEvent::Pulse | SimEvent::Decide | SimEvent::Sweep | SimEvent::HeartbeatDue(..))
+        {
             println!("{} {event:?}", self.now);
         }
         match event {
@@ -190,6 +207,14 @@ impl World {
             SimEvent::Recorded(machine, token) => self.machines[machine].recorded(&token),
             SimEvent::HeartbeatDue(machine, session) => self.send_heartbeat(machine, session),
             SimEvent::StepEnds(machine, session, token) => self.end_step(machine, session, &token),
+            SimEvent::CheckpointDue(machine, session, token) => self.take_checkpoint(machine, session, &token),
+            SimEvent::TransferEnds(machine, session, token) => self.end_transfer(machine, session, &token),
+            SimEvent::Update(machine, id, update) => self.receive_update(machine, &id, update),
+            SimEvent::UpdateRecorded(machine, update) => self.drop_update(machine, &update),
+            SimEvent::MemoRead(epoch, ..) | SimEvent::Load(epoch, _) if epoch != self.operator.epoch => {}
+            SimEvent::MemoRead(_, query, memo) => self.answer_memo_query(query, memo),
+            SimEvent::Load(_, load) => self.load_values(load),
+            SimEvent::Sweep => self.sweep(),
         }
     }
 

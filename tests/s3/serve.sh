@@ -1,0 +1,36 @@
+#!/usr/bin/env bash
+# Runs SeaweedFS as an S3 server on ADDRESS:8333, with the bucket `limpet`. Its ports are fixed, so run it in a network
+# namespace. Once the bucket exists, DIRECTORY/credentials holds the access key and the secret key, one on each line.
+# Usage: tests/s3/serve.sh ADDRESS DIRECTORY
+set -euo pipefail
+
+weed=$(cd "$(dirname "$0")/../.." && pwd)/.tools/bin/weed
+address=$1
+mkdir -p "$2"
+cd "$2"
+
+secret=$(od -An -N16 -tx1 /dev/urandom | tr -d ' ')
+cat >identities.json <<JSON
+{"identities": [{
+  "name": "test",
+  "credentials": [{"accessKey": "test", "secretKey": "$secret"}],
+  "actions": ["Admin", "Read", "Write", "List"]
+}]}
+JSON
+
+create_bucket() {
+  for _ in {1..30}; do
+    if echo 's3.bucket.create -name limpet' | timeout 20 "$weed" shell -master=127.0.0.1:9333 2>&1 | grep -qi 'created bucket'; then
+      printf 'test\n%s\n' "$secret" >credentials.partial
+      mv credentials.partial credentials
+      return
+    fi
+    kill -0 $$ || return
+    sleep 1
+  done
+}
+create_bucket &
+
+exec "$weed" server -dir=. -ip=127.0.0.1 -master.telemetry=false -master.volumeSizeLimitMB=1024 \
+  -volume.port=9380 -volume.max=30 -filer.localSocket=filer.sock \
+  -s3 -s3.ip.bind="$address" -s3.config=identities.json -s3.localSocket=s3.sock -s3.port.iceberg=0
