@@ -7,6 +7,7 @@ use std::{
     collections::{HashMap, HashSet},
     fs::{self, File},
     io::{Read, Seek, SeekFrom},
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::{
         Arc, Condvar, Mutex, PoisonError,
@@ -273,7 +274,7 @@ impl Loan {
         Ok(Some(loan))
     }
 
-    /// Leaves the file to the borrower for good.
+    /// Leaves the file to the borrower for good. The cache no longer trusts it.
     pub fn give_away(mut self) {
         self.link = None;
         self.stamp = None;
@@ -282,10 +283,11 @@ impl Loan {
 
 impl Drop for Loan {
     fn drop(&mut self) {
-        // The stamp also changes if the step has moved the file or linked to it, and so could still write to it.
+        // A step that has moved the file or linked to it could still write to it.
         let is_unchanged = self.stamp.is_some() && Stamp::of_path(&self.file.path).ok() == self.stamp;
         let is_unlinked = self.link.as_ref().is_some_and(|link| fs::remove_file(link).is_ok());
-        if !(is_unchanged && is_unlinked) {
+        let has_one_name = fs::symlink_metadata(&self.file.path).is_ok_and(|metadata| metadata.nlink() == 1);
+        if !(is_unchanged && is_unlinked && has_one_name) {
             *lock(&self.file.sealed_at) = None;
         }
         self.file.is_lent.store(false, Relaxed);

@@ -22,7 +22,7 @@ use crate::{
 };
 
 /// How often a file is copied again if it changes during the copy.
-pub(crate) const MAX_COPIES: usize = 3;
+const MAX_COPIES: usize = 3;
 
 /// Where the bytes of a captured file are.
 #[derive(Clone, Copy, Debug)]
@@ -240,6 +240,7 @@ impl Capture {
         let (file, writer, length) = match &mut self.spool {
             Some(spool) => spool,
             none => {
+                self.cache.trim(size);
                 let (file, writer) = self.cache.create()?;
                 none.insert((file, BufWriter::with_capacity(64 << 10, writer), 0))
             }

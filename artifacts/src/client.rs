@@ -25,6 +25,9 @@ use crate::{
 const MAX_BLOBS_IN_FLIGHT: usize = 8;
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(50);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(2);
+const ROOTS_PER_REQUEST: usize = 20_000;
+/// How long a reservation is tried with a bucket that refuses it. Its signature lasts longer.
+const RESERVATION_LIFETIME: Duration = Duration::from_mins(10);
 const MAX_ERROR_BYTES: u64 = 500;
 const MAX_JSON_BYTES: u64 = 64 << 20;
 
@@ -103,12 +106,16 @@ pub struct Transfer<'a> {
 impl Transfer<'_> {
     /// Repeats `request` while the store holds it back, and shows the cause on the monitor meanwhile.
     pub(crate) fn retry<T>(&self, mut request: impl FnMut() -> Result<T>) -> Result<T> {
-        let began = Instant::now();
+        let mut first_failure = None;
+        let mut has_patience = || {
+            let failing_for = first_failure.get_or_insert_with(Instant::now).elapsed();
+            self.monitor.patience.is_none_or(|limit| failing_for < limit)
+        };
         let mut delay = FIRST_RETRY_DELAY;
         loop {
             self.monitor.check()?;
             match request() {
-                Err(Error::Held(cause)) if self.monitor.patience.is_none_or(|limit| began.elapsed() < limit) => {
+                Err(Error::Held(cause)) if has_patience() => {
                     self.monitor.set_hold(Some(cause));
                 }
                 result => {
@@ -123,26 +130,33 @@ impl Transfer<'_> {
 
     /// Keeps content from being removed for a while, and returns what is already gone. See [`Keep`].
     pub fn keep(&self, roots: BTreeSet<Root>, verify: bool) -> Result<Kept> {
-        let request = Keep { roots, verify };
-        self.retry(|| self.client.call(Method::POST, "/v1/keep", Some(&request)))
+        let mut all = Kept { missing: BTreeSet::new(), renew_ms: u64::MAX };
+        for batch in Vec::from_iter(roots).chunks(ROOTS_PER_REQUEST) {
+            let request = Keep { roots: batch.iter().copied().collect(), verify };
+            let kept: Kept = self.retry(|| self.client.call(Method::POST, "/v1/keep", Some(&request)))?;
+            all.missing.extend(kept.missing);
+            all.renew_ms = kept.renew_ms;
+        }
+        Ok(all)
     }
 
-    /// Tries once to store `size` bytes as a new blob. Returns its id, and how often it must be kept.
+    /// Tries once to store a new blob. Returns its id, and how often it must be kept. See [`Reserve`] for the sizes.
     ///
     /// `reservation` is carried from one try to the next, so that an outage does not use up the namespace's quota.
     pub(crate) fn try_put(
         &self,
-        reservation: &mut Option<Reservation>,
+        reservation: &mut Option<(Reservation, Instant)>,
         bytes: &mut dyn Read,
         size: u64,
+        remaining: u64,
     ) -> Result<(BlobId, Duration)> {
         let client = self.client;
         client.in_turn(|| {
-            let reserved = match reservation.take() {
-                Some(reserved) => reserved,
+            let (reserved, reserved_at) = match reservation.take() {
+                Some(earlier) => earlier,
                 None => {
-                    let request = Reserve { size, direct: client.connection.reaches_bucket() };
-                    client.call(Method::POST, "/v1/uploads", Some(&request))?
+                    let request = Reserve { size, remaining, direct: client.connection.reaches_bucket() };
+                    (client.call(Method::POST, "/v1/uploads", Some(&request))?, Instant::now())
                 }
             };
             let path = &format!("/v1/blobs/{}", reserved.blob);
@@ -158,9 +172,11 @@ impl Transfer<'_> {
                 _ => require_success(peer, reply).map(finish_reading),
             };
             let result = stored.map(|()| (reserved.blob, Duration::from_millis(reserved.renew_ms)));
-            // A refusal can mean that the signature has expired, or that the store has restarted.
-            if !status.is_some_and(|status| status.is_client_error()) {
-                *reservation = Some(reserved);
+            // A refusal can mean that the store has restarted, or that the signature has expired.
+            let is_refused = status.is_some_and(|status| status.is_client_error());
+            let is_void = is_refused && (peer == STORE || reserved_at.elapsed() > RESERVATION_LIFETIME);
+            if !is_void {
+                *reservation = Some((reserved, reserved_at));
             }
             result
         })

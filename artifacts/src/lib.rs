@@ -12,7 +12,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `workspace` | Saves what has changed in a workspace, and restores it |
-//! | `select`, `walk` | Find the files to store, and follow no link out of their directory |
+//! | `select`, `pattern`, `walk` | Find the files to store, and follow no link out of their directory |
 //! | `capture`, `upload` | Take private copies of them, and store those |
 //! | `fetch`, `deliver` | Download content, and put it where a step or a user reads it |
 //! | `cache` | Keeps content on the disk, by digest |
@@ -31,6 +31,7 @@ mod fetch;
 mod listing;
 mod monitor;
 mod parallel;
+mod pattern;
 mod read;
 mod select;
 mod trace;

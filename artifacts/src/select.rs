@@ -7,18 +7,13 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use glob::MatchOptions;
 use limpet_protocol::is_file_name;
 use rustix::fs::AtFlags;
 
 use crate::{
-    Error, Result,
+    Error, Result, pattern,
     walk::{self, Found, Stamp},
 };
-
-/// As in a shell: a wildcard matches no `/`, and no dot at the start of a name.
-const MATCHING: MatchOptions =
-    MatchOptions { case_sensitive: true, require_literal_separator: true, require_literal_leading_dot: true };
 
 /// A file or directory to store.
 pub struct Source {
@@ -59,19 +54,7 @@ impl Source {
 
     /// Finds what a pattern matches in a step's workspace, sorted by path.
     pub fn matching(pattern: &str, workspace: &Path, inputs: Option<&Path>) -> Result<Vec<Self>> {
-        let invalid = |error| Error::Invalid(format!("{pattern} is not a pattern: {error}"));
-        let relative = pattern.trim_start_matches("./");
-        let wants_directories = relative.ends_with('/');
-        let matcher = glob::Pattern::new(relative.trim_end_matches('/')).map_err(invalid)?;
-        let mut paths = Vec::new();
-        walk::walk(walk::open_top(workspace)?.as_fd(), &mut |found| {
-            let is_match = matcher.matches_with(&String::from_utf8_lossy(found.path), MATCHING);
-            if is_match && (!wants_directories || workspace.join(found.as_path()).is_dir()) {
-                paths.push(found.as_path().to_path_buf());
-            }
-            Ok(())
-        })?;
-        paths.iter().map(|path| Self::of_step(path, workspace, inputs)).collect()
+        pattern::matches(pattern, workspace)?.iter().map(|path| Self::of_step(path, workspace, inputs)).collect()
     }
 
     fn new(given: &Path, real: &Path, top: &Path) -> Result<Self> {

@@ -5,7 +5,7 @@
 
 use std::{
     collections::{BTreeSet, HashMap},
-    os::fd::AsFd,
+    os::fd::{AsFd, BorrowedFd},
     path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, SystemTime},
@@ -15,7 +15,7 @@ use limpet_protocol::{Content, Digest, Reference, Root};
 
 use crate::{
     Cache, Capture, Error, Lease, Result, Transfer,
-    capture::{Bytes, Item, MAX_COPIES},
+    capture::{Bytes, Item},
     chunks::Chunk,
     deliver::{Purpose, read_listing, write_tree},
     listing::{Entry, Kind, Name},
@@ -23,9 +23,11 @@ use crate::{
     walk::{self, Fingerprint, Found, Stamp},
 };
 
-/// How long a file must have been left alone for its copy to count. It is longer than a tick of the file system's
+/// How long a file must have been left alone before it is copied. It is longer than a tick of the file system's
 /// clock, within which a write would not change the file's stamp.
 const QUIET_TIME: Duration = Duration::from_millis(25);
+/// How often a workspace that keeps changing is walked for one capture.
+const MAX_PASSES: usize = 6;
 
 /// A workspace as it was last saved or restored.
 #[derive(Debug)]
@@ -46,7 +48,7 @@ pub struct CapturedWorkspace {
     /// For each entry, the stamp of what was captured.
     stamps: Vec<Option<Stamp>>,
     base: Option<Arc<SavedWorkspace>>,
-    /// The files that kept changing. Each stays as it was in the earlier save, or is left out if it was not in that.
+    /// The files of which no whole copy could be made. Each stays as it was in the earlier save, or is left out.
     pub busy_files: Vec<PathBuf>,
 }
 
@@ -112,36 +114,18 @@ impl CapturedWorkspace {
     /// Copies the files that have changed since `base`. The workspace may change again as soon as this returns.
     pub fn take(cache: Arc<Cache>, workspace: &Path, base: Option<Arc<SavedWorkspace>>) -> Result<Self> {
         let mut capture = Capture::new(cache);
-        let mut copies = Copies::default();
+        let mut copier = Copier::new(base.as_deref());
         let top = walk::open_top(workspace)?;
-        let mut captured = (Vec::new(), Vec::new(), Vec::new());
-        // Each pass copies what has changed since the last. A copy counts once its file has stayed quiet.
-        for pass in 0..=MAX_COPIES {
-            capture.entry_count = 0;
-            let (mut entries, mut stamps, mut busy_files) = (Vec::new(), Vec::new(), Vec::new());
-            let mut pass =
-                Pass { base: base.as_deref(), copies: &mut copies, may_copy: pass < MAX_COPIES, is_settled: true };
-            walk::walk(top.as_fd(), &mut |found| {
-                let mut stamp = Some(found.stamp);
-                let entry = capture.entry(found, |capture| {
-                    let (bytes, is_current) = pass.bytes_of(capture, found)?;
-                    if !is_current {
-                        busy_files.push(found.as_path().to_path_buf());
-                        stamp = None;
-                    }
-                    Ok(bytes)
-                })?;
-                stamps.extend(entry.is_some().then_some(stamp));
-                entries.extend(entry);
-                Ok(())
-            })?;
-            captured = (entries, stamps, busy_files);
-            if pass.is_settled || !pass.may_copy {
+        // Each pass copies what has changed since the one before. One that finds nothing shows that the copies belong
+        // together.
+        let mut pass = copier.pass(&mut capture, top.as_fd())?;
+        for _ in 1..MAX_PASSES {
+            if !pass.has_found_changes {
                 break;
             }
-            std::thread::sleep(QUIET_TIME);
+            pass = copier.pass(&mut capture, top.as_fd())?;
         }
-        let (mut entries, stamps, busy_files) = captured;
+        let Pass { mut entries, stamps, busy_files, .. } = pass;
         drop_unused_copies(&mut capture, &mut entries);
         Ok(Self { capture, entries, stamps, base, busy_files })
     }
@@ -182,50 +166,86 @@ impl CapturedWorkspace {
     }
 }
 
-/// The copies of one capture, by path.
+/// What one walk over the workspace has found.
 #[derive(Default)]
-struct Copies {
-    /// The latest copy of each file, with the stamp that the file had.
-    latest: HashMap<Name, (usize, Stamp)>,
-    /// The latest copy that is known to be whole.
-    whole: HashMap<Name, usize>,
+struct Pass {
+    entries: Vec<Entry<Bytes>>,
+    stamps: Vec<Option<Stamp>>,
+    busy_files: Vec<PathBuf>,
+    has_found_changes: bool,
 }
 
-/// One walk over the workspace.
-struct Pass<'a> {
+/// Copies the changed files of a workspace, in several passes.
+struct Copier<'a> {
     base: Option<&'a SavedWorkspace>,
-    copies: &'a mut Copies,
-    may_copy: bool,
-    /// Whether every file so far has a copy that counts.
-    is_settled: bool,
+    /// The latest whole copy of each file, with the stamp that the file had.
+    copies: HashMap<Name, (usize, Stamp)>,
+    /// The stamps of the files that were too fresh to be copied in this pass, and in the one before.
+    fresh: HashMap<Name, Stamp>,
+    fresh_before: HashMap<Name, Stamp>,
 }
 
-impl Pass<'_> {
-    /// Returns the best whole version that there is of a file, and whether that is the current one.
-    fn bytes_of(&mut self, capture: &mut Capture, found: &Found<'_>) -> Result<(Option<Bytes>, bool)> {
-        let name = Name(found.path.into());
-        let saved = self.base.and_then(|base| base.files.get(&name));
-        if let Some((content, stamp)) = saved
-            && *stamp == Some(found.stamp)
-        {
-            return Ok((Some(Bytes::Stored(*content)), true));
+impl<'a> Copier<'a> {
+    fn new(base: Option<&'a SavedWorkspace>) -> Self {
+        Self { base, copies: HashMap::new(), fresh: HashMap::new(), fresh_before: HashMap::new() }
+    }
+
+    fn pass(&mut self, capture: &mut Capture, top: BorrowedFd<'_>) -> Result<Pass> {
+        self.fresh_before = std::mem::take(&mut self.fresh);
+        if !self.fresh_before.is_empty() {
+            std::thread::sleep(QUIET_TIME);
         }
-        let earlier = self.copies.latest.get(&name).filter(|(_, stamp)| *stamp == found.stamp);
-        let mut whole = earlier.map(|(copy, _)| *copy);
-        if whole.is_none() && self.may_copy {
-            let was_quiet = is_quiet(&found.stamp);
-            if let Some((copy, stamp)) = capture.try_copy(found)? {
-                self.copies.latest.insert(name.clone(), (copy, stamp));
-                whole = (was_quiet && stamp == found.stamp).then_some(copy);
+        capture.entry_count = 0;
+        let mut pass = Pass::default();
+        walk::walk(top, &mut |found| {
+            let mut stamp = Some(found.stamp);
+            let entry = capture.entry(found, |capture| {
+                let name = Name(found.path.into());
+                if let Some(bytes) = self.version_with(&name, &found.stamp) {
+                    return Ok(Some(bytes));
+                }
+                pass.has_found_changes = true;
+                self.copy_if_quiet(capture, found, &name)?;
+                if let Some((copy, copied)) = self.copies.get(&name) {
+                    stamp = Some(*copied);
+                    return Ok(Some(Bytes::Copied(*copy)));
+                }
+                pass.busy_files.push(found.as_path().to_path_buf());
+                stamp = None;
+                Ok(self.saved(&name).map(|(content, _)| Bytes::Stored(*content)))
+            })?;
+            if let Some(entry) = entry {
+                pass.entries.push(entry);
+                pass.stamps.push(stamp);
             }
+            Ok(())
+        })?;
+        Ok(pass)
+    }
+
+    fn saved(&self, name: &Name) -> Option<&'a (Content, Option<Stamp>)> {
+        self.base?.files.get(name)
+    }
+
+    /// Returns the saved or copied version of a file that had this stamp.
+    fn version_with(&self, name: &Name, stamp: &Stamp) -> Option<Bytes> {
+        match (self.saved(name), self.copies.get(name)) {
+            (Some((content, Some(saved))), _) if saved == stamp => Some(Bytes::Stored(*content)),
+            (_, Some((copy, copied))) if copied == stamp => Some(Bytes::Copied(*copy)),
+            _ => None,
         }
-        if let Some(copy) = whole {
-            self.copies.whole.insert(name, copy);
-            return Ok((Some(Bytes::Copied(copy)), true));
+    }
+
+    fn copy_if_quiet(&mut self, capture: &mut Capture, found: &Found<'_>, name: &Name) -> Result<()> {
+        // The second test is for a file system whose clock is ahead of this one.
+        if !is_quiet(&found.stamp) && self.fresh_before.get(name) != Some(&found.stamp) {
+            self.fresh.insert(name.clone(), found.stamp);
+            return Ok(());
         }
-        self.is_settled = false;
-        let older = self.copies.whole.get(&name).map(|copy| Bytes::Copied(*copy));
-        Ok((older.or(saved.map(|(content, _)| Bytes::Stored(*content))), false))
+        if let Some(copied) = capture.try_copy(found)?.filter(|(_, stamp)| *stamp == found.stamp) {
+            self.copies.insert(name.clone(), copied);
+        }
+        Ok(())
     }
 }
 

@@ -59,7 +59,7 @@ def restore(ctx: limpet.Context, network: Any, optimizer: Any) -> list[float]:
     return losses
 
 
-@limpet.task
+@limpet.task(convert=True)
 def train(ctx: limpet.Context, model: str, data: Path, epochs: int, learning_rate: float) -> dict[str, object]:
     """Fine-tunes `model`, a directory or a name on the Hugging Face Hub, into `tuned` in the workspace."""
     rows = read_rows(data, "train")
@@ -99,7 +99,7 @@ def train(ctx: limpet.Context, model: str, data: Path, epochs: int, learning_rat
     return {"device": DEVICE, "losses": losses}
 
 
-@limpet.task
+@limpet.task(convert=True)
 def evaluate(ctx: limpet.Context, data: Path) -> dict[str, int]:
     """Evaluates the saved model on the held-out test rows."""
     rows = read_rows(data, "test")

@@ -4,7 +4,6 @@ metadata: {name: subtitles}
 spec:
   stickyKey: ${params.model} # prefer the workers that have the model loaded
   timeout: 1h
-  pool: audio
   params:
     talk: null # set it with --file talk=PATH. Without it, the text in `say` is spoken
     say: Good morning, and welcome to the meeting. Today we will talk about the new project.
@@ -13,6 +12,7 @@ spec:
     clipSeconds: 30
   steps:
     - name: speak
+      pool: audio
       when: ${params.talk == null}
       # PULSE_SERVER stops espeak-ng from looking for a sound server and leaving a directory behind.
       env: {SAY: "${params.say}", PULSE_SERVER: "unix:/dev/null"}
@@ -20,6 +20,7 @@ spec:
       artifacts: {talk: talk.wav}
     - name: split # into clips in Whisper's input format: mono, 16 kHz
       dependsOn: [speak]
+      pool: audio
       env:
         TALK: "${params.talk == null ? steps.speak.artifacts.talk : params.talk}"
         CLIP_SECONDS: ${params.clipSeconds}
@@ -34,5 +35,6 @@ spec:
       memoize: {maxAge: 24h} # a clip that was transcribed before takes no GPU
     - name: join
       dependsOn: [transcribe]
+      pool: audio
       task: join
       input: {clips: "${steps.transcribe.output}"}

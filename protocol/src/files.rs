@@ -60,6 +60,8 @@ pub struct TransferUpdate {
 pub enum TransferStage {
     /// The attempt is downloading, and will not start without [`crate::Order::Start`].
     Fetching,
+    /// The store holds the download back, so the attempt must not keep its slot.
+    Held,
     Fetched,
     /// A checkpoint is stored, together with the workspace as it was then.
     Checkpointed {

@@ -32,6 +32,9 @@ pub struct StoreAccess {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Reserve {
     pub size: u64,
+    /// All that the upload has yet to send. It gets room only while all of that fits, so an upload that is too large
+    /// takes none, and two uploads cannot each hold a part of what the other needs.
+    pub remaining: u64,
     /// Whether the client can reach the bucket, if the store has one.
     pub direct: bool,
 }

@@ -58,7 +58,7 @@ def test_a_file_goes_up_and_comes_back_with_progress_and_is_moved_to_each_worker
 
     def mebibytes(kind: str) -> dict[str, float]:
         totals = Scrape(cluster).by("direction", f"limpet_artifact_{kind}_bytes_total", namespace=shared.name)
-        return {direction: total / MIB for direction, total in totals.items() if total >= MIB}
+        return {direction: total // MIB for direction, total in totals.items() if total >= MIB}
 
     wait_for("the workers' counts", lambda: mebibytes("spared") == {"download": 80, "upload": 160})
     assert mebibytes("moved") == {"download": 80}
@@ -119,7 +119,7 @@ def test_a_workspace_outlasts_its_pod_and_its_run(shared: Namespace, user: User)
     shared.wait_until("workflow", "saved", phase="Failed", reason="StepFailed")
 
     (shared.witness.folder / "mended").touch()
-    retried = user.json("retry", "saved")
+    (retried,) = user.json("retry", "saved")["items"]
     assert retried["status"]["steps"][2]["output"] == "kept\nmore"
     assert [entry.step for entry in shared.witness.starts() if entry.run.startswith("saved")] == [
         "write",

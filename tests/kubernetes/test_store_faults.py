@@ -108,7 +108,7 @@ def test_content_stays_while_anything_refers_to_it_and_its_removal_frees_the_quo
     namespace.wait_for_success("first")
     namespace.apply(hand_over("second", 2))
     held = namespace.wait_until("workflow", "second", reason="WaitingForArtifactStore")
-    assert f"namespace {namespace.name} has reached its quota of 3 MiB" in held["message"]
+    assert "the namespace's quota of 3 MiB has no room for 2 MiB more" in held["message"]
     namespace.kubectl("delete", "workflow", "first")
     namespace.wait_for_success("second")
     assert namespace.witness.steps("second") == ["make", "hold", "check"]

@@ -65,3 +65,10 @@ def test_a_save_that_the_store_has_lost_fails_the_run_with_the_cause(local):
     local.kill_agent()
     assert "cannot fetch the saved workspace" in local.finish(code=1).message()
     assert local.executed() == ["wait"]
+
+
+def test_a_task_that_is_stopped_while_it_waits_for_a_checkpoint_can_take_a_last_one(local):
+    stopped = task("train", "checkpoint_until_stopped", timeout="1s", retry={"limit": 1, "backoff": "10ms"})
+    result = local.run(pool_of("files_handler.py"), workflow(stopped, sticky="hard", persistWorkspace=True))
+    assert result.output("train") == "last"
+    assert len({note.pid for note in local.notes()}) == 1

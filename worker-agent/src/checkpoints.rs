@@ -108,11 +108,11 @@ impl<'a> Checkpoints<'a> {
     async fn capture_until_closed(&self, workspace: &PersistentWorkspace) {
         while let Some(checkpoint) = self.next_queued().await {
             let captured = workspace.capture(&self.agent.store, &self.task.token).await;
-            self.dequeue(&checkpoint);
             match captured {
-                Ok(snapshot) => self.accept(checkpoint, snapshot),
+                Ok(snapshot) => self.accept(checkpoint.clone(), snapshot),
                 Err(error) => self.log.add_line(format!("[limpet] a checkpoint was not saved: {error}")),
             }
+            self.dequeue(&checkpoint);
         }
     }
 

@@ -137,7 +137,9 @@ impl<'a> Execution<'a> {
                 return add_full_volume_cause(agent, failure).await;
             }
         };
-        let fingerprint_before = self.fingerprint_if_memoized(task, &workspace).await;
+        // A memoized step must leave its run's workspace as it is.
+        let watches_workspace = task.is_memoized && task.binding.is_some();
+        let fingerprint_before = if watches_workspace { self.fingerprint(task, &workspace).await } else { None };
         let checkpoints = Checkpoints::new(agent, task, log, self.persistent.as_deref());
         let attempt = Attempt {
             agent,
@@ -174,9 +176,9 @@ impl<'a> Execution<'a> {
             return outcome;
         };
         drop(saving_checkpoints);
-        if let Some(before) = fingerprint_before {
-            let after = self.fingerprint_if_memoized(task, &workspace).await.flatten();
-            lock(details).has_side_effects |= before.is_none() || before != after;
+        if watches_workspace {
+            let after = self.fingerprint(task, &workspace).await;
+            lock(details).has_side_effects |= after.is_none() || after != fingerprint_before;
         }
 
         // The slot is kept for the copies, because the next step in it may overwrite the files.
@@ -206,13 +208,10 @@ impl<'a> Execution<'a> {
         (slot, gpu_shares)
     }
 
-    /// Returns the fingerprint of a workspace that a memoized step must leave as it is, or `Some(None)` if that fails.
-    async fn fingerprint_if_memoized(&self, task: &Task, workspace: &Path) -> Option<Option<Fingerprint>> {
-        if !task.is_memoized || task.binding.is_none() {
-            return None;
-        }
+    /// Returns the fingerprint of the workspace, unless it cannot be read.
+    async fn fingerprint(&self, task: &Task, workspace: &Path) -> Option<Fingerprint> {
         let workspace = workspace.to_path_buf();
-        Some(self.agent.store.run(&task.token, move |_, _| fingerprint(&workspace)).await.ok())
+        self.agent.store.run(&task.token, move |_, _| fingerprint(&workspace)).await.ok()
     }
 
     async fn capture(

@@ -5,10 +5,14 @@ use std::{
     fs::File,
     io::{self, Read},
     os::unix::fs::FileExt,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
 };
 
-use limpet_protocol::{BlobId, CHUNK_BYTES, Content, Digest, Place, Root};
+use limpet_protocol::{BlobId, CHUNK_BYTES, Content, Digest, Place, Root, store::Reservation};
 
 use super::Lease;
 use crate::{
@@ -114,9 +118,16 @@ impl BlobWriter<'_> {
         }
         blobs.extend((!pack.is_empty()).then_some(pack));
 
+        let remaining = AtomicU64::new(blobs.iter().flatten().map(|piece| piece.span.size).sum());
         let ids = parallel::map(&blobs, |pieces| {
             let size = pieces.iter().map(|piece| piece.span.size).sum();
-            let blob = put(self.transfer, self.lease, size, || PieceReader { pieces, position: 0, open: None })?;
+            let blob = put(self.transfer, self.lease, |reservation| {
+                let mut reader = PieceReader { pieces, position: 0, open: None, failure: None };
+                let stored = self.transfer.try_put(reservation, &mut reader, size, remaining.load(Relaxed));
+                reader.failure.map_or(stored, Err)
+            })?;
+            remaining.fetch_sub(size, Relaxed);
+            self.transfer.count(|totals| totals.uploaded += size);
             self.transfer.monitor.advance(size);
             Ok(blob)
         })?;
@@ -137,19 +148,25 @@ impl BlobWriter<'_> {
 
 /// Stores at most one chunk's worth of bytes as a blob of their own.
 pub fn put_bytes(transfer: Transfer<'_>, lease: &Lease, bytes: &[u8]) -> Result<Place> {
-    Ok(Place { blob: put(transfer, lease, bytes.len() as u64, || bytes)?, offset: 0 })
+    let size = bytes.len() as u64;
+    let blob = put(transfer, lease, |reservation| transfer.try_put(reservation, &mut &*bytes, size, size))?;
+    transfer.count(|totals| totals.uploaded += size);
+    Ok(Place { blob, offset: 0 })
 }
 
-/// Stores one blob. `open` is called for each try.
-fn put<R: Read>(transfer: Transfer<'_>, lease: &Lease, size: u64, open: impl Fn() -> R) -> Result<BlobId> {
+/// Repeats a call of [`Transfer::try_put`] until the blob is stored, and adds the blob to the lease.
+fn put(
+    transfer: Transfer<'_>,
+    lease: &Lease,
+    try_put: impl Fn(&mut Option<(Reservation, Instant)>) -> Result<(BlobId, Duration)>,
+) -> Result<BlobId> {
     let mut reservation = None;
     let (blob, renew_after) = transfer.retry(|| {
         // The store may be full for longer than it keeps the blobs that this upload has already sent.
         lease.renew_if_due(transfer)?;
-        transfer.try_put(&mut reservation, &mut open(), size)
+        try_put(&mut reservation)
     })?;
     lease.add_blob(blob, renew_after);
-    transfer.count(|totals| totals.uploaded += size);
     Ok(blob)
 }
 
@@ -181,11 +198,23 @@ struct PieceReader<'a> {
     /// How much of the first piece has been read.
     position: u64,
     open: Option<(Arc<CacheFile>, File)>,
+    /// An error of the disk, which the HTTP client would report as one of the connection.
+    failure: Option<Error>,
 }
 
 impl Read for PieceReader<'_> {
-    /// Fills the buffer across pieces, since each call can become a packet of its own.
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.fill(buffer).map_err(|error| {
+            let kind = error.kind();
+            self.failure = self.pieces.first().map(|piece| Error::at(&piece.extent.file.path)(error));
+            kind.into()
+        })
+    }
+}
+
+impl PieceReader<'_> {
+    /// Fills the buffer across pieces, since each call can become a packet of its own.
+    fn fill(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let mut filled = 0;
         while let Some((Piece { extent, .. }, rest)) = self.pieces.split_first()
             && filled < buffer.len()

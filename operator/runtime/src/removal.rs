@@ -5,7 +5,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     convert::Infallible,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::Context;
@@ -22,7 +22,8 @@ use limpet_store::{Right, StoreLink};
 
 use crate::{artifacts::Artifacts, handle::Handle, memos, now, reader::Reader, storage::Storage};
 
-const RETRY_DELAY: Duration = Duration::from_secs(10);
+/// How often the store is asked what it holds, which also shows whether it is up.
+const POLL_INTERVAL: Duration = Duration::from_secs(10);
 /// How many histories are in memory at once.
 const RUNS_PER_READ: usize = 8;
 
@@ -59,23 +60,26 @@ impl Remover {
     }
 
     pub async fn run(mut self, owners: impl Owners) -> Infallible {
-        let mut has_answered = false;
+        let mut swept_at: Option<Instant> = None;
         loop {
             let usage = self
                 .artifacts
                 .call(Right::Sweep, |client, _| client.call::<Usage>(Method::GET, "/v1/usage", None::<&()>));
             let usage = usage.await;
             owners.on_usage(usage.as_ref().ok().map(|usage| &usage.namespaces));
-            let mut delay = RETRY_DELAY;
+            let mut delay = POLL_INTERVAL;
             match usage {
                 Ok(usage) => {
-                    has_answered = true;
-                    delay = Duration::from_millis(usage.sweep_ms);
-                    if let Err(error) = self.sweep(&owners, usage).await {
-                        tracing::warn!("cannot remove unused artifacts yet: {error:#}");
+                    let sweep_interval = Duration::from_millis(usage.sweep_ms);
+                    delay = delay.min(sweep_interval);
+                    if swept_at.is_none_or(|at| at.elapsed() >= sweep_interval) {
+                        if let Err(error) = self.sweep(&owners, usage).await {
+                            tracing::warn!("cannot remove unused artifacts yet: {error:#}");
+                        }
+                        swept_at = Some(Instant::now());
                     }
                 }
-                Err(error) if has_answered => tracing::warn!("{error}"),
+                Err(error) if swept_at.is_some() => tracing::warn!("{error}"),
                 // The store starts after the operator, which makes its certificate.
                 Err(error) => tracing::debug!("{error}"),
             }
@@ -133,13 +137,16 @@ impl Remover {
                 }
             }
             for (run, history) in self.storage.history.read(&forgotten).await? {
-                // Nothing can be downloaded or retried from a history that is damaged.
-                match history.ok().and_then(|history| details::roots(&history).ok()) {
-                    Some((namespace, of_run, false)) => add(&namespace, &of_run),
-                    Some((namespace, of_run, true)) if !of_run.is_empty() => {
-                        drop(self.finished_runs.insert(run, Some((namespace, of_run))))
-                    }
-                    _ => drop(self.finished_runs.insert(run, None)),
+                let Some(read) = history.ok().and_then(|history| details::roots(&history).ok()) else {
+                    // Nothing can be downloaded or retried from a history that is damaged.
+                    self.finished_runs.insert(run, None);
+                    continue;
+                };
+                let (namespace, of_run, is_finished) = read;
+                if is_finished {
+                    self.finished_runs.insert(run, (!of_run.is_empty()).then_some((namespace, of_run)));
+                } else {
+                    add(&namespace, &of_run);
                 }
             }
         }

@@ -141,7 +141,7 @@ impl Runtime {
         self.is_tracing = true;
     }
 
-    /// Gives runs an artifact store. Without one, a step that has files to move fails.
+    /// Gives runs an artifact store. Without one, a step that has files to move waits.
     pub fn use_store(&mut self, link: StoreLink) {
         self.artifacts = Some(Artifacts::new(link));
     }

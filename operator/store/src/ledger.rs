@@ -121,30 +121,25 @@ impl Ledger {
         self.namespaces.retain(|_, namespace| !namespace.blobs.is_empty());
     }
 
-    /// Makes room for a new blob, if the quota and the capacity allow.
-    pub fn reserve(
-        &mut self,
-        name: &str,
-        id: BlobId,
-        size: u64,
-        is_signed: bool,
-        now: Instant,
-    ) -> Result<(), StoreError> {
-        let total: u64 = self.namespaces.values().map(|namespace| namespace.bytes).sum();
-        let namespace = self.namespaces.entry(name.into()).or_default();
-        let counted = size.max(MIN_BLOB_BYTES);
-        if let Some(quota) = self.policy.quotas.get(name).copied().or(self.policy.quota)
-            && namespace.bytes + counted > quota
-        {
-            return Err(StoreError::Full(format!("namespace {name} has reached its quota of {} MiB", quota >> 20)));
-        }
-        if let Some(capacity) = self.policy.capacity
-            && total + counted > capacity
-        {
-            return Err(StoreError::Full(format!("its volume has reached its size of {} MiB", capacity >> 20)));
-        }
-        namespace.insert(id, size, if is_signed { State::Signed } else { State::Reserved }, now);
-        Ok(())
+    /// Checks that the quota and the capacity allow this many more bytes.
+    pub fn check_room(&self, name: &str, bytes: u64) -> Result<(), StoreError> {
+        let needed = bytes.max(MIN_BLOB_BYTES);
+        let check = |used: u64, limit: Option<u64>, subject: &str| match limit {
+            Some(limit) if used.saturating_add(needed) > limit => Err(StoreError::Full(format!(
+                "{subject} of {} MiB has no room for {} MiB more",
+                limit >> 20,
+                needed.div_ceil(1 << 20)
+            ))),
+            _ => Ok(()),
+        };
+        let own = self.namespaces.get(name).map_or(0, |namespace| namespace.bytes);
+        check(own, self.policy.quotas.get(name).copied().or(self.policy.quota), "the namespace's quota")?;
+        check(self.namespaces.values().map(|namespace| namespace.bytes).sum(), self.policy.capacity, "its volume")
+    }
+
+    pub fn reserve(&mut self, name: &str, id: BlobId, size: u64, is_signed: bool, now: Instant) {
+        let state = if is_signed { State::Signed } else { State::Reserved };
+        self.namespaces.entry(name.into()).or_default().insert(id, size, state, now);
     }
 
     fn blob(&mut self, name: &str, id: &BlobId) -> Option<&mut Blob> {

@@ -94,17 +94,21 @@ impl Store {
         (self.keep_unreferenced / 4).as_millis().try_into().unwrap_or(u64::MAX)
     }
 
-    pub async fn reserve(&self, namespace: &str, Reserve { size, direct }: Reserve) -> Result<Reservation, StoreError> {
+    pub async fn reserve(&self, namespace: &str, request: Reserve) -> Result<Reservation, StoreError> {
+        let Reserve { size, remaining, direct } = request;
         if !(1..=CHUNK_BYTES).contains(&size) {
             return Err(StoreError::BadRequest("a blob holds from 1 byte to 16 MiB"));
         }
         self.wait_for_ledger().await?;
-        if self.backend.free_bytes().is_some_and(|free| free < MIN_FREE_BYTES.min(4 * size) + size) {
-            return Err(StoreError::Full("its volume has no space left".into()));
+        let needed = remaining.max(size);
+        if self.backend.free_bytes().is_some_and(|free| free.saturating_sub(MIN_FREE_BYTES.min(4 * size)) < needed) {
+            return Err(StoreError::Full(format!("its volume has no space for {} MiB more", needed.div_ceil(1 << 20))));
         }
         let blob = BlobId(random_bytes()?);
         let bucket = if direct { self.backend.sign_put(namespace, &blob).await? } else { None };
-        lock(&self.ledger).reserve(namespace, blob, size, bucket.is_some(), Instant::now())?;
+        let mut ledger = lock(&self.ledger);
+        ledger.check_room(namespace, needed)?;
+        ledger.reserve(namespace, blob, size, bucket.is_some(), Instant::now());
         Ok(Reservation { blob, bucket, renew_ms: self.renew_ms() })
     }
 

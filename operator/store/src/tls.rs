@@ -25,6 +25,10 @@ use tokio_rustls::{
 
 const RELOAD_INTERVAL: Duration = Duration::from_secs(10);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a client may take no data. A node that loses its power would otherwise keep its namespace's buffers for a
+/// quarter of an hour.
+#[cfg(target_os = "linux")]
+const SEND_TIMEOUT_MS: u32 = 30_000;
 
 /// The PEM files of a server's certificate and of its key.
 pub struct CertificateFiles {
@@ -69,6 +73,8 @@ impl TlsListener {
         let acceptor = self.acceptor.clone();
         self.handshakes.spawn(async move {
             stream.set_nodelay(true).ok()?;
+            #[cfg(target_os = "linux")]
+            rustix::net::sockopt::set_tcp_user_timeout(&stream, SEND_TIMEOUT_MS).ok()?;
             Some((timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream)).await.ok()?.ok()?, peer))
         });
     }

@@ -67,6 +67,18 @@ def train(ctx):
 
 
 @noted_task
+def checkpoint_until_stopped(ctx):
+    if ctx.attempt > 1:
+        return ctx.restore()
+    try:
+        while True:
+            (ctx.workspace / "weights").write_bytes(os.urandom(8))
+            ctx.checkpoint("again")
+    finally:
+        ctx.checkpoint("last")
+
+
+@noted_task
 def crash_once(ctx):
     if ctx.attempt == 1:
         os.kill(os.getpid(), signal.SIGKILL)

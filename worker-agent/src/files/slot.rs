@@ -4,11 +4,13 @@ use std::{pin::pin, time::Duration};
 
 use limpet_protocol::{Gpus, Token, TransferStage};
 use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
 use crate::agent::Agent;
 
 /// How long a transfer may keep the slot. Giving it up costs up to three entries in the history.
 const GRACE_PERIOD: Duration = Duration::from_millis(100);
+const HOLD_POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Waits for the transfer that comes before a step, and then until the attempt has a slot.
 ///
@@ -23,7 +25,20 @@ pub async fn fetching<T, E>(
     if let Ok(result) = timeout(GRACE_PERIOD, &mut fetch).await {
         return result;
     }
-    let (fetched, ()) = tokio::join!(fetch, agent.operator.send_transfer(token, TransferStage::Fetching));
+    let is_done = CancellationToken::new();
+    let finish_fetch = async {
+        let fetched = fetch.await;
+        is_done.cancel();
+        fetched
+    };
+    let tell_engine = async {
+        agent.operator.send_transfer(token, TransferStage::Fetching).await;
+        let is_held = is_done.run_until_cancelled(wait_until_held(agent, token)).await.is_some();
+        if is_held {
+            agent.operator.send_transfer(token, TransferStage::Held).await;
+        }
+    };
+    let (fetched, ()) = tokio::join!(finish_fetch, tell_engine);
     let fetched = fetched?;
     // An order to start is believed only now that the engine knows of the fetch.
     let start = agent.registry().await_start(token);
@@ -32,6 +47,12 @@ pub async fn fetching<T, E>(
         *gpus = given;
     }
     Ok(fetched)
+}
+
+async fn wait_until_held(agent: &Agent, token: &Token) {
+    while !agent.store.held().iter().any(|(held, _)| held == token) {
+        tokio::time::sleep(HOLD_POLL_INTERVAL).await;
+    }
 }
 
 /// Waits for a transfer that comes after a step. The attempt must hold no permit for a slot or a GPU.

@@ -66,6 +66,7 @@ pub async fn run_task_step(attempt: &Attempt<'_>, name: &str) -> Outcome {
             context: &context,
         }),
         event_count: 0,
+        awaits_capture: false,
         loading: None,
         kept_processes: BTreeSet::new(),
         has_damaged_handler: false,
@@ -110,6 +111,8 @@ struct TaskCall<'a> {
     call: Call<'a>,
     /// How many events the task has emitted.
     event_count: u32,
+    /// Whether the task has sent a checkpoint with `wait` that is not answered yet.
+    awaits_capture: bool,
     /// The cache key that the task is loading, or waiting for.
     loading: Option<String>,
     /// Processes that the handler has declared as its own, which do not count as left behind by the task.
@@ -202,11 +205,13 @@ impl TaskCall<'_> {
     ) -> Result<(), MessageError> {
         let Attempt { agent, task, log, .. } = self.attempt;
         match message {
-            FromHandler::Checkpoint { id, value, wait } => {
+            FromHandler::Checkpoint { value, wait, .. } => {
+                // If this is cut short by an error or a stop, `wait_until_ended` answers.
+                self.awaits_capture = wait;
                 self.attempt.queue_checkpoint(encode(&value))?;
                 if wait {
                     self.attempt.checkpoints.wait_until_captured().await;
-                    self.connection.send(&ToHandler::Captured { id });
+                    self.answer_checkpoint();
                 }
             }
             FromHandler::Stream { value, .. } => self.attempt.stream(value).await?,
@@ -235,6 +240,13 @@ impl TaskCall<'_> {
             _ => {}
         }
         Ok(())
+    }
+
+    fn answer_checkpoint(&mut self) {
+        if self.awaits_capture {
+            self.awaits_capture = false;
+            self.connection.send(&ToHandler::Captured { id: self.call.id });
+        }
     }
 
     /// Restarts the handler if it is damaged or unhealthy after the task has ended, and returns the final outcome.
@@ -298,6 +310,7 @@ impl TaskCall<'_> {
     /// Handles the messages of a task that is being stopped, until the task has ended.
     async fn wait_until_ended(&mut self) {
         loop {
+            self.answer_checkpoint();
             if let CallEnd::Ended(_) = self.receive_until_end(None).await {
                 return;
             }

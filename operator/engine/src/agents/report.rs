@@ -26,7 +26,9 @@ pub fn must_store(runs: &Runs, id: &WorkerId, report: &Report) -> bool {
         return false;
     };
     let size = || report.stored.artifacts.values().chain([output]).map(|value| encode(value).len()).sum();
-    report.can_store && !run.is_within_budget(running.attempt.unit, size())
+    // The output of a replay is discarded.
+    let is_kept = run.unit(running.attempt.unit).is_some_and(|unit| !unit.is_replay);
+    report.can_store && is_kept && !run.is_within_budget(running.attempt.unit, size())
 }
 
 /// Updates the worker from a report, and returns the event to record. A stale or repeated report has none.

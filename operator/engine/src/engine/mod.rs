@@ -159,7 +159,7 @@ impl Engine {
     pub fn transfer(&mut self, worker: &WorkerId, update: TransferUpdate, now: Timestamp) {
         self.advance(now);
         let id = update.token.run.clone();
-        if let Some(event) = agents::on_transfer(&self.runs, worker, update) {
+        if let Some(event) = agents::on_transfer(&self.runs, worker, update, self.now) {
             self.record(&id, event);
         }
     }

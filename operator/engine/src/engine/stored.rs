@@ -54,6 +54,7 @@ impl Engine {
         for (digest, value) in values {
             run.stored_values.insert(digest, value);
         }
+        self.reviewer.recheck_events(id);
         self.mark_changed(id);
     }
 

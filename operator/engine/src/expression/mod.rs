@@ -115,6 +115,15 @@ impl<'a> Scope<'a> {
         }
     }
 
+    /// Returns the reference at which a plain path stops, if it leads into a stored value that is not loaded.
+    fn unloaded_on_path(&self, node: &IdedExpr) -> Option<&'a Value> {
+        let (operand, _) = self.split_access(node)?;
+        match self.resolve_path(operand) {
+            Some(value) => Reference::stored_value(self.open(value)).map(|_| value),
+            None => self.unloaded_on_path(operand),
+        }
+    }
+
     /// Splits `a.b` or `a[b]` into `a` and the value of `b`.
     fn split_access<'n>(&self, node: &'n IdedExpr) -> Option<(&'n IdedExpr, Value)> {
         match &node.expr {
@@ -204,11 +213,14 @@ impl Expression {
             (Some(_), Depth::Nothing) => {}
             (Some(value), Depth::Top) => scope.note_top(value, unloaded),
             (Some(value), Depth::All) => scope.note_all(value, unloaded),
-            (None, _) => {
-                for (selection, value) in self.selected(scope) {
-                    selection.find_unloaded(value, scope, unloaded);
+            (None, _) => match scope.unloaded_on_path(&self.tree) {
+                Some(reference) => scope.note_top(reference, unloaded),
+                None => {
+                    for (selection, value) in self.selected(scope) {
+                        selection.find_unloaded(value, scope, unloaded);
+                    }
                 }
-            }
+            },
         }
     }
 

@@ -5,10 +5,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use limpet_crds::Phase;
 use limpet_protocol::{Content, Digest, Reference, replace_references, visit_references};
 use serde_json::Value;
 
-use super::{Scope, error::Problem};
+use super::{Scope, Steps, error::Problem};
 
 /// The most that is loaded for one run, in bytes of JSON.
 const MAX_LOADED_BYTES: u64 = 128 << 20;
@@ -48,6 +49,17 @@ impl StoredValues {
     pub fn insert(&mut self, digest: Digest, value: Result<Value, String>) {
         self.requested.remove(&digest);
         self.loaded.insert(digest, value);
+    }
+}
+
+/// The scope of a frame's own keys, which can read stored values in its params, but no steps.
+impl Steps for StoredValues {
+    fn get(&self, _name: &str) -> Option<(&Value, Phase)> {
+        None
+    }
+
+    fn stored_values(&self) -> Option<&StoredValues> {
+        Some(self)
     }
 }
 

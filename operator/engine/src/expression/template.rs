@@ -142,6 +142,14 @@ impl Text {
         self.join(scope, &mut Rendering::of_task(), |value| value)
     }
 
+    /// Returns whether any of its expressions reads `variable`.
+    pub fn reads(&self, variable: &str) -> bool {
+        self.parts.iter().any(|part| match part {
+            Part::Expression(expression) => expression.reads.variables.contains(variable),
+            Part::Literal(_) | Part::Broken(_) => false,
+        })
+    }
+
     /// Returns whether the text as it was written, without the results of its expressions, has a wildcard.
     pub fn is_pattern(&self) -> bool {
         self.parts.iter().any(|part| matches!(part, Part::Literal(text) if text.contains(['*', '?', '['])))
@@ -261,10 +269,7 @@ impl Condition {
 
     /// Returns whether the condition reads `variable`.
     pub fn reads(&self, variable: &str) -> bool {
-        self.0.parts.iter().any(|part| match part {
-            Part::Expression(expression) => expression.reads.variables.contains(variable),
-            Part::Literal(_) | Part::Broken(_) => false,
-        })
+        self.0.reads(variable)
     }
 }
 

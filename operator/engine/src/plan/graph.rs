@@ -12,7 +12,7 @@ use super::{
     step::{Context, Kind, StepPlan},
 };
 use crate::{
-    expression::{CompileEnv, Scope, Text},
+    expression::{CompileEnv, Scope, Steps, Text},
     history::{Arguments, StepId},
     purpose::Purpose,
 };
@@ -116,19 +116,30 @@ impl Graph {
         })
     }
 
-    /// Validates the params of a new frame, and evaluates the keys that depend on them.
-    pub fn arguments(&self, params: Map<String, Value>, workflow: &Value) -> Result<Arguments, FieldError> {
+    /// Validates the params of a new frame, and evaluates the keys that depend on them. `stored` has the large values
+    /// among them that the keys look into.
+    pub fn arguments(
+        &self,
+        params: Map<String, Value>,
+        workflow: &Value,
+        stored: Option<&dyn Steps>,
+    ) -> Result<Arguments, FieldError> {
         // The schema cannot judge a value by its reference.
         if self.params_schema.is_some() && !params.values().any(has_stored_value) {
             params::check(self.params_schema.as_ref(), &params)?;
         }
-        let scope = Scope { params: Some(&params), steps: None, variables: &[("workflow", workflow)] };
+        let scope = Scope { params: Some(&params), steps: stored, variables: &[("workflow", workflow)] };
         let render = |key: Option<&Text>| key.map(|key| key.render_key(&scope).map(Arc::<str>::from)).transpose();
         Ok(Arguments {
             sticky_key: render(self.sticky_key.as_ref())?.filter(|key| !key.is_empty()),
             concurrency_key: render(self.concurrency.as_ref().map(|limit| &limit.key))?,
             params,
         })
+    }
+
+    /// Returns the keys that [`Self::arguments`] evaluates.
+    pub fn keys(&self) -> impl Iterator<Item = &Text> {
+        self.sticky_key.iter().chain(self.concurrency.as_ref().map(|limit| &limit.key))
     }
 
     pub(super) fn stores_files(&self) -> bool {

@@ -19,7 +19,7 @@ pub use self::{
     graph::Graph,
     needs::{Amounts, Needs},
     source::{AdmissionError, Source},
-    step::{GraphId, Kind, Loop, StepPlan, Wait},
+    step::{Child, GraphId, Kind, Loop, StepPlan, Wait},
     work::Rendered,
 };
 use crate::{
@@ -97,7 +97,7 @@ impl Plan {
         sticky::set_binding_needs(&mut graphs, &names, purpose)?;
 
         let idempotency_key = purpose.or_else(idempotency_key(spec, &known, purpose), |_| None)?;
-        let arguments = graphs[GraphId::ROOT.0].arguments(spec.params.clone(), &workflow_variable);
+        let arguments = graphs[GraphId::ROOT.0].arguments(spec.params.clone(), &workflow_variable, None);
         let without_keys = |_| Arguments { params: spec.params.clone(), sticky_key: None, concurrency_key: None };
         Ok(Self {
             arguments: Arc::new(purpose.or_else(arguments, without_keys)?),

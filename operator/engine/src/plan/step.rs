@@ -191,15 +191,23 @@ impl StepPlan {
         self.work()?.memoize.as_deref()
     }
 
-    /// Notes the stored values that any of the step's expressions look into. A step that `is_open` has its items.
-    pub fn find_unloaded(&self, scope: &Scope<'_>, is_open: bool, unloaded: &mut Unloaded) {
-        if let Some(when) = &self.when {
+    /// Notes the stored values that must be loaded to open the step.
+    pub fn find_unloaded_to_open(&self, scope: &Scope<'_>, unloaded: &mut Unloaded) {
+        if let Some(when) = self.when.as_ref().filter(|when| !when.reads("item")) {
             when.find_unloaded(scope, unloaded);
         }
-        match &self.looping {
-            Loop::ForEach { items, .. } if !is_open => items.find_unloaded(scope, Depth::Top, unloaded),
-            Loop::Repeat { until, .. } => until.find_unloaded(scope, unloaded),
-            Loop::ForEach { .. } | Loop::Once => {}
+        if let Loop::ForEach { items, .. } = &self.looping {
+            items.find_unloaded(scope, Depth::Top, unloaded);
+        }
+    }
+
+    /// Notes the stored values that the expressions of one unit look into.
+    pub fn find_unloaded(&self, scope: &Scope<'_>, unloaded: &mut Unloaded) {
+        if let Some(when) = self.when.as_ref().filter(|when| when.reads("item")) {
+            when.find_unloaded(scope, unloaded);
+        }
+        if let Loop::Repeat { until, .. } = &self.looping {
+            until.find_unloaded(scope, unloaded);
         }
         let keys =
             [self.concurrency.as_ref().map(|limit| &limit.key), self.rate_limit.as_ref().map(|limit| &limit.key)];

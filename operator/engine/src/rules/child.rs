@@ -41,6 +41,6 @@ fn arguments(run: &Run, unit: Unit) -> Result<Arguments, FieldError> {
     if let Value::Object(given) = given {
         params.extend(given);
     }
-    let arguments = graph.arguments(params, &run.plan.workflow_variable);
+    let arguments = graph.arguments(params, &run.plan.workflow_variable, Some(&run.stored_values));
     arguments.map_err(|problem| error(format!("template {}: {problem}", child.template)))
 }

@@ -25,7 +25,11 @@ pub fn give_key(run: &Run, unit: Unit) -> Result<Option<Event>, FieldError> {
     let identity = match &memoize.key {
         Some(key) => {
             let parts = run.in_scope(unit, &[], |scope| key.render_identity(scope))?;
-            json!({"step": plan.name, "key": parts, "artifacts": work.no_artifacts})
+            // A key that is the same for all items must not give them all one result.
+            let items = run.step(unit).items.as_ref().filter(|_| !key.reads("item"));
+            let mut item = items.and_then(|items| items.get(unit.index as usize)).cloned();
+            item.iter_mut().for_each(forget_places);
+            json!({"step": plan.name, "key": parts, "item": item, "artifacts": work.no_artifacts})
         }
         None => {
             let mut rendered = run.render_work(unit)?;

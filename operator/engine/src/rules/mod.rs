@@ -98,6 +98,13 @@ impl Reviewer {
         self.due.remove(&run.sequence);
     }
 
+    /// Has the next review check all of a run's buffered events, because the last one could not.
+    pub fn recheck_events(&mut self, id: &RunId) {
+        if let Some(state) = self.states.get_mut(id) {
+            state.reviewed_event = 0;
+        }
+    }
+
     /// Returns a run whose timer is due.
     pub fn pop_timer(&mut self, now: Timestamp) -> Option<RunId> {
         self.timers.pop_due(now)

@@ -18,14 +18,25 @@ fn for_step(review: Review<'_>, step: StepRef) -> Option<Event> {
     let run = review.run;
     let now = review.snapshot.now;
     if !run.values_to_load(step, now).is_empty() {
-        return finally::skip(review, step);
+        return while_loading(review, step);
     }
     for_each::check_output_size(run, step)
         .or_else(|| for_each::open(run, step))
         .or_else(|| run.live_units(step).find_map(|(unit, state)| for_live_unit(review, unit, state)))
         .or_else(|| finally::skip(review, step))
+        // A unit that needs a memo key gets it here, even if an earlier one still waits for a worker.
         .or_else(|| for_next_unit(review, run.unit_to_look_up(step, now)?))
         .or_else(|| for_next_unit(review, run.next_unit(step, now)?))
+}
+
+/// Applies the rules that need none of the large values which a step is waiting for: those about time.
+fn while_loading(review: Review<'_>, step: StepRef) -> Option<Event> {
+    let end_wait = |(unit, state): (Unit, &UnitState)| match state.activity {
+        // An event that came in time may turn out to match.
+        Activity::Waiting { since } if review.run.inbox.is_empty() => wait::end(review, unit, since),
+        _ => None,
+    };
+    review.run.live_units(step).find_map(end_wait).or_else(|| finally::skip(review, step))
 }
 
 fn for_live_unit(review: Review<'_>, unit: Unit, state: &UnitState) -> Option<Event> {

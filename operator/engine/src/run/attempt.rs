@@ -26,11 +26,21 @@ pub struct RunningAttempt {
     pub memo_key: Option<Arc<str>>,
     /// The sequence of the save that came with its latest checkpoint.
     pub checkpoint_sequence: Option<u64>,
+    /// How many checkpoints it has put into the history.
+    pub checkpoint_count: u64,
     /// Whether no other attempt has used its workspace at the same time.
     pub(super) is_alone: bool,
 }
 
 /// How far an attempt has come. Most stay in the first stage until they end.
+///
+/// | From | To | When | Decided in |
+/// |---|---|---|---|
+/// | `Started` | `Fetching` | Its download takes more than a moment | `agents::transfer` |
+/// | `Fetching` | `Fetched` | Its download is complete | `agents::transfer` |
+/// | `Fetched` | `Admitted` | Its worker has room | `scheduler::placement` |
+/// | `Fetched` | The queue | It has waited for [`MAX_SLOT_WAIT`] | `rules::attempt_loss` |
+/// | `Started`, `Admitted` | `Saving` | Its upload takes more than a moment | `agents::transfer` |
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum AttemptStage {
     Started,

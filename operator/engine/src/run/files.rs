@@ -2,15 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use limpet_crds::Timestamp;
-use limpet_protocol::{Content, MAX_OUTPUT_BYTES, Reference, Root, visit_references};
+use limpet_protocol::{MAX_OUTPUT_BYTES, Reference, Root, visit_references};
 use serde_json::Value;
 
-use super::{Activity, Run};
-use crate::{
-    expression::Unloaded,
-    history::{Event, GroupId, StepRef, StepResult, Unit},
-};
+use super::Run;
+use crate::history::{Event, GroupId, StepResult, Unit};
 
 /// The size of a run's outputs and children's params beyond which further outputs go to the artifact store.
 const RUN_BUDGET_BYTES: usize = 64 << 20;
@@ -109,34 +105,5 @@ impl Run {
     fn largest_step_around(&self, unit: Unit) -> usize {
         let parents = self.lineage(unit.frame).filter_map(|frame| self.frame(frame).parent);
         parents.chain([unit]).map(|unit| self.step(unit).bytes).max().unwrap_or(0)
-    }
-
-    /// Returns the stored values that must be loaded before a current step can go on.
-    pub fn values_to_load(&self, step: StepRef, now: Timestamp) -> BTreeSet<Content> {
-        if !self.references.have_stored_values {
-            return BTreeSet::new();
-        }
-        let is_deciding = |activity: &Activity| matches!(activity, Activity::RoundEnded(_) | Activity::Waiting { .. });
-        let deciding = self.live_units(step).find(|(_, state)| is_deciding(&state.activity)).map(|(unit, _)| unit);
-        let is_unopened = self.step_plan(step).needs_opening() && !self.step(step).is_open;
-        let next = if is_unopened { Some(step.unit(0)) } else { self.next_unit_if_loaded(step, now) };
-        let units = [deciding, next, self.unit_to_look_up(step, now)];
-        units.into_iter().flatten().flat_map(|unit| self.values_to_load_for(unit)).collect()
-    }
-
-    /// Returns the stored values that the expressions of one unit look into, and that are not loaded.
-    pub fn values_to_load_for(&self, unit: Unit) -> BTreeSet<Content> {
-        let mut unloaded = Unloaded::default();
-        if self.references.have_stored_values {
-            let round_output = match self.unit(unit).map(|state| &state.activity) {
-                Some(Activity::RoundEnded(output)) => Some(("output", &**output)),
-                _ => None,
-            };
-            let is_open = self.step(unit).is_open;
-            self.in_scope(unit, round_output.as_slice(), |scope| {
-                self.step_plan(unit).find_unloaded(scope, is_open, &mut unloaded)
-            });
-        }
-        unloaded.wanted
     }
 }

@@ -13,6 +13,7 @@ mod attempt;
 mod binding;
 mod files;
 mod frame;
+mod loading;
 mod local_state;
 mod readiness;
 mod render;

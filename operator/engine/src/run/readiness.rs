@@ -46,11 +46,11 @@ impl Run {
 
     /// Returns the unit of a current step that may start now. A retry comes before a new unit.
     pub fn next_unit(&self, step: StepRef, now: Timestamp) -> Option<Unit> {
-        self.next_unit_if_loaded(step, now).filter(|unit| self.values_to_load_for(*unit).is_empty())
+        self.next_due_unit(step, now).filter(|unit| self.values_to_load_for(*unit).is_empty())
     }
 
     /// Returns the unit that may start once the stored values that it looks into are loaded.
-    pub(super) fn next_unit_if_loaded(&self, step: StepRef, now: Timestamp) -> Option<Unit> {
+    pub(super) fn next_due_unit(&self, step: StepRef, now: Timestamp) -> Option<Unit> {
         let state = self.step(step);
         if (self.step_plan(step).needs_opening() && !state.is_open) || self.is_paused(step.frame) {
             return None;
@@ -75,7 +75,7 @@ impl Run {
     /// Returns a unit of a step with `memoize` that needs its key. New units are looked up while earlier ones wait.
     pub fn unit_to_look_up(&self, step: StepRef, now: Timestamp) -> Option<Unit> {
         self.step_plan(step).memoize()?;
-        let next = self.next_unit_if_loaded(step, now)?;
+        let next = self.next_due_unit(step, now)?;
         let has_key = self.unit(next).is_some_and(|state| state.memo_key.is_some());
         if has_key {
             (self.startable_units(step) > 0).then_some(step.unit(self.step(step).next_index))

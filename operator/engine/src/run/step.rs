@@ -68,7 +68,7 @@ pub struct UnitState {
     pub first_attempt: Option<u32>,
     /// Its latest checkpoint, if the run saves its workspace. Otherwise checkpoints are not in the history.
     pub checkpoint: Option<Content>,
-    /// Whether an attempt was withdrawn. Later ones keep their slot while they fetch, so that it happens only once.
+    /// Whether an attempt was withdrawn. Later ones keep their slot while they fetch, unless the store holds them back.
     pub was_withdrawn: bool,
     pub memo_key: Option<Arc<str>>,
     /// Why its last attempt did not succeed.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use limpet_crds::Phase;
 use limpet_protocol::Reference;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{
     simulator::{Holds, World, worker},
@@ -96,7 +96,56 @@ fn a_large_value_is_loaded_only_for_an_expression_that_looks_inside() {
     let (one, loads) = run("${steps.large.output[1]}");
     assert!(Reference::stored_value(&one).is_some() && loads == 0);
 
-    assert_eq!(run("${steps.large.output.map(it, has(it.attempt))}"), (json!([true, true]), 1));
-    assert!(run("${steps.large.output[1].attempt}").0.is_number());
+    assert_eq!(run("${steps.large.output.map(it, has(it.attempt))}"), (json!([true, true]), 2));
+    let (field, loads) = run("${steps.large.output[1].attempt}");
+    assert!(field.is_number() && loads == 1);
     assert!(run("as text: ${steps.large.output[0]}").0.as_str().unwrap().starts_with(r#"as text: {"attempt":"#));
+}
+
+/// Starts a run in which the step `large` has two stored outputs, and `next` follows it.
+fn start_after_large_values(world: &mut World, mut next: Value) {
+    next["name"] = json!("next");
+    next["dependsOn"] = json!(["large"]);
+    let large = json!({"name": "large", "task": "work", "forEach": [1, 2], "input": {"large": true}});
+    world.create("run", &json!({"steps": [large, next]}));
+    world.run_for(60 * SECOND);
+}
+
+#[test]
+fn items_that_each_pass_on_one_large_value_load_none() {
+    let mut world = world();
+    start_after_large_values(
+        &mut world,
+        yaml("{task: work, forEach: [0, 1], input: {v: '${steps.large.output[item]}'}}"),
+    );
+    assert_eq!((world.status("run").phase, world.loads()), (Some(Phase::Succeeded), 0));
+}
+
+#[test]
+fn the_key_of_a_child_reads_a_large_value_and_not_its_reference() {
+    let mut world = world();
+    world.add_template("child", &yaml("{stickyKey: 'of-${params.doc.attempt}', steps: [{name: inner, task: work}]}"));
+    let next = yaml("{forEach: '${steps.large.output}', workflow: {template: child, params: {doc: '${item}'}}}");
+    start_after_large_values(&mut world, next);
+    let keys = world.executions.iter().filter_map(|execution| execution.task.key.as_ref());
+    assert_eq!(keys.map(|key| key.name.as_str()).collect::<Vec<_>>(), ["of-1", "of-2"]);
+}
+
+#[test]
+fn a_wait_whose_condition_is_not_loaded_keeps_its_event_and_its_timeout() {
+    for (event, phase) in [(Some(1), Phase::Succeeded), (None, Phase::Failed)] {
+        let mut world = world();
+        let wait = yaml("waitFor: {event: done, match: '${event == steps.large.output[0].attempt}', timeout: 30m}");
+        start_after_large_values(&mut world, wait);
+        world.artifacts.is_down = true;
+        world.stop_operator();
+        world.start_operator();
+        if let Some(data) = event {
+            world.publish("done", json!(data));
+            world.run_for(60 * SECOND);
+            world.artifacts.restart(world.now);
+        }
+        world.finish_within(HOUR);
+        assert_eq!(world.status("run").phase, Some(phase));
+    }
 }

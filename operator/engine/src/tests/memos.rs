@@ -126,3 +126,11 @@ fn a_run_that_ignores_memos_executes_and_stores_its_result() {
     assert_eq!(executions_of(&mut world, &ignoring), 1);
     assert_eq!(executions_of(&mut world, &memoized("input: {n: 1}")), 0);
 }
+
+#[test]
+fn items_are_told_apart_by_themselves_unless_the_key_reads_them() {
+    let with_key =
+        |key: &str| json!({"steps": [{"name": "a", "task": "work", "forEach": [1, 2, 3], "memoize": {"key": key}}]});
+    assert_eq!(executions_of(&mut world(), &with_key("v1")), 3);
+    assert_eq!(executions_of(&mut world(), &with_key("${item % 2}")), 2);
+}

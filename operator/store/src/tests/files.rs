@@ -108,7 +108,7 @@ fn a_step_cannot_store_what_a_link_leads_to_outside_its_workspace() {
         assert!(matches!(refusal, Some(Error::Invalid(cause)) if cause.contains("outside the workspace")), "{path}");
     }
     assert!(Source::matching("out/*", &workspace, None).is_err());
-    assert_eq!(Source::matching("door/*", &workspace, None).unwrap().len(), 0);
+    assert!(Source::matching("door/*", &workspace, None).is_err());
     // Within a directory, the link itself is stored.
     assert_eq!(worker.upload(&workspace.join("out")).unwrap().size(), 3);
 }

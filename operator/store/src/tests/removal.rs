@@ -74,7 +74,7 @@ fn a_blob_goes_an_hour_after_its_last_use_once_two_sweeps_in_a_row_have_missed_i
     let at = |minutes| began + Duration::from_mins(minutes);
     let (blob, none) = (BlobId::default(), HashSet::new());
     let mut ledger = Ledger::new(Policy::default());
-    ledger.reserve("ns", blob, 1, true, began).unwrap();
+    ledger.reserve("ns", blob, 1, true, began);
 
     for minutes in [5, 10, 59] {
         assert_eq!(ledger.condemn("ns", &none, at(minutes)), []);

@@ -59,7 +59,7 @@ fn a_request_needs_a_current_grant_for_what_it_does() {
             StoreAccess { grant, ..link.access(write()) },
             Method::POST,
             "/v1/uploads",
-            r#"{"size":1,"direct":false}"#,
+            r#"{"size":1,"remaining":1,"direct":false}"#,
         )
     };
     assert_eq!(reserve(link.key.sign(write(), now)), StatusCode::OK);
@@ -80,13 +80,20 @@ fn a_namespace_at_its_quota_is_held_back_and_no_other_is() {
     let upload = |namespace: &str, seed| store.worker(namespace).upload_bytes(random_bytes(seed, 2 * MIB));
     upload("ns", 0).unwrap();
     let refusal = upload("ns", 1).unwrap_err();
-    assert!(matches!(&refusal, Error::Held(cause) if cause.contains("namespace ns has reached its quota of 3 MiB")));
+    assert!(matches!(&refusal, Error::Held(cause) if cause.contains("quota of 3 MiB has no room for 2 MiB more")));
     for (namespace, seed) in [("other", 0), ("large", 0), ("large", 1)] {
         upload(namespace, seed).unwrap();
     }
 
     let restarted = TestStore::on(store.volume, Policy { quota: Some(3 * MIB as u64), ..Policy::default() });
     assert!(matches!(restarted.worker("ns").upload_bytes(random_bytes(1, 2 * MIB)), Err(Error::Held(_))));
+}
+
+#[test]
+fn an_upload_that_cannot_fit_takes_no_room_from_others() {
+    let store = TestStore::with(Policy { capacity: Some(20 * MIB as u64), ..Policy::default() });
+    assert!(matches!(store.worker("ns").upload_bytes(random_bytes(0, 33 * MIB)), Err(Error::Held(_))));
+    store.worker("other").upload_bytes(random_bytes(1, 16 * MIB)).unwrap();
 }
 
 #[test]

@@ -50,6 +50,7 @@ impl Run {
                 stage,
                 memo_key,
                 checkpoint_sequence: None,
+                checkpoint_count: 0,
                 is_alone,
             },
         );
@@ -78,6 +79,7 @@ impl Run {
     pub(super) fn record_checkpoint(&mut self, number: u32, checkpoint: Content, save: Save) -> Applied {
         let running = self.running_mut(number)?;
         running.checkpoint_sequence = Some(save.sequence);
+        running.checkpoint_count += 1;
         let (unit, group) = (running.attempt.unit, running.group);
         if let Some(group) = group {
             self.local_state_mut(group).record_save(save);

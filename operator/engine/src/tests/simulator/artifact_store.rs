@@ -86,7 +86,7 @@ pub fn blobs_of_result(result: &MemoResult) -> BTreeSet<BlobId> {
 }
 
 impl World {
-    /// Returns how often the engine has asked for large values.
+    /// Returns how many large values the engine has asked for.
     pub fn loads(&self) -> usize {
         self.audit.coverage.loads
     }
@@ -133,7 +133,7 @@ impl World {
             other => panic!("an expression of {} needs a value, and finds {other:?}", load.run),
         };
         let values = load.contents.iter().map(read).collect();
-        self.audit.coverage.loads += 1;
+        self.audit.coverage.loads += load.contents.len();
         self.send_input(Input::Values(load.run, values));
     }
 

@@ -72,7 +72,11 @@ impl World {
             assert_eq!(self.expand(output)["attempt"], *attempt, "the result of another attempt was recorded");
         }
         if let Event::AttemptStarted(attempt) = &entry.event {
+            self.check_isolation(attempt);
             self.check_start(id, attempt, entry.at);
+        }
+        if let Event::AttemptAdmitted { attempt, .. } = &entry.event {
+            self.check_isolation(&self.audit.rebuilt[id].run.running[attempt].attempt);
         }
         let known = self.audit.rebuilt.get_mut(id).expect("a run changed after its end");
         assert_eq!(entry.index, known.run.entry_count);
@@ -120,13 +124,17 @@ impl World {
         }
     }
 
+    /// Checks, as an attempt gets a slot, that a suspect shares its worker only with transfers.
+    fn check_isolation(&self, attempt: &Attempt) {
+        let running = self.audit.rebuilt.values().flat_map(|known| known.run.running.values());
+        for neighbour in running.filter(|it| it.attempt.worker_id == attempt.worker_id && it.holds_slot()) {
+            assert!(attempt.isolation.or(neighbour.attempt.isolation).is_none(), "a suspect does not run alone");
+        }
+    }
+
     /// Checks the start of an attempt against the limits that runs share.
     fn check_start(&mut self, id: &RunId, attempt: &Attempt, started_at: Timestamp) {
         let Audit { rebuilt, limited_starts, idempotent_runs, .. } = &mut self.audit;
-        let running = rebuilt.values().flat_map(|known| known.run.running.values());
-        for neighbour in running.filter(|running| running.attempt.worker_id == attempt.worker_id) {
-            assert!(attempt.isolation.or(neighbour.attempt.isolation).is_none(), "a suspect does not run alone");
-        }
         if attempt.permit.as_deref() == Some("shared") {
             let holders = rebuilt
                 .values()

@@ -54,7 +54,8 @@ impl Agent {
     /// An order to start is believed only once the engine knows of the fetch.
     fn awaits_start(&self, token: &Token) -> bool {
         let is_fetched = self.transfers.get(token).is_some_and(|transfer| matches!(transfer.stage, Stage::Fetched));
-        is_fetched && self.updates.get(token).and_then(VecDeque::front) != Some(&TransferStage::Fetching)
+        let next_update = self.updates.get(token).and_then(VecDeque::front);
+        is_fetched && !matches!(next_update, Some(TransferStage::Fetching | TransferStage::Held))
     }
 }
 
@@ -110,10 +111,14 @@ impl World {
         let is_held = !self.reaches_store(index);
         let Some(agent) = self.machines[index].agent_of(session) else { return };
         let Some(transfer) = agent.transfers.get_mut(token) else { return };
+        let is_newly_held_fetch = is_held && !transfer.is_held && matches!(transfer.stage, Stage::Fetching);
         transfer.is_held = is_held;
         if is_held {
             self.audit.coverage.holds += 1;
             self.yield_slot(index, token);
+            if is_newly_held_fetch {
+                self.queue_update(index, token, TransferStage::Held);
+            }
             return self.after(RETRY_DELAY, SimEvent::TransferEnds(index, session, token.clone()));
         }
         let transfer = agent.transfers.remove(token).unwrap();
