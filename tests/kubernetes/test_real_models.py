@@ -160,7 +160,7 @@ def test_a_fine_tuning_that_loses_its_node_for_good_ends_elsewhere_with_the_same
     namespace.kubectl("exec", lost["pod"], "--", "sh", "-c", STOP_AFTER_TWO_EPOCHS, "sh", handler)
     second_loss = re.findall(r"saved epoch 2, with a loss of (\S+)", printed_by_workers(namespace))[0]
     wait_for("that epoch's checkpoint", lambda: has_blob_with(cluster, namespace.name, f",{second_loss}".encode()))
-    cluster.cordon(lost["node"])
+    cluster.taint(lost["node"], "reclaimed")
     namespace.patch("workerpool", "trainer", replicas=2)
     namespace.wait_until("workerpool", "trainer", LIMIT, readyReplicas=2)
     cluster.power_off(lost["node"])
