@@ -164,6 +164,7 @@ install_helm() {
 }
 
 install_s3() {
+  has openssl || apt_install openssl
   if has micromamba; then
     conda_env "seaweedfs-$seaweedfs_version" "seaweedfs=$seaweedfs_version"
     ln -sf "$cache/seaweedfs-$seaweedfs_version/bin/weed" "$bin/"

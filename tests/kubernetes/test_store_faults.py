@@ -112,3 +112,15 @@ def test_content_stays_while_anything_refers_to_it_and_its_removal_frees_the_quo
     namespace.kubectl("delete", "workflow", "first")
     namespace.wait_for_success("second")
     assert namespace.witness.steps("second") == ["make", "hold", "check"]
+
+
+def test_without_a_store_a_step_that_needs_one_waits_until_there_is_one(namespace: Namespace, release: Release) -> None:
+    release.upgrade("artifacts.enabled=false")
+    wait_for("the store to go", lambda: not release.pods("store"))
+    namespace.start_pools(pool("sender"), pool("receiver"))
+    namespace.apply(hand_over("held", 1), workflow("plain", "none", step("work")))
+    namespace.wait_for_success("plain")
+    namespace.wait_until("workflow", "held", reason="WaitingForArtifactStore")
+    release.install()
+    namespace.wait_for_success("held")
+    assert namespace.witness.steps("held") == ["make", "hold", "check"]

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# Runs SeaweedFS as an S3 server on ADDRESS:8333, with the bucket `limpet`. Its ports are fixed, so run it in a network
-# namespace. Once the bucket exists, DIRECTORY/credentials holds the access key and the secret key, one on each line.
+# Runs SeaweedFS as an S3 server with the bucket `limpet`, on ADDRESS:8333 and with TLS on ADDRESS:8334. Its ports are
+# fixed, so run it in a network namespace. Its CA is DIRECTORY/ca.crt.
+# Once the bucket exists, DIRECTORY/credentials holds the access key and the secret key, one on each line.
 # Usage: tests/s3/serve.sh ADDRESS DIRECTORY
 set -euo pipefail
 
@@ -18,6 +19,11 @@ cat >identities.json <<JSON
 }]}
 JSON
 
+new_certificate() { openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 "$@" 2>/dev/null; }
+new_certificate -subj /CN=ca -keyout ca.key -out ca.crt
+new_certificate -subj /CN=s3 -keyout tls.key -out tls.crt -CA ca.crt -CAkey ca.key \
+  -addext "subjectAltName=IP:$address" -addext basicConstraints=CA:FALSE
+
 create_bucket() {
   for _ in {1..30}; do
     if echo 's3.bucket.create -name limpet' | timeout 20 "$weed" shell -master=127.0.0.1:9333 2>&1 | grep -qi 'created bucket'; then
@@ -33,4 +39,5 @@ create_bucket &
 
 exec "$weed" server -dir=. -ip=127.0.0.1 -master.telemetry=false -master.volumeSizeLimitMB=1024 \
   -volume.port=9380 -volume.max=30 -filer.localSocket=filer.sock \
-  -s3 -s3.ip.bind="$address" -s3.config=identities.json -s3.localSocket=s3.sock -s3.port.iceberg=0
+  -s3 -s3.ip.bind="$address" -s3.config=identities.json -s3.localSocket=s3.sock -s3.port.iceberg=0 \
+  -s3.port.https=8334 -s3.cert.file=tls.crt -s3.key.file=tls.key

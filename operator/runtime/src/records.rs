@@ -124,6 +124,20 @@ mod tests {
         assert_eq!(unpack(br#"{"format":3,"events":[]}"#), Err(RecordError::NewerFormat(3)));
     }
 
+    #[test]
+    fn only_a_record_with_a_new_kind_of_event_has_format_2() {
+        let formats = |events: &[&str]| {
+            let entry = |event: &&str| {
+                let entry = json!({"index": 0, "at": "2030-01-01T00:00:00Z", "event": {*event: {"attempt": 1}}});
+                ("run".parse().unwrap(), serde_json::from_value(entry).unwrap())
+            };
+            let records = pack(&[], &events.iter().map(entry).collect::<Vec<_>>());
+            records.iter().map(|record| unpack(&record.payload).unwrap().format).collect::<Vec<_>>()
+        };
+        assert_eq!(formats(&["attempt_declined", "attempt_declined"]), [1]);
+        assert_eq!(formats(&["attempt_declined", "attempt_saving"]), [1, 2]);
+    }
+
     /// These files are never changed: a new format gets a directory of its own.
     #[test]
     fn a_history_of_format_1_restores_to_the_same_outcomes() {

@@ -44,8 +44,9 @@ def use_s3(release: Release) -> str:
     release.kubectl("create", "secret", "generic", name, *variables)
     release.upgrade(
         "artifacts.bucket.url=s3://limpet/tests",
-        f"artifacts.bucket.options.endpoint=http://{address}:8333",
+        f"artifacts.bucket.options.endpoint=https://{address}:8334",
         f"artifacts.bucket.secret={name}",
+        options=(f"--set-file=artifacts.bucket.ca={cluster.folder / name / 'ca.crt'}",),
     )
     return secret
 

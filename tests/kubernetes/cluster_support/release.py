@@ -37,10 +37,10 @@ class Release:
         self._helm("upgrade", "--install", "limpet", chart, f"--values={self._values}", *overrides, *options, "--wait")
         self.wait_for_operator()
 
-    def upgrade(self, *settings: str) -> None:
+    def upgrade(self, *settings: str, options: tuple[str, ...] = ()) -> None:
         """Upgrades the release with these settings, and restores the defaults when the test ends."""
         self.cluster.add_cleanup(self.install)
-        self.install(*settings)
+        self.install(*settings, options=options)
 
     def uninstall(self) -> None:
         """Uninstalls the release until the test ends."""

@@ -54,7 +54,7 @@ def count_in_state(ctx):
 
 @noted_task
 def train(ctx):
-    """Takes a checkpoint after each of two epochs, spoils its file, and waits. A later attempt returns what it finds."""
+    """Takes two checkpoints, spoils its file, and waits. A later attempt returns what it finds."""
     weights = ctx.workspace / "weights"
     if (epoch := ctx.restore()) is not None:
         return {"epoch": epoch, "weights": weights.read_text()}

@@ -7,11 +7,11 @@ use std::{
 
 use http::{Method, StatusCode};
 use limpet_artifacts::{Call, Connection, Error, HttpConnection, Lease, SavedWorkspace, upload_bytes};
-use limpet_protocol::{Content, Reference, store::StoreAccess};
+use limpet_protocol::{BlobId, Content, Reference, store::StoreAccess};
 use serde_json::json;
 
 use super::{MIB, TestStore, random_bytes};
-use crate::{Policy, Right, StoreKey};
+use crate::{Backend, BucketOptions, Policy, Right, StoreKey};
 
 fn content_of(reference: &Reference) -> Content {
     let Reference::File { content, .. } = reference else { panic!("{reference:?} is not a file") };
@@ -120,4 +120,15 @@ fn a_forged_listing_writes_nothing_outside_its_directory() {
         assert_eq!(fs::read_dir(worker.path("outside")).unwrap().count(), 1);
         assert_eq!(fs::read(&outside).unwrap(), b"mine");
     }
+}
+
+#[tokio::test]
+async fn a_signed_upload_is_for_one_new_object_of_its_namespace() {
+    let options = [("endpoint", "http://127.0.0.1:1"), ("access_key_id", "key"), ("secret_access_key", "hidden")];
+    let options = options.map(|(key, value)| (key.into(), value.into())).into();
+    let bucket = Backend::bucket(BucketOptions { url: "s3://bucket/prefix".into(), options, ca: None }).unwrap();
+    let signed = bucket.sign_put("ns", &BlobId::default()).await.unwrap().unwrap();
+    assert!(signed.url.starts_with(&format!("http://127.0.0.1:1/bucket/prefix/ns/{}?", BlobId::default())));
+    assert!(signed.url.contains("SignedHeaders=host%3Bif-none-match") && !signed.url.contains("hidden"));
+    assert_eq!(signed.headers["if-none-match"], "*");
 }
