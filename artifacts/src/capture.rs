@@ -61,6 +61,8 @@ pub struct Capture {
     pub(crate) copies: Vec<Extent>,
     pub(crate) items: Vec<Item>,
     pub(crate) entry_count: usize,
+    /// The first link that leads out of the directory that it was found in.
+    leaving_link: Option<PathBuf>,
 }
 
 impl Capture {
@@ -73,6 +75,7 @@ impl Capture {
             copies: Vec::new(),
             items: Vec::new(),
             entry_count: 0,
+            leaving_link: None,
         }
     }
 
@@ -127,7 +130,19 @@ impl Capture {
                 .extend(self.entry(found, |capture| capture.copy_whole(found).map(|copy| Some(Bytes::Copied(copy))))?);
             Ok(())
         })?;
+        if self.leaving_link.is_none() {
+            let link = entries.iter().find(|entry| entry.is_link_out());
+            self.leaving_link = link.map(|link| directory.as_path().join(link.path.as_path()));
+        }
         Ok(entries)
+    }
+
+    /// Returns a warning for the user, if a directory has a link that will not work where the directory is read.
+    pub fn warning(&self) -> Option<String> {
+        let link = self.leaving_link.as_ref()?;
+        Some(format!(
+            "{link:?} is stored as a link, which leads out of its directory; to store its content, use cp -RL"
+        ))
     }
 
     /// Returns the entry for what a walk has found, if it can be stored. `bytes` is called for a file.

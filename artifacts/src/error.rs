@@ -21,31 +21,31 @@ pub enum Error {
     /// What was asked for cannot be done, however often it is tried.
     #[error("{0}")]
     Invalid(String),
-    #[error("{}: {source}", path.display())]
-    Disk { path: PathBuf, source: io::Error },
+    #[error("{}: {cause}", path.display())]
+    Disk { path: PathBuf, cause: io::Error },
     /// An error that concerns one file or artifact.
-    #[error("{name}: {source}")]
-    About { name: String, source: Box<Error> },
+    #[error("{name}: {cause}")]
+    About { name: String, cause: Box<Error> },
 }
 
 impl Error {
     /// Returns a function that names the file of an I/O error.
     pub fn at<E: Into<io::Error>>(path: &Path) -> impl FnOnce(E) -> Self {
-        move |source| Self::Disk { path: path.into(), source: source.into() }
+        move |cause| Self::Disk { path: path.into(), cause: cause.into() }
     }
 
     /// Names what the error concerns, unless it concerns the store as a whole.
     pub fn about(self, name: impl ToString) -> Self {
         match self {
             Self::Held(_) | Self::Stopped => self,
-            source => Self::About { name: name.to_string(), source: Box::new(source) },
+            cause => Self::About { name: name.to_string(), cause: Box::new(cause) },
         }
     }
 
     /// Returns the error without the names around it.
     pub fn cause(&self) -> &Self {
         match self {
-            Self::About { source, .. } => source.cause(),
+            Self::About { cause, .. } => cause.cause(),
             other => other,
         }
     }

@@ -11,7 +11,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `workspace` | Saves what has changed in a workspace, and restores it |
+//! | `workspace`, `fingerprint` | Save what has changed in a workspace, and restore it |
 //! | `select`, `pattern`, `walk` | Find the files to store, and follow no link out of their directory |
 //! | `capture`, `upload` | Take private copies of them, and store those |
 //! | `fetch`, `deliver` | Download content, and put it where a step or a user reads it |
@@ -28,6 +28,7 @@ mod connection;
 mod deliver;
 mod error;
 mod fetch;
+mod fingerprint;
 mod listing;
 mod monitor;
 mod parallel;
@@ -48,12 +49,12 @@ pub use self::{
     connection::{Call, Connection, HttpConnection, Reply, tls_provider},
     deliver::{deliver, load_values},
     error::{Error, Result},
+    fingerprint::{Fingerprint, fingerprint},
     monitor::Monitor,
     read::{Blobs, read_bytes, read_value},
     select::Source,
     trace::trace,
     upload::{Lease, Uploaded, upload, upload_bytes},
-    walk::{Fingerprint, fingerprint},
     workspace::{CapturedWorkspace, SavedWorkspace},
 };
 

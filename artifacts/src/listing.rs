@@ -11,7 +11,7 @@ use std::{
     ffi::OsStr,
     io::{BufRead, Read},
     os::unix::ffi::OsStrExt,
-    path::Path,
+    path::{Component, Path},
 };
 
 use limpet_protocol::{Content, Digest};
@@ -75,6 +75,15 @@ pub enum Kind<F = Content> {
     File(F),
     Directory,
     Link(Name),
+}
+
+impl<F> Entry<F> {
+    /// Returns whether it is a link whose target is absolute, or climbs above the top of the listing.
+    pub fn is_link_out(&self) -> bool {
+        let Kind::Link(target) = &self.kind else { return false };
+        let climbs = target.as_path().components().take_while(|part| *part == Component::ParentDir).count();
+        target.as_path().is_absolute() || climbs >= self.path.as_path().components().count()
+    }
 }
 
 impl Entry {

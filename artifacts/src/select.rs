@@ -37,7 +37,7 @@ impl Source {
         let real = match fs::canonicalize(workspace.join(path)) {
             Ok(real) => real,
             Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
-                return Err(Error::Invalid(format!("{} does not exist", path.display())));
+                return Err(Error::Invalid(format!("{} does not exist in the workspace", path.display())));
             }
             Err(error) => return Err(Error::at(path)(error)),
         };

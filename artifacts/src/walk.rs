@@ -4,7 +4,6 @@
 use std::{
     ffi::{CStr, CString, OsStr},
     fs::File,
-    hash::{DefaultHasher, Hash, Hasher},
     os::{
         fd::{AsFd, BorrowedFd, OwnedFd},
         unix::ffi::OsStrExt,
@@ -26,7 +25,7 @@ const MAX_DEPTH: usize = 200;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Stamp {
     inode: u64,
-    type_and_mode: u32,
+    pub type_and_mode: u32,
     pub size: u64,
     /// In nanoseconds since the Unix epoch.
     pub modified: i64,
@@ -70,7 +69,14 @@ pub struct Found<'a> {
     pub stamp: Stamp,
 }
 
-impl Found<'_> {
+impl<'a> Found<'a> {
+    /// Reads the stamp of an entry. Returns `None` if the entry has been deleted.
+    pub fn new(parent: BorrowedFd<'a>, name: &'a CStr, path: &'a [u8]) -> Result<Option<Self>> {
+        let stat = rustix::fs::statat(parent, name, AtFlags::SYMLINK_NOFOLLOW);
+        let stat = unless_gone(stat, Path::new(OsStr::from_bytes(path)))?;
+        Ok(stat.map(|stat| Self { parent, name, path, stamp: Stamp::new(&stat) }))
+    }
+
     pub fn as_path(&self) -> &Path {
         Path::new(OsStr::from_bytes(self.path))
     }
@@ -88,7 +94,7 @@ impl Found<'_> {
 }
 
 /// Treats an entry that has been deleted or replaced since it was listed as one that was never there.
-fn unless_gone<T>(result: rustix::io::Result<T>, path: &Path) -> Result<Option<T>> {
+pub fn unless_gone<T>(result: rustix::io::Result<T>, path: &Path) -> Result<Option<T>> {
     match result {
         Ok(value) => Ok(Some(value)),
         Err(Errno::NOENT | Errno::LOOP | Errno::NOTDIR) => Ok(None),
@@ -106,70 +112,51 @@ pub fn open_top(path: &Path) -> Result<OwnedFd> {
     open_directory(CWD, path).map_err(Error::at(path))
 }
 
+/// Returns the names in a directory, in any order. `path` names it in an error.
+pub fn list(directory: BorrowedFd<'_>, path: &Path) -> Result<Vec<CString>> {
+    let read = || {
+        let mut names = Vec::new();
+        for entry in Dir::read_from(directory)? {
+            let entry = entry?;
+            if !matches!(entry.file_name().to_bytes(), b"." | b"..") {
+                names.push(entry.file_name().to_owned());
+            }
+        }
+        Ok(names)
+    };
+    Ok(unless_gone(read(), path)?.unwrap_or_default())
+}
+
 /// Visits all that is below a directory: each directory before what it holds, and siblings in the order of their names.
 pub fn walk(top: BorrowedFd<'_>, visit: &mut impl FnMut(&Found<'_>) -> Result<()>) -> Result<()> {
-    walk_below(top, &mut Vec::new(), 0, true, visit)
+    walk_below(top, &mut Vec::new(), 0, visit)
 }
 
 fn walk_below(
     directory: BorrowedFd<'_>,
     path: &mut Vec<u8>,
     depth: usize,
-    is_sorted: bool,
     visit: &mut impl FnMut(&Found<'_>) -> Result<()>,
 ) -> Result<()> {
     let as_path = |path: &[u8]| Path::new(OsStr::from_bytes(path)).to_path_buf();
     if depth > MAX_DEPTH {
         return Err(Error::Invalid(format!("{} is more than {MAX_DEPTH} directories deep", as_path(path).display())));
     }
-    let listed = Dir::read_from(directory).and_then(Iterator::collect::<rustix::io::Result<Vec<_>>>);
-    let mut listed = unless_gone(listed, &as_path(path))?.unwrap_or_default();
-    if is_sorted {
-        listed.sort_unstable_by(|one, other| one.file_name().cmp(other.file_name()));
-    }
+    let mut names = list(directory, &as_path(path))?;
+    names.sort_unstable();
 
     let length = path.len();
-    for name in listed.iter().map(|entry| entry.file_name()).filter(|name| !matches!(name.to_bytes(), b"." | b"..")) {
+    for name in &names {
         path.truncate(length);
         path.extend_from_slice(name.to_bytes());
-        let stat = rustix::fs::statat(directory, name, AtFlags::SYMLINK_NOFOLLOW);
-        let Some(stat) = unless_gone(stat, Path::new(OsStr::from_bytes(path)))? else { continue };
-        let found = Found { parent: directory, name, path, stamp: Stamp::new(&stat) };
+        let Some(found) = Found::new(directory, name, path)? else { continue };
         visit(&found)?;
         if found.stamp.file_type() == FileType::Directory
             && let Some(below) = unless_gone(open_directory(directory, name), found.as_path())?
         {
             path.push(b'/');
-            walk_below(below.as_fd(), path, depth + 1, is_sorted, visit)?;
+            walk_below(below.as_fd(), path, depth + 1, visit)?;
         }
     }
     Ok(())
-}
-
-/// A summary of the paths and stamps in a tree, in any order. It changes when the tree does.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Fingerprint(u64);
-
-impl Fingerprint {
-    pub(crate) fn add(&mut self, path: &[u8], stamp: &Stamp) {
-        let mut hasher = DefaultHasher::new();
-        hasher.write(path);
-        match stamp.file_type() {
-            FileType::RegularFile | FileType::Symlink => stamp.hash(&mut hasher),
-            // A temporary file changes the times of its directory, and leaves nothing else behind.
-            FileType::Directory => stamp.type_and_mode.hash(&mut hasher),
-            _ => return,
-        }
-        self.0 = self.0.wrapping_add(hasher.finish());
-    }
-}
-
-/// Returns the fingerprint of a directory. It opens no file.
-pub fn fingerprint(directory: &Path) -> Result<Fingerprint> {
-    let mut fingerprint = Fingerprint::default();
-    walk_below(open_top(directory)?.as_fd(), &mut Vec::new(), 0, false, &mut |found| {
-        fingerprint.add(found.path, &found.stamp);
-        Ok(())
-    })?;
-    Ok(fingerprint)
 }

@@ -18,9 +18,10 @@ use crate::{
     capture::{Bytes, Item},
     chunks::Chunk,
     deliver::{Purpose, read_listing, write_tree},
+    fingerprint::{Fingerprint, fingerprint},
     listing::{Entry, Kind, Name},
     upload::{KnownPieces, upload_with},
-    walk::{self, Fingerprint, Found, Stamp},
+    walk::{self, Found, Stamp},
 };
 
 /// How long a file must have been left alone before it is copied. It is longer than a tick of the file system's
@@ -87,7 +88,7 @@ impl SavedWorkspace {
 
     /// Returns whether the workspace is still as it was saved.
     pub fn is_current(&self, workspace: &Path) -> Result<bool> {
-        Ok(self.fingerprint.is_some() && self.fingerprint == Some(walk::fingerprint(workspace)?))
+        Ok(self.fingerprint.is_some() && self.fingerprint == Some(fingerprint(workspace)?))
     }
 
     /// Makes sure that the store still has the save, and keeps it for as long as `lease` is renewed.

@@ -129,6 +129,35 @@ pub fn visit_references(value: &Value, visit: &mut impl FnMut(Reference)) {
     }
 }
 
+/// A reference, and the way to it within a value.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Located {
+    /// Keys and indexes. The indexes of one list have the same width, so they sort as text.
+    pub path: Vec<String>,
+    pub reference: Reference,
+}
+
+/// Returns the references in a value that is at `path`, in order.
+pub fn locate_references(value: &Value, path: &[String]) -> Vec<Located> {
+    if let Some(reference) = Reference::parse(value) {
+        return vec![Located { path: path.into(), reference }];
+    }
+    let below = |key: String, child: &Value| locate_references(child, &[path, &[key]].concat());
+    let may_hold_any = |child: &Value| child.is_array() || child.is_object();
+    match value {
+        Value::Array(items) => {
+            let width = items.len().saturating_sub(1).to_string().len();
+            let children = items.iter().enumerate().filter(|(_, item)| may_hold_any(item));
+            children.flat_map(|(index, item)| below(format!("{index:0width$}"), item)).collect()
+        }
+        Value::Object(fields) => {
+            let children = fields.iter().filter(|(_, field)| may_hold_any(field));
+            children.flat_map(|(key, field)| below(key.clone(), field)).collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
 /// Replaces each reference in a value for which `replace` returns something. A replacement is not searched again.
 pub fn replace_references(value: &mut Value, replace: &mut impl FnMut(Reference) -> Option<Value>) {
     if let Some(reference) = Reference::parse(value) {

@@ -191,3 +191,29 @@ def test_a_mistake_in_the_file_flag_is_named_before_anything_runs(local, given, 
     assert local.process.wait(local.wait_limit) != 0
     assert cause in local.stderr()
     assert local.executed() == []
+
+
+def test_a_download_target_that_is_not_a_directory_is_refused_before_anything_runs(local):
+    (local.folder / "out").touch()
+    refusal = local.run(*pools(), workflow(on_cpu("a", "note")), arguments=["--download=out"], code=1)
+    assert "--download: cannot write to the directory out" in refusal.stderr
+    assert local.executed() == []
+
+
+def test_a_misspelt_artifact_is_refused_before_anything_runs(local):
+    steps = chain(
+        on_cpu("train", "note", artifacts={"model": "model.bin"}), read("use", "${steps.train.artifacts.modle}")
+    )
+    refusal = local.run(*pools(), workflow(*steps), code=1)
+    assert 'step train declares no artifact "modle"; did you mean' in refusal.stderr
+    assert local.executed() == []
+
+
+def test_a_link_that_leads_out_of_an_uploaded_directory_gets_a_warning(local):
+    (local.folder / "snapshot/sub").mkdir(parents=True)
+    (local.folder / "snapshot/sub/inside").symlink_to("../weights")
+    (local.folder / "snapshot/weights").symlink_to("../blobs/1")
+    result = local.run(
+        *pools(), workflow(on_cpu("a", "true", input="${params.model}")), arguments=["--file=model=snapshot"]
+    )
+    assert 'warning: "snapshot/weights" is stored as a link' in result.stderr

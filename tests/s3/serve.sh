@@ -24,9 +24,12 @@ new_certificate -subj /CN=ca -keyout ca.key -out ca.crt
 new_certificate -subj /CN=s3 -keyout tls.key -out tls.crt -CA ca.crt -CAkey ca.key \
   -addext "subjectAltName=IP:$address" -addext basicConstraints=CA:FALSE
 
+is_listening() { (: <"/dev/tcp/$address/$1") 2>/dev/null; }
+shell() { timeout 20 "$weed" shell -master=127.0.0.1:9333 <<<"$1" 2>&1; }
+
 create_bucket() {
-  for _ in {1..30}; do
-    if echo 's3.bucket.create -name limpet' | timeout 20 "$weed" shell -master=127.0.0.1:9333 2>&1 | grep -qi 'created bucket'; then
+  for _ in {1..60}; do
+    if is_listening 8333 && is_listening 8334 && shell 's3.bucket.create -name limpet' | grep -qi 'created bucket'; then
       printf 'test\n%s\n' "$secret" >credentials.partial
       mv credentials.partial credentials
       return
@@ -37,7 +40,8 @@ create_bucket() {
 }
 create_bucket &
 
-exec "$weed" server -dir=. -ip=127.0.0.1 -master.telemetry=false -master.volumeSizeLimitMB=1024 \
+# With no peers, the master does not spend 20 s on an election.
+exec "$weed" server -dir=. -ip=127.0.0.1 -master.peers=none -master.telemetry=false -master.volumeSizeLimitMB=1024 \
   -volume.port=9380 -volume.max=30 -filer.localSocket=filer.sock \
   -s3 -s3.ip.bind="$address" -s3.config=identities.json -s3.localSocket=s3.sock -s3.port.iceberg=0 \
   -s3.port.https=8334 -s3.cert.file=tls.crt -s3.key.file=tls.key

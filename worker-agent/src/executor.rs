@@ -223,6 +223,9 @@ impl<'a> Execution<'a> {
     ) -> Result<Captured, Error> {
         let pointers = take(&mut lock(&self.details).artifact_pointers);
         let results = results::capture(self.agent, task, workspace, inputs, output, pointers).await?;
+        if let Some(notice) = results.as_ref().and_then(Results::notice) {
+            self.log.add_line(notice);
+        }
         let has_passed_files_on = inputs.restore_references(output);
         if has_passed_files_on {
             lock(&self.details).output_bytes = encode(output).len();

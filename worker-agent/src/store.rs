@@ -57,7 +57,7 @@ impl Store {
             // The result is not wanted if the transfer has been stopped.
             let _ = sender.send(work(client.transfer(&monitor), &cache));
         });
-        started.map_err(|source| Error::Disk { path: "a new thread".into(), source })?;
+        started.map_err(|cause| Error::Disk { path: "a new thread".into(), cause })?;
         result.await.unwrap_or(Err(Error::Stopped))
     }
 

@@ -3,20 +3,21 @@
 //! Files are verified in a hidden directory inside the target, and are moved into place only when all are complete.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet},
     fs,
     path::{Path, PathBuf},
     sync::Arc,
 };
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use indicatif::HumanBytes;
 use limpet_artifacts::{Cache, Client, Loan, Transfer, deliver, load_values, read_value};
 use limpet_engine::details::StepResults;
-use limpet_protocol::{MAX_STORED_OUTPUT_BYTES, Reference, is_file_name, visit_references};
+use limpet_protocol::{Located, MAX_STORED_OUTPUT_BYTES, Reference, is_file_name, locate_references};
 use serde_json::Value;
+use tempfile::TempDir;
 
-use super::transfer;
+use super::{names::unique_names, transfer};
 use crate::view::sanitize;
 
 /// How many of the downloaded paths are printed.
@@ -40,10 +41,9 @@ pub async fn download(
         let mut targets = Vec::new();
         for (step, results) in steps.iter().filter(|(step, _)| is_file_name(step)) {
             let parent = if layout == Layout::Flat { Path::new("") } else { Path::new(step) };
-            let references =
-                references_of(transfer, results).with_context(|| format!("cannot read the results of {step}"))?;
-            let names = unique_names(&references);
-            targets.extend(references.into_iter().zip(names.iter().map(|name| parent.join(name))));
+            let files = files_of(transfer, results).with_context(|| format!("cannot read the results of {step}"))?;
+            let names = unique_names(&files);
+            targets.extend(files.into_iter().zip(names).map(|(file, name)| (file.reference, parent.join(name))));
         }
         Ok(targets)
     });
@@ -52,14 +52,12 @@ pub async fn download(
         return Ok(0);
     }
 
-    let cannot_write = || format!("cannot write to {}", directory.display());
-    fs::create_dir_all(directory).with_context(cannot_write)?;
-    let hidden = tempfile::Builder::new().prefix(".limpet-").tempdir_in(directory).with_context(cannot_write)?;
+    let hidden = hidden_directory_in(directory)?;
     let staging = hidden.path().join("files");
     let staged: Vec<(Reference, PathBuf)> =
         targets.iter().map(|(reference, path)| (reference.clone(), staging.join(path))).collect();
     for parent in staged.iter().filter_map(|(_, path)| path.parent()).collect::<BTreeSet<_>>() {
-        fs::create_dir_all(parent).with_context(cannot_write)?;
+        fs::create_dir_all(parent).with_context(|| format!("cannot write to {}", directory.display()))?;
     }
     let cache = Cache::new(hidden.path().join("cache"), None);
     let downloading = transfer::run(client, "Downloading", move |transfer| {
@@ -67,6 +65,7 @@ pub async fn download(
         Ok(())
     });
     downloading.await?;
+    check_merge(&staging, directory)?;
     merge(&staging, directory)?;
 
     for (reference, path) in targets.iter().take(MAX_LISTED) {
@@ -94,57 +93,57 @@ pub async fn expand_values(client: &Arc<Client>, mut value: Value) -> anyhow::Re
 }
 
 /// Returns a step's declared artifacts, followed by the other files in its output.
-fn references_of(transfer: Transfer<'_>, results: &StepResults) -> anyhow::Result<Vec<Reference>> {
-    let mut references = files_in(transfer, &results.artifacts)?;
-    let declared: BTreeSet<_> = references.iter().cloned().collect();
-    for value in &results.of_output {
-        references.extend(files_in(transfer, value)?.into_iter().filter(|reference| !declared.contains(reference)));
-    }
-    Ok(references)
-}
-
-/// Returns the files and directories in a value, and in those of its stored values that hold any.
-fn files_in(transfer: Transfer<'_>, value: &Value) -> anyhow::Result<Vec<Reference>> {
-    let mut references = Vec::new();
-    visit_references(value, &mut |reference| references.push(reference));
-    let mut files = Vec::new();
-    for reference in references {
-        match reference {
-            Reference::Value { content, holds: Some(_) } if content.size <= MAX_STORED_OUTPUT_BYTES as u64 => {
-                visit_references(&read_value(&transfer, &content)?, &mut |inner| files.push(inner));
-            }
-            other => files.push(other),
-        }
-    }
-    files.retain(|reference| reference.name().is_some());
+fn files_of(transfer: Transfer<'_>, results: &StepResults) -> anyhow::Result<Vec<Located>> {
+    let mut files = files_among(transfer, &results.artifacts)?;
+    let declared: BTreeSet<_> = files.iter().map(|file| file.reference.clone()).collect();
+    files.extend(files_among(transfer, &results.of_output)?.into_iter().filter(|it| !declared.contains(&it.reference)));
     Ok(files)
 }
 
-/// Returns a name for each reference: its own or, if several share that, its own after a number, as in `0-out.srt`.
-fn unique_names(references: &[Reference]) -> Vec<String> {
-    let names = || references.iter().filter_map(Reference::name);
-    // Some file systems ignore case.
-    let mut counts = HashMap::<String, usize>::new();
-    for name in names() {
-        *counts.entry(name.to_lowercase()).or_default() += 1;
-    }
-    let mut next_numbers = HashMap::<String, usize>::new();
-    let unique_name = |name: &str| {
-        let count = counts.get(&name.to_lowercase()).copied().unwrap_or(1);
-        if count == 1 {
-            return name.to_string();
-        }
-        let width = (count - 1).to_string().len();
-        let number = next_numbers.entry(name.to_lowercase()).or_default();
-        loop {
-            let numbered = format!("{number:0width$}-{name}");
-            *number += 1;
-            if !counts.contains_key(&numbered.to_lowercase()) {
-                return numbered;
+/// Returns the files and directories among some references, and within those stored values that hold any.
+fn files_among(transfer: Transfer<'_>, references: &[Located]) -> anyhow::Result<Vec<Located>> {
+    let mut files = Vec::new();
+    for located in references {
+        match &located.reference {
+            Reference::Value { content, holds: Some(_) } if content.size <= MAX_STORED_OUTPUT_BYTES as u64 => {
+                files.extend(locate_references(&read_value(&transfer, content)?, &located.path));
             }
+            _ => files.push(located.clone()),
         }
+    }
+    files.retain(|file| file.reference.name().is_some());
+    Ok(files)
+}
+
+/// Checks that files can be written to a directory, and creates it if necessary.
+pub fn check_target(directory: &Path) -> anyhow::Result<()> {
+    hidden_directory_in(directory).map(drop)
+}
+
+fn hidden_directory_in(directory: &Path) -> anyhow::Result<TempDir> {
+    let create = || {
+        fs::create_dir_all(directory)?;
+        tempfile::Builder::new().prefix(".limpet-").tempdir_in(directory)
     };
-    names().map(unique_name).collect()
+    create().with_context(|| format!("cannot write to the directory {}", directory.display()))
+}
+
+/// Checks that [`merge`] would have to replace no directory with a file, and nothing else with a directory.
+fn check_merge(from: &Path, to: &Path) -> anyhow::Result<()> {
+    for entry in fs::read_dir(from)? {
+        let entry = entry?;
+        let target = to.join(entry.file_name());
+        let Ok(existing) = target.symlink_metadata() else { continue };
+        ensure!(
+            entry.file_type()?.is_dir() == existing.is_dir(),
+            "cannot replace {}, which is in the way",
+            target.display()
+        );
+        if existing.is_dir() {
+            check_merge(&entry.path(), &target)?;
+        }
+    }
+    Ok(())
 }
 
 /// Moves what `from` holds into `to`. A file or a link that is there is replaced, and no link is followed.
@@ -164,17 +163,7 @@ fn merge(from: &Path, to: &Path) -> anyhow::Result<()> {
 mod tests {
     use std::os::unix::fs::symlink;
 
-    use limpet_protocol::{Content, Digest, Place};
-
     use super::*;
-
-    #[test]
-    fn files_with_one_name_are_numbered_in_order() {
-        let content = Content { size: 0, digest: Digest([0; 32]), at: Place::default() };
-        let file = |name: &str| Reference::File { name: name.into(), content, executable: false };
-        let names = unique_names(&["a.srt", "b.srt", "A.srt", "1-a.srt", "a.srt"].map(file));
-        assert_eq!(names, ["0-a.srt", "b.srt", "2-A.srt", "1-a.srt", "3-a.srt"]);
-    }
 
     #[test]
     fn nothing_is_written_through_a_link_that_an_earlier_download_left() {
@@ -188,7 +177,8 @@ mod tests {
         symlink(outside.path(), to.path().join("directory")).unwrap();
         fs::create_dir(from.path().join("directory")).unwrap();
         fs::write(from.path().join("directory/file"), "new").unwrap();
-        assert!(merge(from.path(), to.path()).unwrap_err().to_string().contains("cannot replace"));
+        assert!(check_merge(from.path(), to.path()).unwrap_err().to_string().contains("is in the way"));
+        assert!(merge(from.path(), to.path()).is_err());
         assert_eq!(fs::read_to_string(outside.path().join("file")).unwrap(), "mine");
     }
 }

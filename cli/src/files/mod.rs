@@ -1,12 +1,14 @@
 //! Moves files between this machine and the artifact store.
 
 pub mod download;
+mod names;
 pub mod on_cluster;
 mod transfer;
 pub mod upload;
 
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
 
+use anyhow::Context;
 use kube::ResourceExt;
 use limpet_artifacts::Client;
 use limpet_crds::Workflow;
@@ -29,6 +31,15 @@ pub struct FileOptions {
 }
 
 impl FileOptions {
+    /// Checks, before any run has started, that its files will have somewhere to go.
+    pub fn check_download_target(&self) -> anyhow::Result<()> {
+        self.download.as_deref().map_or(Ok(()), download::check_target).context("--download")
+    }
+
+    pub fn wants_download(&self) -> bool {
+        self.download.is_some()
+    }
+
     /// Uploads the files once to each namespace of the Workflows, and sets their params.
     pub async fn upload(
         &self,

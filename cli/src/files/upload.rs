@@ -50,6 +50,9 @@ pub async fn upload_params(client: &Arc<Client>, files: &[FileParam]) -> anyhow:
         for file in &to_upload {
             capture.add(&file.source()?).with_context(|| format!("--file {}", file.name))?;
         }
+        if let Some(warning) = capture.warning() {
+            eprintln!("warning: {warning}");
+        }
         Ok(upload(transfer, capture, &Lease::default()).context("cannot upload")?.references)
     });
     let mut params = Map::new();

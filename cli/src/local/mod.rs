@@ -23,7 +23,8 @@ use crate::{files::FileOptions, manifests::Manifest, view::Progress};
 /// How many lines of worker output may wait to be written to the terminal.
 const QUEUED_LINES: usize = 4096;
 
-/// Starts NATS, the artifact store, the runtime and the workers, and runs the Workflows. `others` are the manifests of all other kinds.
+/// Starts NATS, the artifact store, the runtime and the workers, and runs the Workflows. `others` are the manifests of
+/// all other kinds.
 ///
 /// Returns the finished Workflows, or `None` if the command was interrupted. Either way, no process or file is left
 /// behind.

@@ -1,7 +1,7 @@
 //! Measures what files, saved workspaces and large values cost.
 //!
 //! - A transfer is timed inside the steps, from the end of the one that has the files to the start of the one on another
-//!   worker that reads them. The baseline is [`S3Server::copy`] of the same bytes, on the same server.
+//!   worker that reads them. The baseline is [`S3Server::copy`] of the same bytes. Each gets a newly started server.
 //! - The save of an unchanged workspace is the median hand-off along a chain with `persistWorkspace`, less that of the
 //!   same chain without it. The baseline is a `find` over the same files, which only prints their names.
 //! - For large values, the runtime's memory after a fan-out is compared with that after one of a quarter of the size.
@@ -87,6 +87,21 @@ async fn hand_over(path: &Path, backend: Option<Backend>) -> anyhow::Result<(f64
     Ok(((received - sent) / 1000.0, peak))
 }
 
+async fn hand_over_through_s3(path: &Path) -> anyhow::Result<(f64, f64)> {
+    let s3 = S3Server::start().await?;
+    let measured = hand_over(path, Some(s3.backend()?)).await;
+    s3.stop().await;
+    measured
+}
+
+async fn copy_plainly(from: &Path, to: &Path) -> anyhow::Result<f64> {
+    let s3 = S3Server::start().await?;
+    sync()?;
+    let seconds = s3.copy(from, to).await;
+    s3.stop().await;
+    seconds
+}
+
 pub async fn transfers(scale: Scale) -> anyhow::Result<Vec<Figure>> {
     let (mebibytes, count) = (scale.pick(2048, 20), scale.pick(20_000, 50));
     let beside = "plain parallel transfer";
@@ -103,19 +118,15 @@ pub async fn transfers(scale: Scale) -> anyhow::Result<Vec<Figure>> {
         let [file, files, copy] = ["file", "files", "copy"].map(|name| directory.path().join(name));
         write_random(&file, mebibytes * MIB)?;
         write_small_files(&files, count)?;
-        let s3 = S3Server::start().await?;
 
-        sync()?;
-        let plain = s3.copy(&file, &copy).await?;
+        let plain = copy_plainly(&file, &copy).await?;
         fs::remove_file(&copy)?;
-        let (seconds, large_peak) = hand_over(&file, Some(s3.backend()?)).await?;
+        let (seconds, large_peak) = hand_over_through_s3(&file).await?;
         large.rounds.push((seconds, plain));
 
-        sync()?;
-        let plain_small = s3.copy(&files, &copy).await?;
-        let (seconds, small_peak) = hand_over(&files, Some(s3.backend()?)).await?;
+        let plain_small = copy_plainly(&files, &copy).await?;
+        let (seconds, small_peak) = hand_over_through_s3(&files).await?;
         small.rounds.push((seconds, plain_small));
-        s3.stop().await;
 
         let (seconds, volume_peak) = hand_over(&file, None).await?;
         on_volume.rounds.push((seconds, plain));

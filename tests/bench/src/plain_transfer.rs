@@ -42,10 +42,12 @@ impl S3Server {
             ("secret_access_key", secret.into()),
         ];
         let server = Self { tree, options, _directory: directory };
-        // The server allocates its volumes for the first object, which neither side should pay for.
+        // The server allocates its volumes for the first large object, which neither side should pay for.
         let client = server.client()?;
-        retry_with_deadline("write to the bucket", || async { Ok(client.put(&"first".into(), "-".into()).await?) })
-            .await?;
+        retry_with_deadline("write to the bucket", || async {
+            Ok(client.put(&"first".into(), vec![0; 1 << 20].into()).await?)
+        })
+        .await?;
         Ok(server)
     }
 

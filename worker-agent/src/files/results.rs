@@ -74,6 +74,11 @@ pub async fn capture(
 }
 
 impl Results {
+    /// Returns a line for the step's log, if something will not be stored as its author may expect.
+    pub fn notice(&self) -> Option<String> {
+        Some(format!("[limpet] {}", self.capture.warning()?))
+    }
+
     fn add_declared(&mut self, name: &str, declared: &Declared, workspace: &Path, inputs: Option<&Path>) -> Result<()> {
         match declared {
             Declared::Path(path) => {

@@ -137,6 +137,7 @@ pub async fn execute(target: &Target, arguments: Arguments) -> anyhow::Result<Ex
         }
     }
 
+    files.check_download_target()?;
     let finished = if arguments.local {
         local::run(target.namespace.as_deref().unwrap_or("default"), &others, workflows, files, interrupt::signal()?)
             .await?
@@ -144,6 +145,9 @@ pub async fn execute(target: &Target, arguments: Arguments) -> anyhow::Result<Ex
         let client = connect_once(&mut client, target).await?.clone();
         on_cluster::run(client, &others, workflows, files, arguments.follow.detach).await?
     };
+    if finished.is_none() && files.wants_download() {
+        eprintln!("warning: --download: nothing was downloaded, because the command was interrupted");
+    }
     arguments.follow.print_result(finished)
 }
 

@@ -35,6 +35,8 @@ pub struct CompileEnv<'a> {
     pub all_steps: &'a [&'a str],
     /// The steps that the field's step depends on, directly or indirectly.
     pub ancestors: &'a [&'a str],
+    /// The names of the artifacts of each step, except for those that run a child.
+    pub artifacts: &'a [(&'a str, Vec<&'a str>)],
     pub purpose: Purpose,
 }
 
@@ -84,6 +86,7 @@ impl<'a> Checker<'a> {
         if depth > 2 * MAX_DEPTH {
             purpose.check(|| Err(Problem::TooDeepToCheck))?;
         }
+        purpose.check(|| self.check_artifact(node))?;
         match (&node.expr, self.root_and_field(node)) {
             (_, Some(("steps", name))) => self.check_step(name),
             (_, Some(("params", name))) => {
@@ -124,6 +127,20 @@ impl<'a> Checker<'a> {
         let root = root.as_str();
         let is_global = self.env.variables.contains(&root) && !self.locals.contains(&root);
         if is_global { Some((root, field)) } else { None }
+    }
+
+    /// Checks that `steps.STEP.artifacts.NAME` is declared, so that a typo does not wait until that step has run.
+    fn check_artifact(&self, node: &'a IdedExpr) -> Result<(), Problem> {
+        let Some((of_step, name)) = named_field(node) else { return Ok(()) };
+        let Some((step_node, "artifacts")) = named_field(of_step) else { return Ok(()) };
+        let Some(("steps", step)) = self.root_and_field(step_node) else { return Ok(()) };
+        match self.env.artifacts.iter().find(|(known, _)| *known == step) {
+            Some((_, declared)) if !declared.contains(&name) => {
+                let hint = did_you_mean(name, declared.iter().copied());
+                Err(Problem::UnknownArtifact { step: step.into(), name: name.into(), hint })
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Checks that a variable is defined, and records that the expression reads it.

@@ -41,6 +41,8 @@ pub enum Problem {
     PartialStepName { name: String, full_name: String },
     #[error("no step is named {name}{hint}")]
     UnknownStep { name: String, hint: String },
+    #[error("step {step} declares no artifact {name:?}{hint}")]
+    UnknownArtifact { step: String, name: String, hint: String },
     #[error("step {0} is not a dependency of this step; add it to dependsOn")]
     NotADependency(String),
     #[error("there is no field {name:?}{hint}")]

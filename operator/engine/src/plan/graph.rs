@@ -72,8 +72,18 @@ impl Graph {
         }
         let own_needs = Needs::read("spec", &spec.pool, &spec.affinity, &spec.resources)?;
         let names: Vec<&str> = spec.all_steps().map(|(_, step)| step.name.as_str()).collect();
-        let of_run =
-            CompileEnv { variables: vec!["params", "workflow"], known, all_steps: &names, ancestors: &[], purpose };
+        let without_child = spec.all_steps().map(|(_, step)| step).filter(|step| step.workflow.is_none());
+        let artifacts: Vec<_> = without_child
+            .map(|step| (step.name.as_str(), step.artifacts.keys().map(String::as_str).collect()))
+            .collect();
+        let of_run = CompileEnv {
+            variables: vec!["params", "workflow"],
+            known,
+            all_steps: &names,
+            ancestors: &[],
+            artifacts: &artifacts,
+            purpose,
+        };
 
         let mut steps = Vec::with_capacity(names.len());
         for (index, ((path, step), depends_on)) in spec.all_steps().zip(&dependencies).enumerate() {

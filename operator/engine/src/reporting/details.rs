@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use limpet_crds::{StepStatus, Timestamp, did_you_mean};
-use limpet_protocol::{Root, encode, visit_references};
+use limpet_protocol::{Located, Root, encode, locate_references};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -62,8 +62,8 @@ pub struct DeadLetter {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct StepResults {
-    pub artifacts: Value,
-    pub of_output: Vec<Value>,
+    pub artifacts: Vec<Located>,
+    pub of_output: Vec<Located>,
 }
 
 /// Why an output cannot be returned.
@@ -109,9 +109,8 @@ pub fn results(history: &[Entry], step: Option<&str>) -> Result<(String, BTreeMa
     };
     let results_of = |step: StepRef| {
         let state = run.step(step);
-        let mut of_output = Vec::new();
-        visit_references(&state.output, &mut |reference| of_output.push(reference.to_value()));
-        (run.step_plan(step).name.clone(), StepResults { artifacts: state.artifacts.clone(), of_output })
+        let [artifacts, of_output] = [&state.artifacts, &*state.output].map(|value| locate_references(value, &[]));
+        (run.step_plan(step).name.clone(), StepResults { artifacts, of_output })
     };
     Ok((run.namespace().into(), steps.into_iter().map(results_of).collect()))
 }

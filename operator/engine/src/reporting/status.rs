@@ -221,8 +221,8 @@ fn output_and_message(step: &StepState, budget: &mut Budget) -> (Option<Value>, 
     }
     if let Some((count, from)) = &step.reused {
         let reused = match &step.items {
-            Some(items) => format!("cached: {count} of {} items", items.len()),
-            None => format!("cached: the result is from {from}"),
+            Some(items) => format!("reused the results of {count} of {} items", items.len()),
+            None => format!("reused the result of run {from}"),
         };
         message = Some(reused).filter(|reused| budget.try_spend(reused.len())).or(message);
     }
