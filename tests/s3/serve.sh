@@ -40,7 +40,7 @@ create_bucket() {
 }
 create_bucket &
 
-# With no peers, the master does not spend 20 s on an election.
+# The first large object waits about 15 s, while the master gives its volume servers time to join.
 exec "$weed" server -dir=. -ip=127.0.0.1 -master.peers=none -master.telemetry=false -master.volumeSizeLimitMB=1024 \
   -volume.port=9380 -volume.max=30 -filer.localSocket=filer.sock \
   -s3 -s3.ip.bind="$address" -s3.config=identities.json -s3.localSocket=s3.sock -s3.port.iceberg=0 \

@@ -1,7 +1,7 @@
 //! Measures what files, saved workspaces and large values cost.
 //!
 //! - A transfer is timed inside the steps, from the end of the one that has the files to the start of the one on another
-//!   worker that reads them. The baseline is [`S3Server::copy`] of the same bytes. Each gets a newly started server.
+//!   worker that reads them. The baseline is [`S3Server::copy`] of the same bytes. The two take turns to go first.
 //! - The save of an unchanged workspace is the median hand-off along a chain with `persistWorkspace`, less that of the
 //!   same chain without it. The baseline is a `find` over the same files, which only prints their names.
 //! - For large values, the runtime's memory after a fan-out is compared with that after one of a quarter of the size.
@@ -87,19 +87,22 @@ async fn hand_over(path: &Path, backend: Option<Backend>) -> anyhow::Result<(f64
     Ok(((received - sent) / 1000.0, peak))
 }
 
-async fn hand_over_through_s3(path: &Path) -> anyhow::Result<(f64, f64)> {
-    let s3 = S3Server::start().await?;
-    let measured = hand_over(path, Some(s3.backend()?)).await;
-    s3.stop().await;
-    measured
-}
-
-async fn copy_plainly(from: &Path, to: &Path) -> anyhow::Result<f64> {
-    let s3 = S3Server::start().await?;
-    sync()?;
-    let seconds = s3.copy(from, to).await;
-    s3.stop().await;
-    seconds
+/// Returns the seconds of Limpet's transfer and of the plain one, and the agents' peak memory.
+async fn compare(s3: &S3Server, path: &Path, is_limpet_first: bool) -> anyhow::Result<(f64, f64, f64)> {
+    let plain = async {
+        let directory = tempfile::tempdir_in("/var/tmp")?;
+        sync()?;
+        s3.copy(path, &directory.path().join("copy")).await
+    };
+    let limpet = hand_over(path, Some(s3.backend()?));
+    if is_limpet_first {
+        let (seconds, peak) = limpet.await?;
+        Ok((seconds, plain.await?, peak))
+    } else {
+        let plain = plain.await?;
+        let (seconds, peak) = limpet.await?;
+        Ok((seconds, plain, peak))
+    }
 }
 
 pub async fn transfers(scale: Scale) -> anyhow::Result<Vec<Figure>> {
@@ -113,20 +116,21 @@ pub async fn transfers(scale: Scale) -> anyhow::Result<Vec<Figure>> {
         Figure::new(format!("{count} small files between two workers, through S3"), beside, "s", Target::AtMost(0.5));
     let mut memory = Figure::new("Agent's peak memory in those transfers", "budget", "MiB", Target::AtMost(1.0));
 
-    for _ in scale.rounds() {
+    for round in 0..scale.pick(4, 1) {
         let directory = tempfile::tempdir_in("/var/tmp")?;
         let [file, files, copy] = ["file", "files", "copy"].map(|name| directory.path().join(name));
         write_random(&file, mebibytes * MIB)?;
         write_small_files(&files, count)?;
 
-        let plain = copy_plainly(&file, &copy).await?;
+        let s3 = S3Server::start().await?;
+        // The first large transfer through a new server can take twice as long as the next.
+        s3.copy(&file, &copy).await?;
         fs::remove_file(&copy)?;
-        let (seconds, large_peak) = hand_over_through_s3(&file).await?;
+        let (seconds, plain, large_peak) = compare(&s3, &file, round % 2 == 0).await?;
         large.rounds.push((seconds, plain));
-
-        let plain_small = copy_plainly(&files, &copy).await?;
-        let (seconds, small_peak) = hand_over_through_s3(&files).await?;
+        let (seconds, plain_small, small_peak) = compare(&s3, &files, round % 2 == 0).await?;
         small.rounds.push((seconds, plain_small));
+        s3.stop().await;
 
         let (seconds, volume_peak) = hand_over(&file, None).await?;
         on_volume.rounds.push((seconds, plain));
@@ -136,14 +140,14 @@ pub async fn transfers(scale: Scale) -> anyhow::Result<Vec<Figure>> {
 }
 
 pub async fn unchanged_workspace(scale: Scale) -> anyhow::Result<Vec<Figure>> {
-    let (directories, length) = (scale.pick(100, 2), scale.pick(30, 4));
+    let (directories, length) = (scale.pick(100, 2), scale.pick(100, 4));
     let (server, _store) = server_with_store(None).await?;
     let mut rig = Rig::start(&server, 1, &pool(json!({}))?).await?;
     let [tree, times] = ["tree", "times"].map(|name| server.directory.path().join(name));
     (0..directories).try_for_each(|number| write_small_files(&tree.join(number.to_string()), 100))?;
 
     let mut spec = chain(length, |index| match index {
-        0 => json!({"command": ["cp", "-R", tree, "."]}),
+        0 => json!({"script": r#"cp -R "$TREE" . && sync"#, "env": {"TREE": tree}}),
         _ if index + 1 == length => json!({"task": "stamp", "input": {"save_to": times}}),
         _ => json!({"task": "stamp"}),
     });

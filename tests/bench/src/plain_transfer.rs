@@ -10,6 +10,7 @@ use limpet_store::{Backend, BucketOptions};
 use object_store::{
     ClientOptions, ObjectStoreExt,
     aws::{AmazonS3, AmazonS3Builder},
+    prefix::PrefixStore,
 };
 use tempfile::TempDir;
 
@@ -41,14 +42,7 @@ impl S3Server {
             ("access_key_id", key.into()),
             ("secret_access_key", secret.into()),
         ];
-        let server = Self { tree, options, _directory: directory };
-        // The server allocates its volumes for the first large object, which neither side should pay for.
-        let client = server.client()?;
-        retry_with_deadline("write to the bucket", || async {
-            Ok(client.put(&"first".into(), vec![0; 1 << 20].into()).await?)
-        })
-        .await?;
-        Ok(server)
+        Ok(Self { tree, options, _directory: directory })
     }
 
     /// Returns the bucket as the backend of an artifact store.
@@ -57,7 +51,7 @@ impl S3Server {
         Backend::bucket(BucketOptions { url: "s3://limpet/store".into(), options, ca: None })
     }
 
-    fn client(&self) -> anyhow::Result<Arc<AmazonS3>> {
+    fn client(&self) -> anyhow::Result<AmazonS3> {
         // This fails only if a provider is installed already.
         let _ = Arc::unwrap_or_clone(limpet_artifacts::tls_provider()).install_default();
         let client = ClientOptions::new().with_allow_http(true).with_timeout_disabled();
@@ -66,12 +60,13 @@ impl S3Server {
         for (key, value) in &self.options {
             builder = builder.with_config(key.parse()?, value);
         }
-        Ok(Arc::new(builder.build()?))
+        Ok(builder.build()?)
     }
 
     /// Copies a file or a flat directory through the bucket, and returns the seconds that it took.
     pub async fn copy(&self, from: &Path, to: &Path) -> anyhow::Result<f64> {
-        let client = self.client()?;
+        // No copy overwrites another, since that makes the server delete the old objects meanwhile.
+        let client = Arc::new(PrefixStore::new(self.client()?, uuid::Uuid::new_v4().to_string()));
         let start = Instant::now();
         if from.is_dir() {
             copy_files(&client, from, to).await?;
@@ -94,7 +89,7 @@ where
     stream::iter(jobs).map(async |job| tokio::spawn(job).await?).buffer_unordered(limit).try_collect().await
 }
 
-async fn copy_parts(client: &Arc<AmazonS3>, from: &Path, to: &Path) -> anyhow::Result<()> {
+async fn copy_parts(client: &Arc<PrefixStore<AmazonS3>>, from: &Path, to: &Path) -> anyhow::Result<()> {
     let source = Arc::new(fs::File::open(from)?);
     let size = source.metadata()?.len();
     let offsets = (0..size).step_by(PART_BYTES as usize);
@@ -103,7 +98,7 @@ async fn copy_parts(client: &Arc<AmazonS3>, from: &Path, to: &Path) -> anyhow::R
         async move {
             let mut part = vec![0; PART_BYTES.min(size - offset) as usize];
             source.read_exact_at(&mut part, offset)?;
-            client.put(&format!("plain/{offset}").into(), part.into()).await?;
+            client.put(&offset.to_string().into(), part.into()).await?;
             Ok(())
         }
     };
@@ -113,7 +108,7 @@ async fn copy_parts(client: &Arc<AmazonS3>, from: &Path, to: &Path) -> anyhow::R
     let download = |mut offset: u64| {
         let (client, target) = (Arc::clone(client), Arc::clone(&target));
         async move {
-            let mut body = client.get(&format!("plain/{offset}").into()).await?.into_stream();
+            let mut body = client.get(&offset.to_string().into()).await?.into_stream();
             while let Some(bytes) = body.try_next().await? {
                 target.write_all_at(&bytes, offset)?;
                 offset += bytes.len() as u64;
@@ -126,11 +121,11 @@ async fn copy_parts(client: &Arc<AmazonS3>, from: &Path, to: &Path) -> anyhow::R
     Ok(())
 }
 
-async fn copy_files(client: &Arc<AmazonS3>, from: &Path, to: &Path) -> anyhow::Result<()> {
+async fn copy_files(client: &Arc<PrefixStore<AmazonS3>>, from: &Path, to: &Path) -> anyhow::Result<()> {
     let names = fs::read_dir(from)?.map(|entry| Ok(entry?.file_name().display().to_string()));
     let names = names.collect::<anyhow::Result<Vec<_>>>()?;
     let upload = |name: &String| {
-        let (client, key, path) = (Arc::clone(client), format!("plain/{name}").into(), from.join(name));
+        let (client, key, path) = (Arc::clone(client), name.as_str().into(), from.join(name));
         async move {
             client.put(&key, fs::read(path)?.into()).await?;
             Ok(())
@@ -140,7 +135,7 @@ async fn copy_files(client: &Arc<AmazonS3>, from: &Path, to: &Path) -> anyhow::R
 
     fs::create_dir(to)?;
     let download = |name: &String| {
-        let (client, key, path) = (Arc::clone(client), format!("plain/{name}").into(), to.join(name));
+        let (client, key, path) = (Arc::clone(client), name.as_str().into(), to.join(name));
         async move { Ok(fs::write(path, client.get(&key).await?.bytes().await?)?) }
     };
     in_parallel(FILES_AT_ONCE, names.iter().map(download)).await
