@@ -3,14 +3,14 @@
 use std::{
     collections::BTreeSet,
     fs::File,
-    io::{self, BufWriter, Read, Write},
+    io::{self, BufWriter, Read, Seek, Write},
     os::{fd::AsFd, unix::fs::MetadataExt},
     path::PathBuf,
     sync::Arc,
 };
 
 use limpet_protocol::{CHUNK_BYTES, Content, MAX_FILE_BYTES, collect_roots, encode};
-use rustix::fs::{AtFlags, CWD, FileType};
+use rustix::fs::{AtFlags, CWD, FileType, SeekFrom};
 use serde::Serialize;
 use serde_json::Value;
 
@@ -188,6 +188,7 @@ impl Capture {
         if before.size > MAX_FILE_BYTES {
             return Err(Error::Invalid(format!("{} is larger than the limit of 4 TiB", path.display())));
         }
+        wait_for_write(&file).map_err(Error::at(path))?;
         if before.size <= SMALL_BYTES {
             let mut bytes = vec![0; before.size as usize];
             return match (&file).read_exact(&mut bytes) {
@@ -278,4 +279,12 @@ impl Capture {
         self.copies.push(Extent { file, offset: 0, size });
         Ok(self.copies.len() - 1)
     }
+}
+
+/// Waits for a write to the file that is under way. A write changes the file's stamp only as it begins, so one that
+/// began earlier could change the bytes unnoticed.
+fn wait_for_write(mut file: &File) -> io::Result<()> {
+    // A search for data takes the lock that a write holds, which a plain read does not on ext4.
+    let has_moved = rustix::fs::seek(file, SeekFrom::Data(0)).is_ok_and(|position| position > 0);
+    if has_moved { file.rewind() } else { Ok(()) }
 }

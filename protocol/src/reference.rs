@@ -173,6 +173,13 @@ pub fn replace_references(value: &mut Value, replace: &mut impl FnMut(Reference)
     }
 }
 
+/// Returns whether a value is, or holds, a reference of any kind.
+pub fn has_reference(value: &Value) -> bool {
+    let mut is_found = false;
+    visit_references(value, &mut |_| is_found = true);
+    is_found
+}
+
 /// Returns whether a value is, or holds, a reference to a stored value.
 pub fn has_stored_value(value: &Value) -> bool {
     let mut is_found = false;

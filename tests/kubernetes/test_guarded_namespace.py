@@ -67,7 +67,11 @@ def test_the_charts_pods_fit_a_uid_range_and_can_stay_out_of_a_mesh(namespace: N
     def pods_of(values: Object) -> dict[str, Object]:
         objects = installer.parse(installer.render({"alwaysRenderHooks": True, **values}).stdout)
         kinds = ("Deployment", "StatefulSet", "Job", "Pod")
-        return {it["kind"]: it["spec"].get("template", it) for it in objects if it["kind"] in kinds}
+        return {
+            f"{it['kind']}/{it['metadata']['name']}": it["spec"].get("template", it)
+            for it in objects
+            if it["kind"] in kinds
+        }
 
     def refusal(pod: Object) -> str:
         containers = [{**it, "volumeMounts": []} for it in pod["spec"]["containers"]]
@@ -75,18 +79,20 @@ def test_the_charts_pods_fit_a_uid_range_and_can_stay_out_of_a_mesh(namespace: N
         bare = {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "trial"}, "spec": spec}
         return namespace.apply(bare, check=False, options=("--dry-run=server",)).stderr
 
-    assert ["65532: must be in" in refusal(pod) for pod in pods_of({}).values()] == [True] * 4
+    assert ["65532: must be in" in refusal(pod) for pod in pods_of({}).values()] == [True] * 5
     no_ids = {"podSecurityContext": dict.fromkeys(["runAsUser", "runAsGroup", "fsGroup"])}
     annotations = {
         "podAnnotations": {"team": "ml", "linkerd.io/inject": "enabled"},
         "hookPodAnnotations": {"sidecar.istio.io/inject": "false"},
     }
     pods = pods_of({**no_ids, "nats": no_ids, **annotations})
-    assert [refusal(pod) for pod in pods.values()] == [""] * 4
-    for hook in ("Job", "Pod"):
+    assert [refusal(pod) for pod in pods.values()] == [""] * 5
+    hooks = [name for name in pods if name.startswith(("Job/", "Pod/"))]
+    assert len(hooks) == 2
+    for hook in hooks:
         assert pods[hook]["metadata"]["annotations"].items() >= {("team", "ml"), ("sidecar.istio.io/inject", "false")}
         assert "linkerd.io/inject" not in pods[hook]["metadata"]["annotations"]
-    assert "sidecar.istio.io/inject" not in pods["Deployment"]["metadata"]["annotations"]
+    assert "sidecar.istio.io/inject" not in pods["Deployment/limpet-operator"]["metadata"]["annotations"]
 
 
 def test_a_conflict_in_admission_costs_no_run_worker_or_claim(namespace: Namespace) -> None:

@@ -58,7 +58,14 @@ def test_a_certificate_that_is_due_is_renewed_and_loaded_while_steps_go_on(
     ticker.wait_for_more(30)
     assert ticker.longest_pause() < 15
     assert containers() == before
-    assert {key for key in old if old[key] != new[key]} == {"ca.crt", "tls.crt", "tls.key", "expires"}
+    assert {key for key in old if old[key] != new[key]} == {
+        "ca.crt",
+        "tls.crt",
+        "tls.key",
+        "store.crt",
+        "store.key",
+        "expires",
+    }
 
 
 @pytest.mark.parametrize("has_own_certificate", [False, True], ids=["issued-certificate", "own-certificate"])
@@ -72,7 +79,8 @@ def test_an_outside_server_that_includes_the_accounts_serves_runs(
         namespace.witness.open_gate("run", "write")
 
         assert namespace.wait_for_success("run")["steps"][1]["output"] == "kept"
-        assert release.kubectl("get", "statefulsets,persistentvolumeclaims", "--output=name").stdout == ""
+        stateful = release.kubectl("get", "statefulsets,persistentvolumeclaims", "--output=name").stdout.split()
+        assert stateful == ["persistentvolumeclaim/limpet-store"]
 
 
 def test_a_full_store_holds_runs_back_visibly_until_finished_workflows_are_deleted(

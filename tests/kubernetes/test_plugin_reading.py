@@ -119,7 +119,7 @@ def test_lint_names_the_file_the_line_and_a_likely_field(user: User) -> None:
 
 def test_doctor_passes_a_sound_install_and_names_a_broken_pool(user: User, shared: Namespace) -> None:
     findings = [line.split()[:2] for line in user.lines("doctor")]
-    assert findings == [["ok", it] for it in ("cluster", "kinds", "rights", "operator", "pools", "triggers")]
+    assert findings == [["ok", it] for it in ("cluster", "kinds", "rights", "operator", "store", "pools", "triggers")]
 
     shared.apply(pool("broken", handler={"command": ["absent-program"]}))
     wait_for("the pool's error", lambda: "absent-program" in shared.status("workerpool", "broken").get("message", ""))

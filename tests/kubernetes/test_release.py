@@ -67,7 +67,8 @@ def test_uninstalling_frees_the_gpus_and_a_reinstall_takes_the_runs_up_again(
     wait_for("the workers to go", lambda: not namespace.items("workers,pods"))
     assert not witness.is_alive(busy)
     assert [item["kind"] for item in namespace.items("workerpools,workflows")] == ["WorkerPool", "Workflow"]
-    assert release.kubectl("get", "pods,pvc", "-o=name").stdout.split() == ["persistentvolumeclaim/data-limpet-nats-0"]
+    kept = release.kubectl("get", "pods,pvc", "-o=name").stdout.split()
+    assert kept == ["persistentvolumeclaim/data-limpet-nats-0", "persistentvolumeclaim/limpet-store"]
 
     witness.open_gate("run", "write")
     release.install()

@@ -115,8 +115,12 @@ def test_a_worker_cannot_write_to_or_purge_a_stream_even_by_reply_subject(
             event,
             f"telemetry.{word}",
             f"$KV.checkpoints.{word}",
+            f"memo.{word}",
         ]
 
+    # The stream of memos is created for the first step that looks for one.
+    namespace.apply(workflow("memo", "none", step("work", memoize={}), pool="absent"))
+    namespace.wait_until("workflow", "memo", reason="NoMatchingWorker")
     # Store a canary message in every stream, which also shows that these subjects belong to the streams.
     streams = server.streams()
     canaries = subjects(f"canary-{namespace.name}")

@@ -62,7 +62,12 @@ def test_the_ocr_model_loads_once_and_reads_every_page(local):
 
 def test_the_video_keeps_every_frame_at_its_new_size(local):
     target = local.folder / "results/join/result.mp4"
-    result = run(local, "video", "-p", "height=90", "--download=results")
+    if local.examples == EXAMPLES:
+        delivery = "--download=results"
+    else:
+        target.parent.mkdir(parents=True)
+        delivery = f"--param=target={target}"
+    result = run(local, "video", "-p", "height=90", delivery)
     assert result.step("encode", "transcode")["progress"] == "3/3"
     decode = [TOOLS / "ffmpeg", "-v", "error", "-i", target, "-f", "rawvideo", "-pix_fmt", "gray", "-"]
     assert len(subprocess.check_output(decode)) == 60 * 160 * 90

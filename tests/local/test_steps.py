@@ -78,7 +78,7 @@ def test_a_command_may_be_a_script_in_the_workspace_that_names_no_interpreter(lo
     [
         (script("bad", "echo out of paper >&2; exit 7"), "exited with code 7: out of paper"),
         (script("bad", "kill -SEGV $$"), "was killed by SIGSEGV"),
-        (script("bad", 'head -c 17000000 /dev/zero > "$LIMPET_OUTPUT"'), "larger than the limit"),
+        (script("bad", 'truncate -s 300M "$LIMPET_OUTPUT"'), "larger than the limit"),
         ({"name": "bad", "command": ["no-such-program"]}, "could not start: no-such-program"),
         (task("bad", "fail"), "ValueError: bad batch 1"),
         (task("bad", "return_a_set"), "a value of type set is not JSON serializable"),

@@ -52,22 +52,25 @@ class Installer:
             self.release.install()
 
     def erase(self) -> None:
-        """Uninstalls the release, and deletes its Secret, its Lease and the data and claims of NATS."""
+        """Uninstalls the release, and deletes its Secret, its Lease and its claims with their data."""
         self.helm("uninstall", "limpet", "--no-hooks", "--ignore-not-found")
-        wait_for("the release's pods to go", lambda: not self.release.pods("operator") + self.release.pods("nats"))
+        wait_for("the release's pods to go", lambda: not any(map(self.release.pods, ("operator", "nats", "store"))))
         self.release.kubectl("delete", "secret,lease", "limpet-operator", "--ignore-not-found")
-        self.erase_history()
+        self._empty(self._folders(""))
         self.release.kubectl("delete", "persistentvolumeclaims", "--all")
 
         def is_free() -> bool:
             self.cluster.free_released_volumes()
             return not self._volumes()
 
-        wait_for("the volumes of NATS to be free", is_free)
+        wait_for("its volumes to be free", is_free)
 
     def erase_history(self) -> None:
         """Empties the volumes of NATS, which must not be running."""
-        for folder in self.nats_folders():
+        self._empty(self.nats_folders())
+
+    def _empty(self, folders: list[Path]) -> None:
+        for folder in folders:
             for entry in folder.iterdir():
                 if entry.is_dir():
                     shutil.rmtree(entry)
@@ -76,8 +79,13 @@ class Installer:
 
     def nats_folders(self) -> list[Path]:
         """Returns the directories on this machine that hold the volumes of NATS."""
+        return self._folders("data-limpet-nats-")
+
+    def _folders(self, claim_prefix: str) -> list[Path]:
         folders = []
         for volume in self._volumes():
+            if not volume["spec"]["claimRef"]["name"].startswith(claim_prefix):
+                continue
             # A volume is named NODE-NUMBER.
             node = volume["metadata"]["name"].rpartition("-")[0]
             folders.append(self.cluster.disk(node, volume["spec"]["hostPath"]["path"]))

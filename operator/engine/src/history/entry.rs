@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use limpet_crds::{Timestamp, WorkflowSpec};
-use limpet_protocol::{Content, Gpus, Retry, Save, StateKinds, Stored, Usage};
+use limpet_protocol::{Content, Gpus, Retry, Save, StateKinds, Stored, Usage, has_reference};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -221,11 +221,12 @@ impl Event {
     pub fn format(&self) -> u32 {
         let uses_store = |spec: &WorkflowSpec| {
             spec.persist_workspace.is_some()
+                || spec.params.values().any(has_reference)
                 || spec.all_steps().any(|(_, step)| !step.artifacts.is_empty() || step.memoize.is_some())
         };
         let is_second = match self {
             Self::Submitted { spec, templates, .. } => uses_store(spec) || templates.values().any(uses_store),
-            Self::AttemptSucceeded { stored, .. } => !stored.is_empty(),
+            Self::AttemptSucceeded { output, stored, .. } => !stored.is_empty() || has_reference(output),
             Self::WorkspaceInherited(_)
             | Self::MemoKeyed { .. }
             | Self::MemoMissed { .. }

@@ -3,7 +3,7 @@
 use std::{mem::take, sync::Arc, time::Duration};
 
 use limpet_crds::{FieldError, Phase};
-use limpet_protocol::{StickyKey, Task, TaskFiles, visit_references};
+use limpet_protocol::{StickyKey, Task, TaskFiles, has_reference};
 use serde_json::Value;
 
 use super::{Frame, Run, Stage};
@@ -125,11 +125,9 @@ impl Run {
         if !self.uses_store() {
             return None;
         }
-        let mut has_references = false;
-        visit_references(&work.input, &mut |_| has_references = true);
         let persistent_group = self.group_of(unit).filter(|group| self.persists_workspace(*group));
         let files = TaskFiles {
-            has_references,
+            has_references: has_reference(&work.input),
             in_text: take(&mut work.files_in_text),
             artifacts: take(&mut work.artifacts),
             persists_workspace: persistent_group.is_some(),

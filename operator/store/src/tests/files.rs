@@ -23,6 +23,15 @@ fn files_of_every_size_around_the_formats_limits_arrive_intact() {
 }
 
 #[test]
+fn a_sparse_file_keeps_its_holes_as_zeros() {
+    let store = TestStore::new();
+    let worker = store.worker("ns");
+    let path = worker.write("sparse", "");
+    File::options().write(true).open(&path).unwrap().write_all_at(b"end", 2 * MIB as u64).unwrap();
+    assert!(store.worker("ns").download(&worker.upload(&path).unwrap()).unwrap() == fs::read(path).unwrap());
+}
+
+#[test]
 fn a_thousand_small_files_share_one_blob() {
     let store = TestStore::new();
     let (sender, receiver) = (store.worker("ns"), store.worker("ns"));

@@ -122,6 +122,23 @@ fn what_changes_after_the_capture_is_not_in_the_save() {
 }
 
 #[test]
+fn a_capture_in_the_middle_of_one_long_write_waits_for_its_end() {
+    let store = TestStore::new();
+    let worker = store.worker("ns");
+    let file = File::options().read(true).write(true).open(worker.write("work/file", vec![0; 64 * MIB])).unwrap();
+    let new = vec![1; 64 * MIB];
+    let reference = thread::scope(|scope| {
+        scope.spawn(|| file.write_all_at(&new, 0).unwrap());
+        let mut first = [0];
+        while first == [0] {
+            file.read_exact_at(&mut first, 0).unwrap();
+        }
+        worker.upload(&worker.path("work/file")).unwrap()
+    });
+    assert!(worker.download(&reference).unwrap() == new);
+}
+
+#[test]
 fn a_file_that_is_being_rewritten_is_never_restored_torn() {
     let store = TestStore::new();
     let worker = store.worker("ns");
