@@ -2,7 +2,6 @@
 
 use std::{
     collections::{BTreeMap, HashMap},
-    fs::File,
     io::{self, Read},
     os::unix::fs::FileExt,
     sync::Arc,
@@ -17,6 +16,7 @@ use crate::{
     client::interrupted,
     parallel,
     read::Blobs,
+    shared_file::SharedFile,
 };
 
 /// Two small files in one blob are read with one request if no more than this lies between them.
@@ -132,6 +132,7 @@ fn fetch_large(transfer: Transfer<'_>, cache: &Cache, content: &Content) -> Resu
         }
         let chunks = chunks::of_content(content, |at: Place, size| transfer.read(at, size))?;
         let (file, writer) = cache.create()?;
+        let writer = SharedFile::new(writer, content.size).map_err(Error::at(&file.path))?;
         parallel::map(&chunks, |chunk| {
             let target = (&*file, &writer, chunk.span.offset);
             transfer.get(chunk.at, chunk.span.size, |reader| receive_chunk(transfer, chunk, reader, target))?;
@@ -151,7 +152,7 @@ fn receive_chunk(
     transfer: Transfer<'_>,
     chunk: &Chunk,
     reader: &mut dyn Read,
-    (file, writer, mut position): (&CacheFile, &File, u64),
+    (file, writer, mut position): (&CacheFile, &impl FileExt, u64),
 ) -> Result<()> {
     // A broken connection is an error of the reader. A response that ends properly, but early, is a blob that is short.
     let mut reader = EndAsError(reader);

@@ -35,6 +35,7 @@ mod parallel;
 mod pattern;
 mod read;
 mod select;
+mod shared_file;
 mod trace;
 mod upload;
 mod walk;
