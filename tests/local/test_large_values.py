@@ -9,8 +9,8 @@ MIB = 1 << 20
 
 @pytest.fixture(autouse=True)
 def patience(local):
-    # A debug build needs most of a minute of CPU for these, and shares the cores with other tests.
-    local.wait_limit = 400
+    # A debug build needs minutes of CPU for 10,000 embeddings, and shares the cores with other tests.
+    local.wait_limit = 800
 
 
 def test_the_embeddings_of_ten_thousand_items_reach_the_next_step(local):
