@@ -1,11 +1,17 @@
 #!/usr/bin/env bash
 # Runs SeaweedFS as an S3 server with the bucket `limpet`, on ADDRESS:8333 and with TLS on ADDRESS:8334. Its ports are
-# fixed, so run it in a network namespace. Its CA is DIRECTORY/ca.crt.
+# fixed, so run it as the root of a network namespace. DIRECTORY must be outside /tmp. Its CA is DIRECTORY/ca.crt.
 # Once the bucket exists, DIRECTORY/credentials holds the access key and the secret key, one on each line.
 # Usage: tests/s3/serve.sh ADDRESS DIRECTORY
 set -euo pipefail
 
-weed=$(cd "$(dirname "$0")/../.." && pwd)/.tools/bin/weed
+# The parts of a server reach each other through sockets with fixed names in /tmp, so each server needs its own /tmp.
+[ -n "${HAS_OWN_MOUNTS:-}" ] || HAS_OWN_MOUNTS=1 exec unshare --mount "$0" "$@"
+# The program is opened first, in case it lies under /tmp itself.
+exec 3<"$(dirname "$0")/../../.tools/bin/weed"
+weed=/dev/fd/3
+mount -t tmpfs tmpfs /tmp
+
 address=$1
 mkdir -p "$2"
 cd "$2"
