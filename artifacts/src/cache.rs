@@ -43,7 +43,8 @@ pub struct CacheFile {
 impl CacheFile {
     /// Returns a file outside the cache's directory, which is intact for as long as it has this stamp.
     pub fn foreign(path: PathBuf, stamp: &Stamp) -> Self {
-        let (size, sealed_at) = (AtomicU64::new(stamp.size), Mutex::new(Some(stamp.modified)));
+        let size = AtomicU64::new(stamp.size);
+        let sealed_at = Mutex::new(Some(stamp.modified));
         // Counting as lent, it is never linked to, and takes no room in the cache.
         Self { path, size, used_at: AtomicU64::new(0), is_lent: AtomicBool::new(true), sealed_at, is_foreign: true }
     }
@@ -223,7 +224,8 @@ impl Cache {
         let mut bytes = size_of(&files);
         let mut count = entries.len();
         // A tenth is left free, so that the next few additions need no count.
-        let (max_bytes, max_count) = (room_for(bytes) / 10 * 9, MAX_ENTRIES / 10 * 9);
+        let max_bytes = room_for(bytes) / 10 * 9;
+        let max_count = MAX_ENTRIES / 10 * 9;
 
         let mut dropped = HashSet::new();
         for (file, entry_count) in files {

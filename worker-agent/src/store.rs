@@ -48,7 +48,9 @@ impl Store {
     ) -> Result<T> {
         let running = StopOnDrop(Arc::default());
         lock(&self.monitors).push((token.clone(), Arc::downgrade(&running.0)));
-        let (client, cache, monitor) = (Arc::clone(&self.client), Arc::clone(&self.cache), Arc::clone(&running.0));
+        let client = Arc::clone(&self.client);
+        let cache = Arc::clone(&self.cache);
+        let monitor = Arc::clone(&running.0);
         let runtime = Handle::current();
         let (sender, result) = oneshot::channel();
         let started = thread::Builder::new().name("transfer".into()).spawn(move || {

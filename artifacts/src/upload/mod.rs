@@ -61,7 +61,8 @@ pub(crate) fn upload_with(
                 uploaded.entries = entries.into_iter().map(|entry| with_content(entry, &contents)).collect();
                 capture.copy_lines(uploaded.entries.iter())?;
                 directories.push(uploaded.references.len());
-                let (size, digest) = (listing::size(&uploaded.entries), listing::digest(&uploaded.entries));
+                let size = listing::size(&uploaded.entries);
+                let digest = listing::digest(&uploaded.entries);
                 Reference::Directory { name, size, digest, listing: empty_content() }
             }
         };

@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::{Context, ensure};
 use indicatif::HumanBytes;
-use limpet_artifacts::{Cache, Client, Loan, Transfer, deliver, load_values, read_value};
+use limpet_artifacts::{Cache, Client, Transfer, deliver, load_values, read_value};
 use limpet_engine::details::StepResults;
 use limpet_protocol::{Located, MAX_STORED_OUTPUT_BYTES, Reference, is_file_name, locate_references};
 use serde_json::Value;
@@ -61,7 +61,10 @@ pub async fn download(
     }
     let cache = Cache::new(hidden.path().join("cache"), None);
     let downloading = transfer::run(client, "Downloading", move |transfer| {
-        deliver(transfer, &cache, &staged).context("cannot download")?.into_iter().for_each(Loan::give_away);
+        let loans = deliver(transfer, &cache, &staged).context("cannot download")?;
+        for loan in loans {
+            loan.give_away();
+        }
         Ok(())
     });
     downloading.await?;

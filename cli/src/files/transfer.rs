@@ -29,7 +29,8 @@ pub async fn run<T: Send + 'static>(
     let bar =
         ProgressBar::with_draw_target(None, target).with_style(ProgressStyle::with_template(BAR)?).with_prefix(label);
     let mut display = Display { monitor: Arc::new(Monitor::with_patience(PATIENCE)), bar, printed_at: Instant::now() };
-    let (client, monitor) = (Arc::clone(client), Arc::clone(&display.monitor));
+    let client = Arc::clone(client);
+    let monitor = Arc::clone(&display.monitor);
     let (sender, mut result) = oneshot::channel();
     thread::Builder::new().spawn(move || drop(sender.send(work(client.transfer(&monitor)))))?;
     loop {

@@ -102,7 +102,8 @@ impl MemoKeeper {
     }
 
     async fn read(&self, stream: &mut Option<Stream>, key: &str) -> Option<Record> {
-        let (open, subject) = (stream.as_ref()?, subjects::memo(key));
+        let open = stream.as_ref()?;
+        let subject = subjects::memo(key);
         let Some(message) = self.persist(|| last_message(open, &subject)).await else {
             // The stream may have been lost with its server's disk.
             *stream = None;

@@ -106,7 +106,8 @@ async fn compare(s3: &S3Server, path: &Path, is_limpet_first: bool) -> anyhow::R
 }
 
 pub async fn transfers(scale: Scale) -> anyhow::Result<Vec<Figure>> {
-    let (mebibytes, count) = (scale.pick(2048, 20), scale.pick(20_000, 50));
+    let mebibytes = scale.pick(2048, 20);
+    let count = scale.pick(20_000, 50);
     let beside = "plain parallel transfer";
     let mut large =
         Figure::new(format!("{mebibytes} MiB between two workers, through S3"), beside, "s", Target::AtMost(1.25));
@@ -140,7 +141,8 @@ pub async fn transfers(scale: Scale) -> anyhow::Result<Vec<Figure>> {
 }
 
 pub async fn unchanged_workspace(scale: Scale) -> anyhow::Result<Vec<Figure>> {
-    let (directories, length) = (scale.pick(100, 2), scale.pick(100, 4));
+    let directories = scale.pick(100, 2);
+    let length = scale.pick(100, 4);
     let (server, _store) = server_with_store(None).await?;
     let mut rig = Rig::start(&server, 1, &pool(json!({}))?).await?;
     let [tree, times] = ["tree", "times"].map(|name| server.directory.path().join(name));
@@ -183,7 +185,8 @@ pub async fn large_values(scale: Scale) -> anyhow::Result<Vec<Figure>> {
         rig.run([&json!({"steps": [each, all]})], 1).await?;
         resident_mib(Path::new("/proc/self")).context("cannot read this process's memory")
     };
-    let (smaller, larger) = (64 << 10, 256 << 10);
+    let smaller = 64 << 10;
+    let larger = 256 << 10;
     // The first run only lets the allocator reach its steady state.
     resident_after(smaller).await?;
     let before = resident_after(smaller).await?;

@@ -94,7 +94,8 @@ async fn copy_parts(client: &Arc<PrefixStore<AmazonS3>>, from: &Path, to: &Path)
     let size = source.metadata()?.len();
     let offsets = (0..size).step_by(PART_BYTES as usize);
     let upload = |offset: u64| {
-        let (client, source) = (Arc::clone(client), Arc::clone(&source));
+        let client = Arc::clone(client);
+        let source = Arc::clone(&source);
         async move {
             let mut part = vec![0; PART_BYTES.min(size - offset) as usize];
             source.read_exact_at(&mut part, offset)?;
@@ -106,7 +107,8 @@ async fn copy_parts(client: &Arc<PrefixStore<AmazonS3>>, from: &Path, to: &Path)
 
     let target = Arc::new(fs::File::create(to)?);
     let download = |mut offset: u64| {
-        let (client, target) = (Arc::clone(client), Arc::clone(&target));
+        let client = Arc::clone(client);
+        let target = Arc::clone(&target);
         async move {
             let mut body = client.get(&offset.to_string().into()).await?.into_stream();
             while let Some(bytes) = body.try_next().await? {
@@ -125,7 +127,9 @@ async fn copy_files(client: &Arc<PrefixStore<AmazonS3>>, from: &Path, to: &Path)
     let names = fs::read_dir(from)?.map(|entry| Ok(entry?.file_name().display().to_string()));
     let names = names.collect::<anyhow::Result<Vec<_>>>()?;
     let upload = |name: &String| {
-        let (client, key, path) = (Arc::clone(client), name.as_str().into(), from.join(name));
+        let client = Arc::clone(client);
+        let key = name.as_str().into();
+        let path = from.join(name);
         async move {
             client.put(&key, fs::read(path)?.into()).await?;
             Ok(())
@@ -135,7 +139,9 @@ async fn copy_files(client: &Arc<PrefixStore<AmazonS3>>, from: &Path, to: &Path)
 
     fs::create_dir(to)?;
     let download = |name: &String| {
-        let (client, key, path) = (Arc::clone(client), name.as_str().into(), to.join(name));
+        let client = Arc::clone(client);
+        let key = name.as_str().into();
+        let path = to.join(name);
         async move { Ok(fs::write(path, client.get(&key).await?.bytes().await?)?) }
     };
     in_parallel(FILES_AT_ONCE, names.iter().map(download)).await

@@ -206,7 +206,8 @@ mod tests {
     use super::*;
 
     fn file(name: &str, digest: &str) -> Value {
-        let (digest, at) = (format!("blake3:{}", digest.repeat(32)), format!("{}+0", "cd".repeat(16)));
+        let digest = format!("blake3:{}", digest.repeat(32));
+        let at = format!("{}+0", "cd".repeat(16));
         json!({"$limpet.artifact": "file", "name": name, "size": 1, "digest": digest, "at": at})
     }
 

@@ -54,7 +54,8 @@ pub async fn capture(
     let returned = pointers.into_iter().map(with_path).collect::<Result<Vec<_>>>()?;
 
     let is_workspace_temporary = task.binding.is_none();
-    let (workspace, inputs) = (workspace.to_path_buf(), inputs.directory().map(Path::to_path_buf));
+    let workspace = workspace.to_path_buf();
+    let inputs = inputs.directory().map(Path::to_path_buf);
     let capturing = agent.store.run(&task.token, move |_, cache| {
         let new_capture = if is_workspace_temporary { Capture::of_disposable_files } else { Capture::new };
         let mut results = Results { capture: new_capture(Arc::clone(cache)), targets: Vec::new() };

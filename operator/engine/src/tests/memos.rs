@@ -21,7 +21,8 @@ fn world() -> World {
 
 /// Runs a spec to its success, and returns how many of its steps executed.
 fn executions_of(world: &mut World, spec: &Value) -> usize {
-    let (name, before) = (format!("run-{}", world.workflows.len()), world.executions.len());
+    let name = format!("run-{}", world.workflows.len());
+    let before = world.executions.len();
     world.create(&name, spec);
     world.finish_within(HOUR);
     assert_eq!(world.status(&name).phase, Some(Phase::Succeeded), "{:?}", world.status(&name).message);

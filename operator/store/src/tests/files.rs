@@ -13,7 +13,8 @@ use super::{MIB, TestStore, random_bytes};
 #[test]
 fn files_of_every_size_around_the_formats_limits_arrive_intact() {
     let store = TestStore::new();
-    let (sender, receiver) = (store.worker("ns"), store.worker("ns"));
+    let sender = store.worker("ns");
+    let receiver = store.worker("ns");
     for size in [0, 1, MIB, MIB + 1, 16 * MIB, 16 * MIB + 1, 32 * MIB] {
         let bytes = random_bytes(size as u64, size);
         let reference = sender.upload_bytes(&bytes).unwrap();
@@ -34,7 +35,8 @@ fn a_sparse_file_keeps_its_holes_as_zeros() {
 #[test]
 fn a_thousand_small_files_share_one_blob() {
     let store = TestStore::new();
-    let (sender, receiver) = (store.worker("ns"), store.worker("ns"));
+    let sender = store.worker("ns");
+    let receiver = store.worker("ns");
     for number in 0..1000 {
         sender.write(&format!("many/{number}"), number.to_string());
     }
@@ -48,14 +50,17 @@ fn a_thousand_small_files_share_one_blob() {
 #[test]
 fn a_worker_that_has_the_content_moves_nothing() {
     let store = TestStore::new();
-    let (sender, receiver) = (store.worker("ns"), store.worker("ns"));
+    let sender = store.worker("ns");
+    let receiver = store.worker("ns");
     let bytes = random_bytes(0, 3 * MIB);
     for _ in 0..2 {
         let reference = sender.upload_bytes(&bytes).unwrap();
         sender.download(&reference).unwrap();
         receiver.download(&reference).unwrap();
     }
-    let (sent, received, size) = (sender.client.totals(), receiver.client.totals(), bytes.len() as u64);
+    let sent = sender.client.totals();
+    let received = receiver.client.totals();
+    let size = bytes.len() as u64;
     assert_eq!((sent.uploaded, sent.spared_upload, sent.downloaded), (size, size, 0));
     assert_eq!((received.downloaded, received.spared_download), (size, size));
 }

@@ -72,7 +72,8 @@ fn what_a_killed_store_had_half_written_is_deleted_when_it_starts() {
 fn a_blob_goes_an_hour_after_its_last_use_once_two_sweeps_in_a_row_have_missed_it() {
     let began = Instant::now();
     let at = |minutes| began + Duration::from_mins(minutes);
-    let (blob, none) = (BlobId::default(), HashSet::new());
+    let blob = BlobId::default();
+    let none = HashSet::new();
     let mut ledger = Ledger::new(Policy::default());
     ledger.reserve("ns", blob, 1, true, began);
 

@@ -53,7 +53,8 @@ fn a_false_digest_replaces_nothing_in_the_store_or_in_a_cache() {
 fn a_request_needs_a_current_grant_for_what_it_does() {
     let store = TestStore::new();
     let link = &store.store.link;
-    let (write, now) = (|| Right::Write("ns".into()), SystemTime::now());
+    let write = || Right::Write("ns".into());
+    let now = SystemTime::now();
     let reserve = |grant: String| {
         status(
             StoreAccess { grant, ..link.access(write()) },

@@ -38,7 +38,8 @@ fn restore(store: &TestStore, saved: &SavedWorkspace) -> (Worker, Arc<SavedWorks
 fn describe(directory: &Path) -> BTreeMap<PathBuf, (u32, Vec<u8>, Option<i64>)> {
     let mut entries = BTreeMap::new();
     for entry in fs::read_dir(directory).unwrap().map(Result::unwrap) {
-        let (name, metadata) = (PathBuf::from(entry.file_name()), entry.metadata().unwrap());
+        let name = PathBuf::from(entry.file_name());
+        let metadata = entry.metadata().unwrap();
         let (bytes, time) = if metadata.is_dir() {
             entries.extend(describe(&entry.path()).into_iter().map(|(path, found)| (name.join(path), found)));
             (Vec::new(), None)

@@ -80,7 +80,8 @@ impl Run {
         let running = self.running_mut(number)?;
         running.checkpoint_sequence = Some(save.sequence);
         running.checkpoint_count += 1;
-        let (unit, group) = (running.attempt.unit, running.group);
+        let unit = running.attempt.unit;
+        let group = running.group;
         if let Some(group) = group {
             self.local_state_mut(group).record_save(save);
         }

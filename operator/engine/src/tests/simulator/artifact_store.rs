@@ -119,7 +119,8 @@ impl World {
     }
 
     pub(super) fn answer_memo_query(&mut self, query: MemoQuery, memo: Option<Box<Memo>>) {
-        let (store, now) = (&mut self.artifacts, self.now);
+        let store = &mut self.artifacts;
+        let now = self.now;
         let usable = memo.filter(|memo| !store.is_down && store.keep(&blobs_of_result(&memo.result), now));
         self.send_input(Input::Memo(query, usable));
     }
