@@ -131,7 +131,12 @@ impl World {
             }
             Fault::StoreStarts => self.artifacts.restart(self.now),
             Fault::HandlerCrashes(index) => self.end_handler(index),
-            Fault::HandlerLeaks(index) => self.machines[index].restart_after = Some(self.rng.u32(1..10)),
+            Fault::HandlerLeaks(index) => {
+                // The limit never rises, because a real agent does not take back a restart that is due.
+                let tasks = self.rng.u32(1..10);
+                let limit = &mut self.machines[index].restart_after;
+                *limit = Some(limit.map_or(tasks, |earlier| earlier.min(tasks)));
+            }
             Fault::AgentCrashes(index) if self.machines[index].agent.is_some() => self.start_agent(index),
             Fault::AgentCrashes(_) => {}
             Fault::ContainerKilled(index, cause) => self.kill_container(index, cause),
