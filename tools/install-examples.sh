@@ -1,7 +1,8 @@
 # shellcheck shell=bash disable=SC2154  # Settings come from install.sh.
-# The part of install.sh that installs what the demo and the examples need.
+# The part of install.sh that installs what the demo, the examples and the benchmarks need.
 
 torch_version=2.13.0
+temporal_version=1.7.0
 
 # Installs what the demo needs, with or without Go. Go before 1.21 counts as absent: it cannot fetch a newer toolchain.
 install_demo() {
@@ -82,4 +83,28 @@ conda_torch_env() {
   # A few files are samples or for a later Python, and do not compile.
   "$env/bin/python3" -m compileall -qq -j 0 -x '/tests?/' "$env/lib/python3.12" || true
   touch "$env/.complete"
+}
+
+# Installs Ray Serve and Temporal as .tools/peers, on top of the models' environment, so that all use one PyTorch.
+install_peers() {
+  local env models list=$root/tools/requirements-peers.txt
+  locked models install_models
+  models=$(readlink "$root/.tools/models")
+  env=peers-$(digest "$list")-${models##*/}
+  if [ ! -e "$cache/$env/.complete" ]; then
+    echo "installing $env"
+    "$models/bin/python3" -m venv --clear "$cache/$env"
+    "$models/bin/python3" -c 'import site; print(site.getsitepackages()[0])' \
+      >"$("$cache/$env/bin/python3" -c 'import site; print(site.getsitepackages()[0])')/models.pth"
+    "$cache/$env/bin/pip" install --quiet --disable-pip-version-check --only-binary :all: -r "$list"
+    touch "$cache/$env/.complete"
+  fi
+  if has micromamba; then
+    conda_env "temporal-$temporal_version" "temporalio-cli=$temporal_version"
+    ln -sf "$cache/temporal-$temporal_version/bin/temporal" "$bin/"
+  elif [ ! -x "$bin/temporal" ]; then
+    has temporal || fail "the benchmarks need micromamba, or Temporal's CLI: https://docs.temporal.io/cli"
+    ln -sf "$(command -v temporal)" "$bin/"
+  fi
+  ln -sfn "$cache/$env" "$root/.tools/peers"
 }

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs tools, most of them into a cache outside the checkout, and links them into .tools/bin.
-# Usage: tools/install.sh rust|nats|demo|linters|examples|models|helm|cluster|s3...
+# Usage: tools/install.sh rust|nats|demo|linters|examples|models|peers|helm|cluster|s3...
 #
 # Helm and the cluster's programs come from packages where micromamba is installed. Without it, or with
 # LIMPET_FROM_SOURCE=1, Go builds the newer versions that tools/go/go.mod names.
@@ -209,7 +209,7 @@ source "$root/tools/install-examples.sh"
 mkdir -p "$cache" "$bin"
 for group in "$@"; do
   case $group in
-    rust | nats | demo | linters | examples | models | helm | cluster | s3) locked "$group" "install_$group" ;;
+    rust | nats | demo | linters | examples | models | peers | helm | cluster | s3) locked "$group" "install_$group" ;;
     *) fail "unknown tool group '$group'" ;;
   esac
 done

@@ -88,6 +88,13 @@ pub struct WorkflowSpec {
     pub params_schema: Option<Value>,
     /// The scheduling priority. Runs with a higher priority are placed first. Defaults to 0.
     pub priority: Option<i32>,
+    /// Whose run this is, such as ${params.team}. Waiting steps of equal priority take turns by the worker time that
+    /// their keys have used. Runs with no key share one. At most 253 bytes.
+    pub fairness_key: Option<String>,
+    /// The run's share of worker time when keys take turns, from 0.001 to 1000. With a weight of 2, its steps count as
+    /// half as long. Defaults to 1.
+    #[schemars(range(min = 0.001, max = 1000))]
+    pub fairness_weight: Option<f64>,
     /// Limits how many runs with the same key are in progress at once in the namespace.
     pub concurrency: Option<RunConcurrency>,
     /// Deduplicates runs. A second run in the namespace with the same key within 24 hours runs no steps, and its status

@@ -7,6 +7,7 @@
 //!
 //! Any message may be lost or duplicated. Heartbeats repair losses, and tokens make duplicates harmless.
 
+mod batches;
 mod config;
 mod content;
 mod files;
@@ -20,6 +21,7 @@ pub mod store;
 pub mod subjects;
 mod telemetry;
 
+pub use batches::*;
 pub use config::*;
 pub use content::*;
 pub use files::*;

@@ -6,7 +6,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{BindingId, Incarnation, TaskFiles, Token};
+use crate::{Batch, BatchId, BindingId, Incarnation, TaskFiles, Token};
 
 /// A message from the operator to an agent.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -14,12 +14,27 @@ use crate::{BindingId, Incarnation, TaskFiles, Token};
 pub enum Order {
     /// Runs an attempt.
     Run(Box<Task>),
+    /// Runs attempts in one call of the handler.
+    Batch(Batch),
+    /// Gives back a batch, unless it has started. The agent reports each of its attempts as recalled.
+    Recall(BatchId),
     /// Gives an attempt that has fetched its files a slot again, with these devices.
     Start(Token, Option<Gpus>),
     /// Stops an attempt, or prevents it from starting. The agent sends a report once nothing of the attempt is running.
     Stop(Token),
     /// Deletes a binding's workspace and memory.
     Release(BindingId),
+}
+
+impl Order {
+    /// Returns the tasks that the order runs.
+    pub fn tasks_mut(&mut self) -> &mut [Task] {
+        match self {
+            Self::Run(task) => std::slice::from_mut(task),
+            Self::Batch(batch) => &mut batch.tasks,
+            Self::Recall(_) | Self::Start(..) | Self::Stop(_) | Self::Release(_) => &mut [],
+        }
+    }
 }
 
 /// The content of a run order: one attempt of one step of any kind, with every expression already evaluated.

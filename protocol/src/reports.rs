@@ -1,9 +1,11 @@
 //! The messages that an agent sends to the operator, and the operator's replies.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use crate::{BindingId, Checkpoint, Incarnation, Save, Telemetry, Token, Transfers};
+use crate::{Batching, BindingId, Checkpoint, Incarnation, Order, Save, Telemetry, Token, Transfers};
 
 /// A snapshot of a worker's whole state. The agent sends one every second, and immediately when its health changes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -18,6 +20,9 @@ pub struct Heartbeat {
     pub health: Health,
     /// The tasks that the handler has announced.
     pub tasks: Vec<String>,
+    /// Those of the tasks that take batches.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub batches: BTreeMap<String, Batching>,
     /// The attempts that are waiting to start, running or being stopped.
     pub running: Vec<Token>,
     /// The attempts that have finished, but whose reports are not yet recorded.
@@ -125,6 +130,12 @@ pub struct Report {
     /// again.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_restart_due: bool,
+    /// The size of a batch that ran out of memory, although each of its items fitted alone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub oversized_batch: Option<u32>,
+    /// Whether the agent understands [`Receipt::orders`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub takes_orders: bool,
 }
 
 impl Report {
@@ -142,6 +153,8 @@ impl Report {
             can_store: false,
             is_reusable: false,
             is_restart_due: false,
+            oversized_batch: None,
+            takes_orders: false,
         }
     }
 }
@@ -217,6 +230,8 @@ pub enum Outcome {
     Declined,
     /// The attempt was stopped in response to [`crate::Order::Stop`].
     Stopped,
+    /// The step did not start, because its batch was given back in response to [`crate::Order::Recall`].
+    Recalled,
 }
 
 /// A request to store an attempt's checkpoint.
@@ -248,4 +263,10 @@ pub struct Receipt {
     /// The history has no room for the report's output and artifacts. The agent must store them, and report again.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub must_store: bool,
+    /// For a list of reports, those to which `must_store` applies. The others are recorded.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub to_store: Vec<Token>,
+    /// The worker's next orders. They come with the reply to a report, which is faster than the worker's queue.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub orders: Vec<Order>,
 }

@@ -83,10 +83,13 @@ pub fn parse_history(subject: &str) -> Option<RunId> {
 
 /// Returns the subject of an order, which has the form `sticky.{kind}.{worker}.{run}` even if its step is not sticky.
 ///
-/// `kind` is the kind of the step for a run order, and otherwise `start`, `stop` or `release`.
+/// `kind` is the kind of the step for a run order, and otherwise `start`, `stop` or `release`. A batch may
+/// have several runs, so the subjects of the kinds `batch` and `recall` end with its id instead.
 pub fn order(worker: &WorkerId, order: &Order) -> String {
     let (kind, run) = match order {
         Order::Run(task) => (task.action.kind(), &task.token.run),
+        Order::Batch(batch) => return format!("sticky.batch.{worker}.{}", batch.id.0),
+        Order::Recall(batch) => return format!("sticky.recall.{worker}.{}", batch.0),
         Order::Start(token, _) => ("start", &token.run),
         Order::Stop(token) => ("stop", &token.run),
         Order::Release(binding) => ("release", &binding.run),
@@ -104,6 +107,8 @@ pub fn orders_of(worker: &WorkerId) -> String {
 pub enum Request {
     Heartbeat,
     Report,
+    /// A list of reports, from the attempts of one batch.
+    Reports,
     Checkpoint,
     Telemetry,
     Emit,
@@ -117,6 +122,7 @@ impl Request {
         match self {
             Self::Heartbeat => "heartbeat",
             Self::Report => "report",
+            Self::Reports => "reports",
             Self::Checkpoint => "checkpoint",
             Self::Telemetry => "telemetry",
             Self::Emit => "emit",
@@ -133,10 +139,18 @@ impl Request {
     /// Returns the sender and the kind of request that a subject names.
     pub fn parse(subject: &str) -> Option<(WorkerId, Self)> {
         let (worker, name) = subject.strip_prefix("worker.")?.split_once('.')?;
-        let request =
-            [Self::Heartbeat, Self::Report, Self::Checkpoint, Self::Telemetry, Self::Emit, Self::Transfer, Self::Store]
-                .into_iter()
-                .find(|request| request.name() == name)?;
+        let request = [
+            Self::Heartbeat,
+            Self::Report,
+            Self::Reports,
+            Self::Checkpoint,
+            Self::Telemetry,
+            Self::Emit,
+            Self::Transfer,
+            Self::Store,
+        ]
+        .into_iter()
+        .find(|request| request.name() == name)?;
         Some((worker.parse().ok()?, request))
     }
 }

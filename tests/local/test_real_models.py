@@ -147,3 +147,13 @@ def test_the_fine_tuning_learns_and_resumes_after_its_handler_is_killed(local):
     assert score["of"] == 12 and score["correct"] >= 10
     assert set(json.loads((target / "config.json").read_text())["label2id"]) == {"billing", "delivery", "login"}
     assert (target / "model.safetensors").exists()
+
+
+def test_embed_finds_the_lines_that_say_the_same_in_one_batch(local):
+    result = run(local, "embed")
+    assert sorted(map(sorted, result.output("closest", "duplicates"))) == [
+        ["Are dogs allowed on board?", "Can I bring my dog on board?"],
+        ["How do I reset my password?", "I forgot my password. How can I get a new one?"],
+        ["What time is the ferry's departure?", "When does the ferry leave?"],
+    ]
+    assert re.findall(r"embedding a batch of (\d+)", result.stderr) == ["12"]

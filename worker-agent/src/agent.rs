@@ -10,15 +10,17 @@ use std::{
 
 use anyhow::Context;
 use limpet_protocol::{
-    AgentConfig, BindingId, Health, Heartbeat, Incarnation, StatePolicy, Task, Transfers,
+    AgentConfig, BindingId, Gpus, Health, Heartbeat, Incarnation, StatePolicy, Task, Transfers,
     env::{CONFIG, NODE, POD_UID},
 };
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit, watch};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     connection::HandlerState,
-    gpus, lock,
+    gpus,
+    lanes::Lanes,
+    lock,
     operator_client::OperatorClient,
     persistence::PersistentWorkspace,
     printer::Printer,
@@ -47,6 +49,7 @@ pub struct Agent {
     /// limits even when a restarted engine does not yet know of a step.
     pub slots: Semaphore,
     pub devices: gpus::Devices,
+    pub lanes: Lanes,
     pub shutdown: CancellationToken,
     pub warm_keys: Mutex<WarmKeyTracker>,
     /// The GPUs that the container has. It is set before the worker is ready.
@@ -55,6 +58,9 @@ pub struct Agent {
     /// The Tokio tasks that a shutdown waits for: attempts, their reports and the handler's supervisor.
     pub task_tracker: TaskTracker,
 }
+
+/// A slot, and shares of the GPUs.
+pub type Permits<'a> = (Option<SemaphorePermit<'a>>, Vec<OwnedSemaphorePermit>);
 
 /// Reads an environment variable that the operator sets.
 fn required_env(name: &str) -> anyhow::Result<String> {
@@ -90,6 +96,7 @@ impl Agent {
             handler: watch::Sender::new(HandlerState::new(config.handler.is_some())),
             slots: Semaphore::new(config.slots as usize),
             devices: gpus::Devices::default(),
+            lanes: Lanes::default(),
             shutdown: CancellationToken::new(),
             warm_keys: Mutex::default(),
             inventory: OnceLock::new(),
@@ -106,6 +113,12 @@ impl Agent {
     /// Returns the current incarnation, which changes whenever the agent or its handler restarts.
     pub fn incarnation(&self) -> Incarnation {
         Incarnation { session: self.session, restarts: self.handler.borrow().restarts }
+    }
+
+    /// Waits for a slot, and for these devices.
+    pub async fn acquire(&self, gpus: Option<&Gpus>) -> Permits<'_> {
+        let slot = self.slots.acquire().await.ok();
+        (slot, self.devices.acquire(gpus).await)
     }
 
     /// Fills in `inventory`.
@@ -174,7 +187,8 @@ impl Agent {
             beat,
             disk: self.workspaces.disk_id.clone(),
             health,
-            tasks: handler.tasks.clone(),
+            tasks: handler.announced.tasks.clone(),
+            batches: handler.announced.batches.clone(),
             running: registry.running.keys().cloned().collect(),
             finished: registry.finished.iter().cloned().collect(),
             bindings: registry.bindings.iter().cloned().collect(),
@@ -199,6 +213,15 @@ impl Agent {
     /// Returns the directory that a stateless pool's steps get as `TMPDIR`, so that it can be wiped after each step.
     pub fn stateless_tmp_dir(&self) -> Option<PathBuf> {
         if self.config.state == StatePolicy::Keep { None } else { Some(self.config.scratch.join("tmp")) }
+    }
+
+    /// Empties the `TMPDIR` of a stateless pool's steps.
+    pub async fn wipe_tmp_dir(&self) {
+        let Some(tmp_dir) = self.stateless_tmp_dir() else { return };
+        let _ = delete_in_background(tmp_dir.clone()).await;
+        if let Err(error) = fs::create_dir_all(tmp_dir) {
+            tracing::warn!(%error, "cannot create the steps' TMPDIR");
+        }
     }
 
     /// Returns the environment variables that both the handler and commands get.

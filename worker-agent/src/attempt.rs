@@ -39,6 +39,38 @@ pub struct Attempt<'a> {
     pub deadline: Option<Instant>,
 }
 
+/// On whose behalf the handler is called: one attempt, or the items of a batch.
+#[derive(Clone, Copy)]
+pub struct Caller<'a> {
+    pub agent: &'a Agent,
+    /// The names of the run, the step and its path. Of a batch, they are those of the first item.
+    pub run_name: &'a str,
+    pub step: &'a str,
+    pub path: &'a str,
+    pub logs: &'a [Arc<AttemptLog>],
+}
+
+impl Caller<'_> {
+    /// Returns a printer that writes to the pod's log, with the run's name and the step's path before each line.
+    fn printer(&self) -> Printer {
+        self.agent.printer(&format!("{}/{}", self.run_name, self.path))
+    }
+
+    /// Adds a message of the agent's own to the steps' logs and to the pod's log.
+    pub async fn log_notice(&self, line: String) {
+        for log in self.logs {
+            log.add_line(line.clone());
+        }
+        self.print_to_pod_log(line).await;
+    }
+
+    async fn print_to_pod_log(&self, line: String) {
+        let mut printer = self.printer();
+        printer.print_lines(&[line]).await;
+        printer.flush().await;
+    }
+}
+
 /// The fields of the report, besides the outcome, that are filled in while the step runs.
 #[derive(Default)]
 pub struct ReportDetails {
@@ -69,17 +101,21 @@ pub fn deadline_of(task: &Task) -> Option<Instant> {
     Instant::now().checked_add(Duration::from_millis(task.timeout_ms?))
 }
 
-impl Attempt<'_> {
+impl<'a> Attempt<'a> {
+    pub fn caller(&self) -> Caller<'a> {
+        let Task { run_name, step, path, .. } = self.task;
+        Caller { agent: self.agent, run_name, step, path, logs: std::slice::from_ref(self.log) }
+    }
+
     /// Returns a printer that writes to the pod's log, with the run's name and the step's path before each line.
     pub fn printer(&self) -> Printer {
-        self.agent.printer(&format!("{}/{}", self.task.run_name, self.task.path))
+        self.caller().printer()
     }
 
     /// Adds the agent's own messages to the step's log and to the pod's log.
     pub async fn log_notices(&self, lines: impl IntoIterator<Item = String>) {
         for line in lines {
-            self.log.add_line(line.clone());
-            self.print_to_pod_log(line).await;
+            self.caller().log_notice(line).await;
         }
     }
 
@@ -90,14 +126,8 @@ impl Attempt<'_> {
         }
         let line = value.to_string();
         self.log.add_streamed_value(value);
-        self.print_to_pod_log(line).await;
+        self.caller().print_to_pod_log(line).await;
         Ok(())
-    }
-
-    async fn print_to_pod_log(&self, line: String) {
-        let mut printer = self.printer();
-        printer.print_lines(&[line]).await;
-        printer.flush().await;
     }
 
     /// Waits until the attempt is cancelled or times out. Returns the outcome to report once the step has ended.
@@ -123,7 +153,9 @@ impl Attempt<'_> {
         match checked_size("the output", &output, MAX_STORED_OUTPUT_BYTES) {
             Ok(size) => {
                 lock(self.details).output_bytes = size;
-                Outcome::Succeeded { output, memory: has_state, workspace: has_entries(self.workspace) }
+                // A workspace that belongs to no run ends with the step.
+                let workspace = self.task.binding.is_some() && has_entries(self.workspace);
+                Outcome::Succeeded { output, memory: has_state, workspace }
             }
             Err(error) => Outcome::failed_permanently(error.to_string()),
         }

@@ -1,7 +1,6 @@
 //! Runs one attempt, from fetching its files to building the report. This part is the same for every kind of step.
 
 use std::{
-    fs,
     mem::take,
     path::Path,
     pin::pin,
@@ -13,11 +12,10 @@ use limpet_protocol::{
     Action, MAX_OUTPUT_BYTES, MAX_UNSTORED_BYTES, Outcome, Report, StatePolicy, Stored, Task, encode,
 };
 use serde_json::Value;
-use tokio::sync::{OwnedSemaphorePermit, SemaphorePermit};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    agent::Agent,
+    agent::{Agent, Permits},
     attempt::{Attempt, ReportDetails, deadline_of},
     attempt_log::AttemptLog,
     checkpoints::Checkpoints,
@@ -30,11 +28,15 @@ use crate::{
     handler, lock,
     persistence::{PersistentWorkspace, Snapshot},
     reporter::outcome_of_failed_save,
+    seat::Seat,
     workspaces::{delete_in_background, remove_if_empty},
 };
 
-/// An attempt's slot, and its shares of the GPUs.
-type Permits<'a> = (Option<SemaphorePermit<'a>>, Vec<OwnedSemaphorePermit>);
+/// What lets an attempt's step run.
+enum Turn<'a> {
+    Alone(#[expect(dead_code, reason = "they are held until dropped")] Permits<'a>),
+    InBatch(Seat),
+}
 
 /// One attempt, and what its stages share.
 struct Execution<'a> {
@@ -53,14 +55,25 @@ struct Captured {
 }
 
 /// Runs an attempt, and returns its report once none of its processes is left. `lease` covers what it has stored.
-pub async fn run(agent: &Agent, mut task: Task, stop: &CancellationToken, lease: &Arc<Lease>) -> Report {
+///
+/// An item of a batch has a `seat` in it.
+pub async fn run(
+    agent: &Agent,
+    mut task: Task,
+    stop: &CancellationToken,
+    lease: &Arc<Lease>,
+    mut seat: Option<Seat>,
+) -> Report {
     let log = Arc::new(AttemptLog::new(&task));
     let persistent = agent.persistent_workspace(&task);
     let execution = Execution { agent, stop, lease, log, details: Mutex::default(), persistent };
     let warm_version_before = lock(&agent.warm_keys).version();
-    let outcome = match execution.fetch(&mut task).await {
-        Ok(inputs) => execution.execute(&task, inputs).await,
-        Err(outcome) => add_full_volume_cause(agent, outcome).await,
+    let outcome = match execution.fetch(&mut task, &mut seat).await {
+        Ok(inputs) => execution.execute(&task, inputs, seat).await,
+        Err(outcome) => {
+            drop(seat);
+            add_full_volume_cause(agent, outcome).await
+        }
     };
 
     let Execution { log, details, .. } = execution;
@@ -90,12 +103,14 @@ pub async fn run(agent: &Agent, mut task: Task, stop: &CancellationToken, lease:
         can_store,
         is_reusable: has_succeeded && task.is_memoized && !has_side_effects,
         is_restart_due: task.incarnation == agent.incarnation() && agent.handler.borrow().is_restart_due(),
+        oversized_batch: None,
+        takes_orders: true,
     }
 }
 
 impl<'a> Execution<'a> {
     /// Restores the workspace and fetches the inputs, if the task has any. Fails with the attempt's outcome.
-    async fn fetch(&self, task: &mut Task) -> Result<Inputs, Outcome> {
+    async fn fetch(&self, task: &mut Task, seat: &mut Option<Seat>) -> Result<Inputs, Outcome> {
         if task.files.is_none() {
             return Ok(Inputs::default());
         }
@@ -111,8 +126,11 @@ impl<'a> Execution<'a> {
             }
             inputs::fetch(agent, task).await
         };
+        let recalled = seat.as_ref().map(|seat| seat.signals.recalled.clone()).unwrap_or_default();
         let fetched = tokio::select! {
-            fetched = slot::fetching(agent, &token, &mut gpus, fetch) => fetched,
+            // On the heap, because most attempts have no files, and a batch holds many attempts at once.
+            fetched = Box::pin(slot::fetching(agent, &token, &mut gpus, seat, fetch)) => fetched,
+            () = recalled.cancelled() => return Err(Outcome::Recalled),
             () = self.stop.cancelled() => return Err(Outcome::Stopped),
             () = agent.shutdown.cancelled() => return Err(Outcome::Declined),
         };
@@ -124,13 +142,22 @@ impl<'a> Execution<'a> {
     }
 
     /// Runs the step in its workspace, cleans up after it, and stores its files.
-    async fn execute(&self, task: &Task, inputs: Inputs) -> Outcome {
+    async fn execute(&self, task: &Task, inputs: Inputs, seat: Option<Seat>) -> Outcome {
         let Self { agent, stop, log, details, .. } = self;
-        let Some(permits) = stop.run_until_cancelled(self.wait_for_turn(task)).await else { return Outcome::Stopped };
+        let turn = match seat {
+            Some(seat) => Some(Turn::InBatch(seat)),
+            None => stop.run_until_cancelled(self.wait_for_turn(task)).await,
+        };
+        let Some(mut turn) = turn else { return Outcome::Stopped };
         if task.incarnation != agent.incarnation() || agent.shutdown.is_cancelled() {
             return Outcome::Declined;
         }
-        let workspace = match agent.workspaces.prepare(task) {
+        let prepared = match (&turn, &task.binding) {
+            // Few items use a workspace of their own, so the handler creates it.
+            (Turn::InBatch(_), None) => Ok(agent.workspaces.new_temporary_path()),
+            _ => agent.workspaces.prepare(task),
+        };
+        let workspace = match prepared {
             Ok(workspace) => workspace,
             Err(error) => {
                 let failure = Outcome::failed(format!("cannot create the workspace: {error}"));
@@ -156,14 +183,14 @@ impl<'a> Execution<'a> {
         let mut saving_checkpoints = Box::pin(checkpoints.save_until_closed());
         let mut sending_logs = pin!(log.send_batches_forever(&agent.operator));
         let mut outcome = tokio::select! {
-            outcome = run_step(&attempt) => outcome,
+            outcome = run_step(&attempt, &mut turn) => outcome,
             () = &mut saving_checkpoints => Outcome::Lost("its checkpoints were no longer being saved".into()),
             never = &mut sending_logs => match never {},
         };
         checkpoints.close();
 
         let Outcome::Succeeded { output, .. } = &mut outcome else {
-            self.clean_up(task, &workspace, inputs, permits).await;
+            self.clean_up(task, &workspace, inputs, turn).await;
             // The next attempt needs the checkpoint, and may be sent as soon as this one is reported.
             if outcome != Outcome::Stopped {
                 match self.persistent {
@@ -183,7 +210,7 @@ impl<'a> Execution<'a> {
 
         // The slot is kept for the copies, because the next step in it may overwrite the files.
         let captured = stop.run_until_cancelled(self.capture(task, &workspace, &inputs, output)).await;
-        self.clean_up(task, &workspace, inputs, permits).await;
+        self.clean_up(task, &workspace, inputs, turn).await;
         let storing = async {
             let captured = captured.unwrap_or(Err(Error::Stopped))?;
             slot::saving(agent, &task.token, self.store(task, captured, output)).await
@@ -198,14 +225,13 @@ impl<'a> Execution<'a> {
     }
 
     /// Waits for a slot, for the attempt's GPUs, and for a restart of the handler if one is pending.
-    async fn wait_for_turn(&self, task: &Task) -> Permits<'a> {
-        let slot = self.agent.slots.acquire().await.ok();
-        let gpu_shares = self.agent.devices.acquire(task.gpus.as_ref()).await;
+    async fn wait_for_turn(&self, task: &Task) -> Turn<'a> {
+        let permits = self.agent.acquire(task.gpus.as_ref()).await;
         let connection = self.agent.handler.borrow().connection.clone();
         if let (Some(connection), Action::Task(_) | Action::Http { .. }) = (connection, &task.action) {
             connection.wait_for_pending_restart().await;
         }
-        (slot, gpu_shares)
+        Turn::Alone(permits)
     }
 
     /// Returns the fingerprint of the workspace, unless it cannot be read.
@@ -273,7 +299,7 @@ impl<'a> Execution<'a> {
     }
 
     /// Deletes what the step has left that belongs to no run, and then frees its slot.
-    async fn clean_up(&self, task: &Task, workspace: &Path, inputs: Inputs, permits: Permits<'_>) {
+    async fn clean_up(&self, task: &Task, workspace: &Path, inputs: Inputs, turn: Turn<'_>) {
         let mut deletions = Vec::from_iter(inputs.delete());
         if task.binding.is_none() {
             let was_empty = remove_if_empty(workspace);
@@ -282,23 +308,30 @@ impl<'a> Execution<'a> {
             }
         }
         // Only a stateless pool waits for the deletions, because its next step must find nothing of this one.
-        if let Some(tmp_dir) = self.agent.stateless_tmp_dir() {
-            deletions.push(delete_in_background(tmp_dir.clone()));
+        if self.agent.config.state != StatePolicy::Keep {
             futures::future::join_all(deletions).await;
-            if let Err(error) = fs::create_dir_all(tmp_dir) {
-                tracing::warn!(%error, "cannot create the steps' TMPDIR");
+            // Other items of a batch may still be using it.
+            if let Turn::Alone(_) = turn {
+                self.agent.wipe_tmp_dir().await;
             }
         }
-        drop(permits);
+        drop(turn);
     }
 }
 
-async fn run_step(attempt: &Attempt<'_>) -> Outcome {
-    let outcome = match &attempt.task.action {
+async fn run_alone(attempt: &Attempt<'_>) -> Outcome {
+    match &attempt.task.action {
         Action::Task(name) => handler::run_task_step(attempt, name).await,
         Action::Http { method, path, stream } => handler::run_http_step(attempt, method, path, *stream).await,
         Action::Command(argv) => command::run(attempt, command::Source::Argv(argv)).await,
         Action::Script(text) => command::run(attempt, command::Source::Script(text)).await,
+    }
+}
+
+async fn run_step(attempt: &Attempt<'_>, turn: &mut Turn<'_>) -> Outcome {
+    let outcome = match turn {
+        Turn::Alone(_) => Box::pin(run_alone(attempt)).await,
+        Turn::InBatch(seat) => handler::run_item(attempt, seat).await,
     };
     // The cause must be looked for before the step's files are deleted.
     add_full_volume_cause(attempt.agent, outcome).await

@@ -1,7 +1,7 @@
 //! The agent: the process that runs steps inside a worker's pod.
 //!
-//! The agent receives orders (run, start, stop, release) from the operator over NATS, runs them in child processes, and sends
-//! back reports and heartbeats. It never calls the Kubernetes API.
+//! The agent receives orders from the operator over NATS, runs them in child processes, and sends back
+//! reports and heartbeats. It never calls the Kubernetes API.
 //!
 //! # Processes
 //!
@@ -26,6 +26,9 @@
 //! | | `attempt` | Gives a running step its log and deadline |
 //! | | `checkpoints` | Saves an attempt's checkpoints in the background |
 //! | | `reporter` | Sends an attempt's report |
+//! | Batches | `batch` | Runs the attempts of a batch order side by side |
+//! | | `seat` | Connects each of them with the batch |
+//! | | `lanes` | Starts a batch that was sent ahead, or gives it back |
 //! | Files | `files` | Fetches an attempt's inputs, and stores its results |
 //! | | `persistence` | Saves and restores workspaces |
 //! | | `store` | Runs transfers to and from the artifact store |
@@ -64,6 +67,7 @@
 mod agent;
 mod attempt;
 mod attempt_log;
+mod batch;
 mod checkpoints;
 mod command;
 mod connection;
@@ -72,6 +76,7 @@ mod files;
 mod gpus;
 mod handler;
 mod json;
+mod lanes;
 mod last_output;
 mod lines;
 mod log_forwarder;
@@ -85,6 +90,7 @@ mod registry;
 mod reporter;
 mod requester;
 mod script;
+mod seat;
 mod store;
 mod warm_keys;
 mod workspaces;

@@ -44,22 +44,22 @@ pub struct LogRouter {
 #[derive(Default)]
 struct Routing {
     running_steps: usize,
-    /// The log that receives the tree's output, besides the pod's log.
-    attempt_log: Option<Arc<AttemptLog>>,
+    /// The logs that receive the tree's output, besides the pod's log. A batch has one for each of its runs.
+    attempt_logs: Vec<Arc<AttemptLog>>,
     /// What the tree has printed last since a step last ran in it. It belongs to no step, so a message to any run may
     /// quote it.
     output_outside_steps: LastOutput,
 }
 
 impl LogRouter {
-    /// Records that a step has started. From now on, the tree's output also goes to `attempt_log`, if one is given.
-    pub async fn begin_step(&self, attempt_log: Option<&Arc<AttemptLog>>) {
-        if attempt_log.is_some() {
+    /// Records that a step has started. From now on, the tree's output also goes to `attempt_logs`.
+    pub async fn begin_step(&self, attempt_logs: &[Arc<AttemptLog>]) {
+        if !attempt_logs.is_empty() {
             self.drain().await;
         }
         let mut routing = lock(&self.routing);
         routing.running_steps += 1;
-        routing.attempt_log = attempt_log.cloned();
+        routing.attempt_logs = attempt_logs.to_vec();
         routing.output_outside_steps = LastOutput::default();
     }
 
@@ -71,7 +71,7 @@ impl LogRouter {
         }
         let mut routing = lock(&self.routing);
         routing.running_steps -= 1;
-        routing.attempt_log = None;
+        routing.attempt_logs.clear();
     }
 
     /// Waits until all that the tree has printed so far is copied.
@@ -91,7 +91,8 @@ impl LogForwarder {
     /// Starts copying the tree's output to `printer`, and to `attempt_log` if one is given.
     pub fn start(tree: &mut Tree, printer: Printer, attempt_log: Option<&Arc<AttemptLog>>) -> Self {
         let (stdout, stderr) = tree.take_output();
-        let routing = Arc::new(Mutex::new(Routing { attempt_log: attempt_log.cloned(), ..Routing::default() }));
+        let routing =
+            Arc::new(Mutex::new(Routing { attempt_logs: Vec::from_iter(attempt_log.cloned()), ..Routing::default() }));
         let (drain_stdout, stdout_requests) = mpsc::unbounded_channel();
         let (drain_stderr, stderr_requests) = mpsc::unbounded_channel();
         let copier =
@@ -154,7 +155,7 @@ impl StreamCopier {
     }
 
     async fn forward(&mut self, bytes: &[u8]) {
-        if let Some(attempt_log) = &lock(&self.routing).attempt_log {
+        for attempt_log in &lock(&self.routing).attempt_logs {
             attempt_log.write_output(self.stream, bytes);
         }
         let lines = self.printer.print(bytes).await;

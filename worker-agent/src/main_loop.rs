@@ -11,7 +11,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{agent::Agent, executor, handler, operator_client::RETRY_DELAY, process::GRACE_PERIOD, reporter};
+use crate::{agent::Agent, batch, executor, handler, operator_client::RETRY_DELAY, process::GRACE_PERIOD, reporter};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -48,12 +48,14 @@ fn handle_order(agent: &Arc<Agent>, order: Order) {
             let Some(stop) = agent.registry().admit(&task) else { return };
             agent.task_tracker.spawn(async move {
                 let lease = Arc::default();
-                let report = executor::run(&shared, *task, &stop, &lease).await;
+                let report = executor::run(&shared, *task, &stop, &lease, None).await;
                 shared.registry().mark_finished(&report.token);
                 shared.clean_up_released_bindings();
                 reporter::send(&shared, report, lease).await;
             });
         }
+        Order::Batch(order) => batch::start(agent, order),
+        Order::Recall(batch) => agent.lanes.recall(batch),
         Order::Start(token, gpus) => agent.registry().start(&token, gpus),
         Order::Stop(token) => {
             let needs_report = agent.registry().stop(&token);

@@ -3,6 +3,7 @@
 //! Every operation is retried without limit, so an outage of NATS or of the operator only causes a delay.
 
 use std::{
+    mem::take,
     pin::pin,
     sync::atomic::Ordering,
     time::{Duration, Instant},
@@ -22,7 +23,7 @@ use limpet_protocol::{
     subjects::{self, Request, TASK_STREAM},
 };
 use tokio::{
-    sync::watch,
+    sync::{Mutex, mpsc, watch},
     time::{error::Elapsed, sleep, timeout},
 };
 
@@ -64,6 +65,8 @@ pub struct OperatorClient {
     requester: Requester,
     /// When the latest heartbeat that the engine accepted was sent.
     accepted_at: watch::Sender<Option<Instant>>,
+    /// The orders that have come with receipts.
+    replied_orders: (mpsc::UnboundedSender<Order>, Mutex<mpsc::UnboundedReceiver<Order>>),
 }
 
 impl OperatorClient {
@@ -100,17 +103,30 @@ impl OperatorClient {
             options = options.require_tls(true).add_root_certificates(path);
         }
         let client = options.connect(&config.nats.servers).await.context("the NATS address is not valid")?;
+        let (sender, receiver) = mpsc::unbounded_channel();
         Ok(Self {
             requester: Requester::new(client.clone(), config.worker_id.clone()),
             client,
             worker: config.worker_id.clone(),
             api_prefix: config.nats.api_prefix.clone(),
             accepted_at: watch::Sender::new(None),
+            replied_orders: (sender, Mutex::new(receiver)),
         })
     }
 
-    /// Pulls orders from the worker's JetStream consumer, and passes each to `on_order`. It never returns.
+    /// Passes each order to `on_order`, whether it comes through the worker's queue or with a receipt. It never returns.
     pub async fn receive_orders(&self, on_order: impl Fn(Order)) {
+        let from_receipts = async {
+            let mut orders = self.replied_orders.1.lock().await;
+            while let Some(order) = orders.recv().await {
+                on_order(order);
+            }
+        };
+        tokio::join!(from_receipts, self.pull_orders(&on_order));
+    }
+
+    /// Pulls orders from the worker's JetStream consumer. It never returns.
+    async fn pull_orders(&self, on_order: impl Fn(Order)) {
         let jetstream = jetstream::with_prefix(self.client.clone(), &self.api_prefix);
         let mut assembly = Assembly::default();
         loop {
@@ -184,7 +200,7 @@ impl OperatorClient {
     async fn wait_for_lease(&self) {
         let mut accepted_at = self.accepted_at.subscribe();
         // The sender lives in `self`, so the wait cannot fail.
-        let _ = accepted_at.wait_for(|at| at.is_some_and(|at| at.elapsed() < LEASE)).await;
+        let _ = accepted_at.wait_for(has_lease).await;
     }
 
     /// Lets the agent take orders again, because the engine has accepted the heartbeat that was sent at `sent_at`.
@@ -200,7 +216,23 @@ impl OperatorClient {
 
     /// Sends a report, and waits until the engine has recorded it or asks for its values to be stored.
     pub async fn send_report(&self, report: &Report) -> Receipt {
-        self.request_with_retry(Request::Report, &encode(report)).await
+        self.take_orders(self.request_with_retry(Request::Report, &encode(report)).await)
+    }
+
+    /// The same for an encoded list of reports.
+    pub async fn send_reports(&self, reports: &[u8]) -> Receipt {
+        self.take_orders(self.request_with_retry(Request::Reports, reports).await)
+    }
+
+    /// Passes on the orders that came with a receipt. Without a lease they are dropped, and the engine sends them again.
+    fn take_orders(&self, mut receipt: Receipt) -> Receipt {
+        if has_lease(&self.accepted_at.borrow()) {
+            for order in take(&mut receipt.orders) {
+                // The receiver lives in `self`.
+                let _ = self.replied_orders.0.send(order);
+            }
+        }
+        receipt
     }
 
     /// Says how far an attempt's transfers have come, and waits until the engine has recorded that.
@@ -248,6 +280,10 @@ impl OperatorClient {
             sleep(RETRY_DELAY).await;
         }
     }
+}
+
+fn has_lease(accepted_at: &Option<Instant>) -> bool {
+    accepted_at.is_some_and(|at| at.elapsed() < LEASE)
 }
 
 /// Parses the order in a message. Returns `None` if it is malformed, or if more parts of a large order are to come.

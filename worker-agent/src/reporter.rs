@@ -2,13 +2,17 @@
 
 use std::sync::Arc;
 
+use futures::future::{join_all, select_all};
 use limpet_artifacts::{Error, Lease, Result};
-use limpet_protocol::{Outcome, Report, Token};
+use limpet_protocol::{Outcome, Report, Token, encode};
 
 use crate::{
     agent::Agent,
     files::{results, slot},
 };
+
+/// The most bytes of reports that go into one message. A larger report has one to itself.
+const MAX_LIST_BYTES: usize = 900 << 10;
 
 /// Sends the report of an attempt that is marked as finished, and waits until the engine has recorded it.
 pub async fn send(agent: &Agent, mut report: Report, lease: Arc<Lease>) {
@@ -25,6 +29,77 @@ pub async fn send(agent: &Agent, mut report: Report, lease: Arc<Lease>) {
     }
     agent.registry().mark_recorded(token);
     agent.request_restart_if_due();
+}
+
+/// The same for the items of a batch, with as few messages and uploads as can be. If that fails, each goes by itself.
+pub async fn send_all(agent: &Agent, reports: Vec<Report>, lease: Arc<Lease>) {
+    let mut unrecorded = send_together(agent, reports, &lease).await;
+    if !unrecorded.is_empty() {
+        let stored = store_together(agent, &mut unrecorded, &lease).await;
+        if stored.is_ok() {
+            unrecorded = send_together(agent, unrecorded, &lease).await;
+        }
+    }
+    join_all(unrecorded.into_iter().map(|report| send(agent, report, Arc::clone(&lease)))).await;
+    agent.request_restart_if_due();
+}
+
+/// Sends reports in lists, and returns those that the engine has not recorded.
+async fn send_together(agent: &Agent, reports: Vec<Report>, lease: &Arc<Lease>) -> Vec<Report> {
+    let mut unrecorded = Vec::new();
+    let mut reports = reports.into_iter().map(|report| (encode(&report), report)).peekable();
+    while let Some((first, report)) = reports.next() {
+        let token = report.token.clone();
+        let mut list = [b"[", &first[..]].concat();
+        let mut listed = vec![report];
+        while let Some((next, report)) = reports.next_if(|(next, _)| list.len() + next.len() < MAX_LIST_BYTES) {
+            list.push(b',');
+            list.extend(next);
+            listed.push(report);
+        }
+        list.push(b']');
+        let receipt = while_leased(agent, &token, lease, agent.operator.send_reports(&list)).await;
+        for report in listed {
+            if receipt.as_ref().is_ok_and(|receipt| !receipt.to_store.contains(&report.token)) {
+                agent.registry().mark_recorded(report.token);
+            } else {
+                unrecorded.push(report);
+            }
+        }
+    }
+    unrecorded
+}
+
+/// Moves the large values of several reports to the store in one upload. It leaves them as they are if it fails, or if
+/// any of the attempts is stopped meanwhile.
+async fn store_together(agent: &Agent, reports: &mut [Report], lease: &Arc<Lease>) -> Result<()> {
+    let tokens: Vec<_> = reports.iter().map(|report| report.token.clone()).collect();
+    let Some(first) = tokens.first() else { return Ok(()) };
+    let mut places = Vec::new();
+    for Report { outcome, stored, .. } in reports.iter_mut() {
+        if let Outcome::Succeeded { output, .. } = outcome {
+            places.extend(stored.artifacts.values_mut().chain([output]));
+        }
+    }
+    let values = places.iter().map(|place| (**place).clone()).collect();
+    let stops: Vec<_> = tokens.iter().map(|token| Box::pin(agent.registry().resume(token).cancelled_owned())).collect();
+    let giving_up_slot = join_all(tokens.iter().map(|token| slot::saving(agent, token, std::future::pending::<()>())));
+    let uploaded = tokio::select! {
+        uploaded = results::upload_values(agent, first, lease, values) => uploaded,
+        _ = select_all(stops) => Err(Error::Stopped),
+        _ = giving_up_slot => Err(Error::Stopped),
+    };
+    for token in &tokens {
+        agent.registry().mark_finished(token);
+    }
+    agent.store.trim_cache();
+    for (place, value) in places.into_iter().zip(uploaded?) {
+        *place = value;
+    }
+    for report in reports {
+        report.can_store = false;
+    }
+    Ok(())
 }
 
 /// Moves a report's large values to the store. Meanwhile the attempt counts as running again, so it can be stopped.

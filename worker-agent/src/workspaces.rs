@@ -192,11 +192,11 @@ pub fn has_entries(directory: &Path) -> bool {
     fs::read_dir(directory).is_ok_and(|mut entries| entries.next().is_some())
 }
 
-/// Removes a directory if it is empty, and returns whether it did.
+/// Removes a directory if it is empty, and returns whether it is gone.
 ///
 /// Most workspaces stay empty, and this costs far less than waking a thread for [`delete_in_background`].
 pub fn remove_if_empty(directory: &Path) -> bool {
-    fs::remove_dir(directory).is_ok()
+    fs::remove_dir(directory).err().is_none_or(|error| error.kind() == io::ErrorKind::NotFound)
 }
 
 /// Deletes a directory in the background. The handle may be awaited or dropped.

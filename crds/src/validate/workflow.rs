@@ -26,6 +26,8 @@ impl WorkflowSpec {
             1..=1_000_000,
             "spec.concurrency.limit",
         )?;
+        let is_weight_valid = self.fairness_weight.is_none_or(|weight| (0.001..=1000.0).contains(&weight));
+        require(is_weight_valid, "spec.fairnessWeight", "must be from 0.001 to 1000")?;
 
         if let Some(index) = self.finally.iter().position(|step| step.memoize.is_some()) {
             return Err(FieldError::new(format!("spec.finally[{index}].memoize"), "a finally step always runs"));

@@ -1,7 +1,8 @@
 //! The stored format of the history.
 //!
 //! A record is `{"format": 1, "entries": […]}` for a run, or `{"format": 1, "notes": […]}` for shared entries. Format 2
-//! is the same, and adds the events of files and memos. A record has the lowest format that its entries allow.
+//! is the same, and adds the events of files and memos. Format 3 adds batches and fairness keys. A record has the
+//! lowest format that its entries allow.
 
 use limpet_engine::{Entry, SharedEntry};
 use limpet_protocol::{RunId, encode, subjects};
@@ -10,7 +11,7 @@ use serde::Deserialize;
 use crate::shared_entries;
 
 /// The latest format that this release reads.
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
 /// The size up to which entries are joined into one record. Only a record with a single entry can be larger.
 const MAX_RECORD_BYTES: usize = 512 << 10;
 /// The most records in one batch. NATS allows 1,000 messages in an atomic batch, and a large record takes several.

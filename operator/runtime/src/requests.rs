@@ -8,7 +8,8 @@ use async_nats::{Message, Subject};
 use limpet_crds::Timestamp;
 use limpet_engine::Engine;
 use limpet_protocol::{
-    Checkpoint, Emit, MAX_CHECKPOINT_BYTES, Receipt, Report, RunId, SaveCheckpoint, Telemetry, WorkerId, encode,
+    Checkpoint, Emit, MAX_BATCH_SIZE, MAX_CHECKPOINT_BYTES, Receipt, Report, RunId, SaveCheckpoint, Telemetry,
+    WorkerId, encode,
     parts::{self, Assembly},
     subjects::{self, Request},
 };
@@ -31,6 +32,8 @@ pub enum Effect {
         reply: Subject,
         payload: Vec<u8>,
     },
+    /// The same for a report.
+    Acknowledge(Acknowledgement),
     /// Replies, after the commit, that the request will never be accepted.
     Reject {
         reply: Subject,
@@ -64,6 +67,16 @@ pub enum Effect {
         id: String,
         reply: Subject,
     },
+}
+
+/// The reply to a worker's report.
+#[derive(Debug)]
+pub struct Acknowledgement {
+    pub worker: WorkerId,
+    pub reply: Subject,
+    pub receipt: Receipt,
+    /// Whether the agent takes orders from its receipts.
+    pub takes_orders: bool,
 }
 
 impl Effect {
@@ -171,6 +184,13 @@ impl RequestHandler {
     }
 }
 
+/// Takes the end of an attempt's log from its report, and returns the effect that stores it.
+fn take_telemetry(engine: &Engine, worker: &WorkerId, report: &mut Report) -> Option<Effect> {
+    let telemetry =
+        report.telemetry.take().filter(|telemetry| engine.namespace_of(worker, &telemetry.token).is_some())?;
+    Some(Effect::StoreTelemetry { telemetry, reply: None })
+}
+
 /// Handles a complete request from a worker's agent. Fails if the payload cannot be parsed.
 fn handle_request(
     engine: &mut Engine,
@@ -188,15 +208,27 @@ fn handle_request(
         }
         Request::Report => {
             let mut report: Report = serde_json::from_slice(payload)?;
-            if let Some(telemetry) = report.telemetry.take()
-                && engine.namespace_of(worker, &telemetry.token).is_some()
-            {
-                effects.push(Effect::StoreTelemetry { telemetry, reply: None });
-            }
+            effects.extend(take_telemetry(engine, worker, &mut report));
+            let takes_orders = report.takes_orders;
             let receipt = engine.report(worker, report, now);
             // Scheduling now makes a step's end and the next step's start adjacent entries, which share one record.
             engine.schedule(now);
-            effects.push(Effect::ReplyAfterCommit { reply, payload: encode(&receipt) });
+            effects.push(Effect::Acknowledge(Acknowledgement { worker: worker.clone(), reply, receipt, takes_orders }));
+        }
+        Request::Reports => {
+            let mut reports: Vec<Report> = serde_json::from_slice(payload)?;
+            reports.truncate(MAX_BATCH_SIZE as usize);
+            for report in &mut reports {
+                effects.extend(take_telemetry(engine, worker, report));
+            }
+            let receipt = engine.reports(worker, reports, now);
+            engine.schedule(now);
+            effects.push(Effect::Acknowledge(Acknowledgement {
+                worker: worker.clone(),
+                reply,
+                receipt,
+                takes_orders: true,
+            }));
         }
         Request::Transfer => {
             engine.transfer(worker, serde_json::from_slice(payload)?, now);

@@ -43,7 +43,7 @@ use crate::{
     pulse::Pulse,
     queues::{self, TaskQueues},
     records::DamagedRecord,
-    requests::{Effect, RequestHandler},
+    requests::{Acknowledgement, Effect, RequestHandler},
     retry::retry_with_deadline,
     shared_entries::Sweeper,
     storage::Storage,
@@ -59,6 +59,9 @@ const MAX_REQUESTS_PER_ITERATION: usize = 512;
 const SHED_LOAD_AFTER: Duration = Duration::from_secs(5);
 /// The longest that the loop sleeps before it reads the time again, because the wall clock can jump.
 const MAX_SLEEP: Duration = Duration::from_secs(1);
+/// How many orders one receipt can carry, and how large each can be. A receipt must fit in one NATS message.
+const MAX_REPLIED_ORDERS: usize = 4;
+const MAX_REPLIED_ORDER_BYTES: usize = 128 << 10;
 
 /// Why a run cannot be restored from its history.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -87,6 +90,7 @@ pub struct Runtime {
     artifacts: Option<Artifacts>,
     /// Replies that are sent after the next commit.
     replies: Vec<(Subject, Vec<u8>)>,
+    acknowledgements: Vec<Acknowledgement>,
     /// Operations that go to the background writer after the next commit.
     storage_ops: Vec<StorageOp>,
 }
@@ -127,6 +131,7 @@ impl Runtime {
             is_tracing: false,
             artifacts: None,
             replies: Vec::new(),
+            acknowledgements: Vec::new(),
             storage_ops: Vec::new(),
         })
     }
@@ -234,9 +239,7 @@ impl Runtime {
             }
 
             // Act on what has been committed.
-            for (worker, order) in orders {
-                self.dispatch(&worker, order).await;
-            }
+            self.dispatch(orders).await;
             for (subject, reply) in take(&mut self.replies) {
                 self.storage.nats.publish_best_effort(subject, reply).await;
             }
@@ -308,6 +311,7 @@ impl Runtime {
             let Storage { nats, events, logs, .. } = &self.storage;
             match effect {
                 Effect::ReplyAfterCommit { reply, payload } => self.replies.push((reply, payload)),
+                Effect::Acknowledge(acknowledgement) => self.acknowledgements.push(acknowledgement),
                 Effect::Reject { reply, cause } => self.reject(reply, cause),
                 Effect::AcknowledgePart { reply, receipt } => nats.publish_best_effort(reply, encode(&receipt)).await,
                 Effect::StoreTelemetry { telemetry, reply } => logs.append(&telemetry, reply).await,
@@ -334,25 +338,45 @@ impl Runtime {
         self.replies.push((reply, encode(&Receipt { refused: Some(cause), ..Receipt::default() })));
     }
 
-    /// Sends an order to a worker. A retried attempt is given its step's last checkpoint.
+    /// Sends the orders, and acknowledges the reports. A task goes with the receipt that its worker is waiting for, if
+    /// it can, which saves the way through the worker's queue.
     ///
-    /// This waits for no acknowledgement: the worker's next heartbeat shows whether the order arrived.
-    async fn dispatch(&mut self, worker: &WorkerId, mut order: Order) {
-        if let Order::Run(task) = &mut order {
+    /// This waits for no acknowledgement: the worker's next heartbeat shows whether an order arrived.
+    async fn dispatch(&mut self, orders: Vec<(WorkerId, Order)>) {
+        let mut acknowledgements = take(&mut self.acknowledgements);
+        for (worker, mut order) in orders {
+            if let Err(error) = self.complete_tasks(&worker, &mut order).await {
+                tracing::warn!(%error, "cannot read a checkpoint; the step is delayed");
+                continue;
+            }
+            let payload = encode(&order);
+            let may_go_with_receipt = !order.tasks_mut().is_empty()
+                && payload.len() <= MAX_REPLIED_ORDER_BYTES
+                && self.engine.may_skip_queue(&worker);
+            let has_room = |it: &&mut Acknowledgement| {
+                it.worker == worker && it.takes_orders && it.receipt.orders.len() < MAX_REPLIED_ORDERS
+            };
+            match acknowledgements.iter_mut().find(has_room).filter(|_| may_go_with_receipt) {
+                Some(acknowledgement) => acknowledgement.receipt.orders.push(order),
+                None => self.storage.nats.publish_best_effort(subjects::order(&worker, &order).into(), payload).await,
+            }
+        }
+        for Acknowledgement { reply, receipt, .. } in acknowledgements {
+            self.storage.nats.publish_best_effort(reply, encode(&receipt)).await;
+        }
+    }
+
+    /// Gives the tasks of an order their trace context, and a retried one its step's last checkpoint.
+    async fn complete_tasks(&mut self, worker: &WorkerId, order: &mut Order) -> anyhow::Result<()> {
+        for task in order.tasks_mut() {
             task.traceparent = self.is_tracing.then(|| trace_ids::traceparent(&task.token));
             if task.attempt > 1
                 && let Some(key) = self.engine.checkpoint_key(worker, &task.token)
             {
-                match self.checkpoints.load(&task.token.run, &key).await {
-                    Ok(checkpoint) => task.checkpoint = checkpoint,
-                    Err(error) => {
-                        tracing::warn!(%error, key, "cannot read a checkpoint; the step is delayed");
-                        return;
-                    }
-                }
+                task.checkpoint = self.checkpoints.load(&task.token.run, &key).await?;
             }
         }
-        self.storage.nats.publish_best_effort(subjects::order(worker, &order).into(), encode(&order)).await;
+        Ok(())
     }
 }
 

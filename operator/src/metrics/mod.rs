@@ -40,6 +40,7 @@ pub struct Metrics {
     is_store_up: Mutex<Option<bool>>,
     stored_bytes: Family<Labels, Gauge>,
     step_seconds: Family<Labels, Histogram, fn() -> Histogram>,
+    batch_items: Family<Labels, Histogram, fn() -> Histogram>,
 }
 
 impl Default for Metrics {
@@ -49,6 +50,8 @@ impl Default for Metrics {
         // The buckets range from a millisecond to 70 minutes.
         let step_seconds =
             Family::new_with_constructor((|| Histogram::new(exponential_buckets(0.001, 4.0, 12))) as fn() -> _);
+        let batch_items =
+            Family::new_with_constructor((|| Histogram::new(exponential_buckets(1.0, 2.0, 12))) as fn() -> _);
         Self {
             attempts,
             attempts_ended,
@@ -64,6 +67,7 @@ impl Default for Metrics {
             is_store_up: Mutex::default(),
             stored_bytes: Family::default(),
             step_seconds,
+            batch_items,
         }
     }
 }
@@ -105,6 +109,9 @@ impl Metrics {
                     observe_stage(namespace, pool, "loading", loading);
                 }
                 observe_stage(namespace, pool, "running", end.since(*start) - loading);
+            }
+            Measurement::BatchStarted { namespace, pool, size } => {
+                self.batch_items.get_or_create(&labels(namespace, pool, &[])).observe((*size).into());
             }
             Measurement::Unbound { run, pool, reason } => {
                 let reason = serde_json::to_value(reason).unwrap_or_default();
@@ -183,6 +190,11 @@ impl Metrics {
             registry.register("artifact_stored_bytes", "Bytes in the artifact store", self.stored_bytes.clone());
         }
         registry.register("step_seconds", "The time that attempts spent in each stage", self.step_seconds.clone());
+        registry.register(
+            "batch_size",
+            "The number of items in the batches that were started",
+            self.batch_items.clone(),
+        );
         if let Some(stats) = stats {
             stats::register(&mut registry, stats);
         }

@@ -44,6 +44,7 @@ fn microseconds_per_step(workers: usize, steps: usize) -> anyhow::Result<f64> {
         let warm = WarmKeys { version: 1, cached: vec![format!("key-{}", number % 50)], recent: Vec::new() };
         let id = facts.id.clone();
         let heartbeat = Heartbeat {
+            batches: Default::default(),
             pod: id.to_string(),
             incarnation: Default::default(),
             beat: 1,

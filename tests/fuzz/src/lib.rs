@@ -74,7 +74,7 @@ impl Outcome {
     /// Counts an effect. Fails if it writes something for a run other than `own_run`.
     fn record(&mut self, effect: Effect, own_run: &RunId) -> anyhow::Result<()> {
         match effect {
-            Effect::ReplyAfterCommit { .. } => {}
+            Effect::ReplyAfterCommit { .. } | Effect::Acknowledge(_) => {}
             Effect::Reject { .. } => self.rejections += 1,
             Effect::AcknowledgePart { .. } => self.acknowledged_parts += 1,
             Effect::StoreTelemetry { telemetry, .. } => {

@@ -13,52 +13,45 @@ from types import FrameType
 from typing import Any, NoReturn
 
 from . import _isolation, _loop, _output, _processes, _registry
-from ._artifacts import with_paths
+from ._batch import BatchCall
 from ._cache import Cache
 from ._cache_client import CacheClient
 from ._channel import Channel
-from ._checkpoints import CheckpointWaiters
 from ._children import ChildProcesses
-from ._context import Context, limit_from_env
-from ._errors import Cancelled, Fatal, RetryAfter, describe, exception_chain, print_traceback, user_frames
+from ._errors import Cancelled, RetryAfter, exception_chain, failure_message, print_traceback, user_frames
 from ._interrupts import Interrupter
 from ._memory import free_memory
+from ._task_call import Item, States, TaskCall
 from ._values import dumps
 
 _POLL_SECONDS = 0.02
 # How long a cancelled task has for its own cleanup before its processes are terminated. The agent allows 3 s in all.
 _GRACE_PERIOD_SECONDS = 1.0
-_MAIN_THREAD_HINT = (
-    "; only a synchronous task in a pool with one slot, or a @limpet.setup hook, runs on the main thread"
-)
 
 
 class Attempt:
-    """One execution of a task, from the agent's ``run`` request to the ``result`` or ``error`` that answers it.
+    """One execution of a task, from the agent's ``run`` or ``batch`` request to the message that answers it.
 
     A slot thread calls `run` and then `send_result`. The listener thread may call `cancel` at any time.
     """
 
-    def __init__(self, request: dict[str, Any], channel: Channel, cache: Cache, state: dict[Any, Any]) -> None:
-        self._task_name: str = request["task"]
-        self._input = with_paths(request["input"], request["files"]) if "files" in request else request["input"]
+    def __init__(self, request: dict[str, Any], channel: Channel, cache: Cache, states: States) -> None:
         self._channel = channel
-        # These two are not methods: a reference cycle through `self` would keep the task's state alive until the
-        # next garbage collection.
-        self._send = partial(_send_with_id, channel, request["id"])
-        self._long_lived_values = partial(_long_lived_values, cache, state, self._task_name)
+        # This and `_long_lived_values` are not methods: a reference cycle through `self` would keep the task's state
+        # alive until the next garbage collection.
+        self._send = partial(channel.send_for, request["id"])
         self._cache_client = CacheClient(cache, self._send)
-        self._context = Context(**request["context"])
-        self._context._state = state
-        self._context._cache_client = self._cache_client
-        self._context._send = self._send
-        self.checkpoint_waiters: CheckpointWaiters | None = None
-        if request["context"].get("persist_workspace"):
-            self.checkpoint_waiters = CheckpointWaiters(channel, self._send)
-            self._context._send_and_wait = self.checkpoint_waiters.send_and_wait
-        self._watches_state = bool(request["context"].get("memoize") and request["context"]["state_id"])
-        self.workspace: str = request["context"]["workspace"]
+        is_batch = request["type"] == "batch"
+        self.items = [
+            Item(it, channel, self._cache_client, states) for it in (request["items"] if is_batch else [request])
+        ]
+        task_name = request["task"]
+        self._call = (
+            BatchCall(task_name, self.items, self._cache_client) if is_batch else TaskCall(task_name, self.items)
+        )
+        self._long_lived_values = partial(_long_lived_values, cache, self.items, task_name)
 
+        self.workspace: str = self.items[0].fields["workspace"]
         self._started_at = _processes.now()
         self._slot_interrupter = Interrupter()
         self._slot_thread: threading.Thread | None = None
@@ -69,8 +62,7 @@ class Attempt:
         self._children: ChildProcesses | None = None
         """The task's child processes. It is set only once the attempt has been cancelled."""
         self._failure: dict[str, Any] | None = None
-        self._output = b"null"
-        self._result: dict[str, Any] = {"type": "result"}
+        self._result: tuple[dict[str, Any], dict[str, bytes]] = ({}, {})
         self._restart_reason: str | None = None
 
     def run(self) -> None:
@@ -80,7 +72,7 @@ class Attempt:
         with _output.capture(self._send):
             errors: list[BaseException] = []
             try:
-                self._output = self._slot_interrupter.run(self._call_task)
+                self._result = self._slot_interrupter.run(self._call_task)
             except BaseException as error:
                 errors.append(error)
             if self._channel.is_in_child:
@@ -90,22 +82,24 @@ class Attempt:
             # because freeing a DataLoader blocks until the DataLoader's workers exit.
             self._cleanup_interrupter.run(self._clean_up, errors)
         self._has_finished = True
-        if self.checkpoint_waiters is not None:
-            self.checkpoint_waiters.close()
+        for item in self.items:
+            if item.checkpoint_waiters is not None:
+                item.checkpoint_waiters.close()
 
     def send_result(self) -> None:
         """Send the attempt's result or error to the agent, which then frees the slot."""
         if self._children is not None:
             protected = self._children.protected_processes(_processes.Table())
             self._send({"type": "keep", "pids": [process.pid for process in protected]})
-        if self._restart_reason is not None:
-            self._send({"type": "restart", "reason": self._restart_reason})
+        restart_reason = self._restart_reason or self._call.restart_reason
+        if restart_reason is not None:
+            self._send({"type": "restart", "reason": restart_reason})
         if self._failure is not None:
             self._send(self._failure)
         else:
-            result = {**self._result, "has_state": bool(self._context.state)}
+            result, encoded = self._result
             usage = self._cache_client.usage
-            self._send(result, output=self._output, usage=dumps(usage) if usage else b"{}")
+            self._send(result, usage=dumps(usage) if usage else b"{}", **encoded)
 
     def cancel(self) -> None:
         """Start stopping the attempt on a background thread. Calling this again has no effect."""
@@ -116,38 +110,11 @@ class Attempt:
             )
             self._stop_thread.start()
 
-    def _call_task(self) -> bytes:
-        """Call the task's function with the step's input, and return its output as JSON."""
+    def _call_task(self) -> tuple[dict[str, Any], dict[str, bytes]]:
         if self._children is not None:
             # The attempt was cancelled before it started.
             raise Cancelled
-        function = _registry.tasks[self._task_name]
-        task_input = self._input
-        self._input = None
-        keywords = task_input if isinstance(task_input, dict) else {}
-        positional = [] if task_input is None or isinstance(task_input, dict) else [task_input]
-        if self._task_name in _registry.converting_tasks:
-            # Imported lazily, because the module's own imports slow down a handler's startup.
-            from ._convert import convert_arguments
-
-            convert_arguments(function, positional, keywords)
-        state_before = self._state_fingerprint()
-        output = _loop.resolve(function(self._context, *positional, **keywords), self._loop_handle)
-        if self._watches_state:
-            self._result["state_changed"] = self._state_fingerprint() != state_before
-        artifacts: list[str] = []
-        encoded = self._context._encode("output", output, limit_from_env("LIMPET_MAX_OUTPUT_BYTES"), artifacts)
-        if artifacts:
-            self._result["artifacts"] = artifacts
-        return encoded
-
-    def _state_fingerprint(self) -> object:
-        if not self._watches_state:
-            return None
-        # Imported lazily, like `_convert`.
-        from ._state import fingerprint
-
-        return fingerprint(self._context.state)
+        return self._call.run(self._loop_handle)
 
     def _record_failure(self, error: BaseException) -> None:
         """Log and record the task's exception, and release the variables that its traceback holds."""
@@ -211,24 +178,11 @@ class Attempt:
             time.sleep(_POLL_SECONDS)
 
 
-def _send_with_id(channel: Channel, request_id: int, message: dict[str, Any], **encoded: bytes) -> None:
-    channel.send({**message, "id": request_id}, **encoded)
-
-
-def _long_lived_values(cache: Cache, state: dict[Any, Any], task_name: str) -> list[object]:
+def _long_lived_values(cache: Cache, items: list[Item], task_name: str) -> list[object]:
     """Return the values that outlive an attempt: cached values, ``ctx.state`` and the handler's globals."""
     main_globals = vars(sys.modules["__main__"])
     task_globals = getattr(_registry.tasks.get(task_name), "__globals__", {})
-    return [*cache.values(), state, *main_globals.values(), *task_globals.values()]
-
-
-def failure_message(error: BaseException) -> dict[str, Any]:
-    """Return the protocol's ``error`` message for an exception, without the request's id."""
-    message = describe(error)
-    if isinstance(error, ValueError) and "only works in main thread" in message:
-        message += _MAIN_THREAD_HINT
-    retry_after = error.seconds if isinstance(error, RetryAfter) else None
-    return {"type": "error", "message": message, "fatal": isinstance(error, Fatal), "retry_after": retry_after}
+    return [*cache.values(), *(item.state for item in items), *main_globals.values(), *task_globals.values()]
 
 
 def _exit_forked_child(error: BaseException) -> NoReturn:

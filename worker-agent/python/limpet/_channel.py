@@ -60,6 +60,10 @@ class Channel:
                 self._relay_pending()
             self._socket.sendall(line)
 
+    def send_for(self, request_id: int, message: dict[str, Any], **encoded: bytes) -> None:
+        """Send a message that belongs to a request, or to an item of one."""
+        self.send({**message, "id": request_id}, **encoded)
+
     def _send_to_parent(self, line: bytes) -> None:
         if len(line) > _MAX_RELAYED_BYTES:
             raise Fatal(

@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 import traceback
 from types import FrameType
+from typing import Any
 
 _PACKAGE_DIRECTORY = os.path.dirname(__file__) + os.sep
 _MAX_MESSAGE_CHARS = 2000
+_MAIN_THREAD_HINT = (
+    "; only a synchronous task in a pool with one slot, or a @limpet.setup hook, runs on the main thread"
+)
+# How Python, PyTorch, TensorFlow, JAX, ONNX Runtime and the CUDA libraries say that an allocation has failed.
+_OUT_OF_MEMORY = re.compile(
+    r"MemoryError|out.?of.?memory|resource.?exhausted|(failed to|can.?t|cannot) allocate|alloc_failed", re.IGNORECASE
+)
 
 
 class Cancelled(BaseException):
@@ -79,12 +88,30 @@ def is_helper_file(path: str) -> bool:
     return path.startswith(_PACKAGE_DIRECTORY)
 
 
+def failure_message(error: BaseException) -> dict[str, Any]:
+    """Return the protocol's ``error`` message for an exception, without the request's id."""
+    message = describe(error)
+    if isinstance(error, ValueError) and "only works in main thread" in message:
+        message += _MAIN_THREAD_HINT
+    return {
+        "type": "error",
+        "message": message,
+        "fatal": isinstance(error, Fatal),
+        "retry_after": error.seconds if isinstance(error, RetryAfter) else None,
+        "out_of_memory": any(_OUT_OF_MEMORY.search(describe(exception)) for exception in exception_chain(error)),
+    }
+
+
 def print_traceback(error: BaseException) -> None:
-    """Print the traceback without this package's frames, so that it starts at the user's code."""
+    sys.stderr.write(format_traceback(error))
+
+
+def format_traceback(error: BaseException) -> str:
+    """Return the traceback without this package's frames, so that it starts at the user's code."""
     report = traceback.TracebackException.from_exception(error)
     parts = [report]
     for part in parts:
         part.stack[:] = [frame for frame in part.stack if not is_helper_file(frame.filename)]
         related = part.__cause__, part.__context__, *(getattr(part, "exceptions", None) or ())
         parts.extend(other for other in related if other is not None)
-    sys.stderr.write("".join(report.format()))
+    return "".join(report.format()).encode(errors="backslashreplace").decode()

@@ -15,13 +15,14 @@ from functools import partial
 from typing import Any, Callable, NoReturn
 
 from . import _interrupts, _loop, _registry
-from ._attempt import Attempt, failure_message
+from ._attempt import Attempt
 from ._cache import Cache
 from ._cache_client import CacheClient
 from ._channel import Channel
-from ._errors import print_traceback
+from ._errors import failure_message, print_traceback
 from ._isolation import WorkingDirectory
 from ._processes import SLOT_THREAD_PREFIX
+from ._task_call import States
 
 _PROTOCOL_VERSION = 1
 # This variable holds the path of the socket that is being served, so that child processes do not serve it too.
@@ -60,7 +61,7 @@ class _Server:
         self._channel = Channel(socket_path)
         self._work_queue: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._attempts: dict[int, Attempt] = {}
-        self._states: dict[str, dict[Any, Any]] = {}
+        self._states: States = {}
         self._working_directory = WorkingDirectory()
         self._cache = Cache(int(os.environ["LIMPET_CACHE_KEYS"]), self._send_warm_keys)
         os.register_at_fork(after_in_child=self._cache.reset_after_fork)
@@ -71,9 +72,9 @@ class _Server:
         With one slot, tasks run on the main thread, which some libraries require. With several slots, no task does.
         """
         supports = ["reset", "health"] if _registry.health_hooks else ["reset"]
-        self._channel.send(
-            {"type": "ready", "protocol": _PROTOCOL_VERSION, "tasks": list(_registry.tasks), "supports": supports}
-        )
+        batches = {name: batched.settings for name, batched in _registry.batches.items()}
+        served = {"tasks": list(_registry.tasks), "batches": batches, "supports": supports}
+        self._channel.send({"type": "ready", "protocol": _PROTOCOL_VERSION, **served})
         _start_essential_thread("limpet-listen", self._listen)
         slots = int(os.environ["LIMPET_SLOTS"])
         if slots == 1:
@@ -93,25 +94,28 @@ class _Server:
     def _dispatch(self, message: dict[str, Any]) -> None:
         """Handle one request on the listener thread. Anything that may block is handed to another thread."""
         kind = message["type"]
-        if kind == "run":
-            state_id = message["context"]["state_id"]
-            state = {} if state_id is None else self._states.setdefault(state_id, {})
-            self._attempts[message["id"]] = Attempt(message, self._channel, self._cache, state)
+        if kind in ("run", "batch"):
+            self._attempts[message["id"]] = Attempt(message, self._channel, self._cache, self._states)
             self._work_queue.put(partial(self._run_attempt, message["id"]))
         elif kind == "cancel":
             attempt = self._attempts.get(message["id"])
             if attempt is not None:
                 attempt.cancel()
         elif kind == "captured":
-            attempt = self._attempts.get(message["id"])
-            if attempt is not None and attempt.checkpoint_waiters is not None:
-                attempt.checkpoint_waiters.release_next()
+            self._release_checkpoint(message["id"])
         elif kind == "release":
             self._states.pop(message["state_id"], None)
         elif kind == "reset":
             self._work_queue.put(partial(self._run_and_reply, message["id"], self._reset))
         elif kind == "health":
             threading.Thread(target=self._run_and_reply, args=(message["id"], _check_health), daemon=True).start()
+
+    def _release_checkpoint(self, item_id: int) -> None:
+        # A copy, because the slots remove their attempts meanwhile.
+        for attempt in list(self._attempts.values()):
+            for item in attempt.items:
+                if item.id == item_id and item.checkpoint_waiters is not None:
+                    item.checkpoint_waiters.release_next()
 
     def _run_slot(self) -> None:
         while True:

@@ -11,7 +11,7 @@ use std::{
         Arc, Mutex, MutexGuard,
         atomic::{AtomicU32, AtomicU64, Ordering},
     },
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use limpet_protocol::{BindingId, Outcome, encode};
@@ -26,7 +26,7 @@ use self::{
     wire::{FromHandler, ToHandler},
 };
 pub use self::{
-    state::HandlerState,
+    state::{Announced, HandlerState},
     termination::{Termination, TerminationReason},
 };
 use crate::{attempt_log::AttemptLog, log_forwarder::LogRouter, process::TreeView};
@@ -39,6 +39,8 @@ pub struct Connection {
     outbox: mpsc::UnboundedSender<Vec<u8>>,
     /// The open calls, by id.
     calls: Mutex<Calls>,
+    /// The same for the items of batches. The handler is not working on those of a batch that was sent ahead.
+    items: Mutex<Calls>,
     next_id: AtomicU64,
     supports: Vec<String>,
     log_router: LogRouter,
@@ -46,6 +48,8 @@ pub struct Connection {
     running: watch::Sender<usize>,
     /// How many steps this process has served.
     served: AtomicU32,
+    /// The longest that a batch has taken to return its results.
+    pub longest_batch: Mutex<Duration>,
     pub tree: TreeView,
     pub opened_at: Instant,
     /// The HTTP client, if the handler is an HTTP server.
@@ -89,6 +93,7 @@ pub struct Call<'a> {
     pub id: u64,
     connection: &'a Connection,
     responses: mpsc::UnboundedReceiver<FromHandler>,
+    is_item: bool,
 }
 
 impl Connection {
@@ -105,6 +110,8 @@ impl Connection {
         Self {
             outbox,
             calls: Mutex::default(),
+            items: Mutex::default(),
+            longest_batch: Mutex::default(),
             next_id: AtomicU64::new(1),
             supports,
             log_router,
@@ -128,11 +135,10 @@ impl Connection {
 
     /// Starts routing the handler's output for a step.
     ///
-    /// With one slot, all that the handler prints during a step goes to that step's log. With more slots, the agent
+    /// With one slot, all that the handler prints during a step goes to `logs`. With more slots, the agent
     /// cannot tell which step printed a line.
-    pub async fn begin_step(&self, log: &Arc<AttemptLog>, slots: u32) {
-        let attempt_log = if slots == 1 { Some(log) } else { None };
-        self.log_router.begin_step(attempt_log).await;
+    pub async fn begin_step(&self, logs: &[Arc<AttemptLog>], slots: u32) {
+        self.log_router.begin_step(if slots == 1 { logs } else { &[] }).await;
     }
 
     /// Stops routing the handler's output for a step, and returns the step's outcome.
@@ -219,13 +225,23 @@ impl Connection {
         let (sender, responses) = mpsc::unbounded_channel();
         self.calls().insert(id, sender);
         self.send(&request(id));
-        Call { id, connection: self, responses }
+        Call { id, connection: self, responses, is_item: false }
+    }
+
+    /// Opens a call for the messages about one item of a batch. Whoever runs the batch must end it, with the sender.
+    pub fn open_item(&self) -> (Call<'_>, mpsc::UnboundedSender<FromHandler>) {
+        let id = self.next_id.fetch_add(1, Ordering::Relaxed);
+        let (sender, responses) = mpsc::unbounded_channel();
+        crate::lock(&self.items).insert(id, sender.clone());
+        (Call { id, connection: self, responses, is_item: true }, sender)
     }
 
     /// Passes a message from the handler to the call with this id, if that is still open.
     pub fn deliver(&self, id: u64, response: FromHandler) {
         if let Some(call) = self.calls().get(&id) {
             let _ = call.send(response);
+        } else if let Some(item) = crate::lock(&self.items).get(&id) {
+            let _ = item.send(response);
         }
     }
 
@@ -254,12 +270,13 @@ impl Drop for RunningGuard<'_> {
 }
 
 impl Call<'_> {
-    /// Waits for the next message of this call. Fails if the handler has exited.
+    /// Waits for the next message of this call. Fails if the handler has exited, unless the call is an item.
     pub async fn next(&mut self) -> Result<FromHandler, CallError> {
         tokio::select! {
             biased;
             Some(response) = self.responses.recv() => Ok(response),
-            termination = self.connection.termination.wait() => Err(CallError::HandlerExited(termination.message.clone())),
+            termination = self.connection.termination.wait(), if !self.is_item => Err(CallError::HandlerExited(termination.message.clone())),
+            else => Err(CallError::HandlerExited("its batch ended without it".into())),
         }
     }
 
@@ -274,6 +291,7 @@ impl Call<'_> {
 
 impl Drop for Call<'_> {
     fn drop(&mut self) {
-        self.connection.calls().remove(&self.id);
+        let calls = if self.is_item { &self.connection.items } else { &self.connection.calls };
+        crate::lock(calls).remove(&self.id);
     }
 }

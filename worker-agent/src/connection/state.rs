@@ -1,8 +1,8 @@
 //! The state of the handler across its restarts.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
-use limpet_protocol::Health;
+use limpet_protocol::{Batching, Health};
 
 use super::Connection;
 
@@ -11,19 +11,25 @@ pub struct HandlerState {
     /// How many handler processes have ended since the agent started.
     pub restarts: u32,
     pub health: Health,
-    /// The names of the tasks that the handler has announced.
-    pub tasks: Vec<String>,
+    pub announced: Announced,
     /// How often the handler has failed to start. It is `None` once the handler has been ready.
     pub failed_starts: Option<u32>,
     /// The connection to the current incarnation, once that is ready.
     pub connection: Option<Arc<Connection>>,
 }
 
+/// What the handler has said that it serves.
+#[derive(Debug, Default)]
+pub struct Announced {
+    pub tasks: Vec<String>,
+    pub batches: BTreeMap<String, Batching>,
+}
+
 impl HandlerState {
     pub fn new(has_handler: bool) -> Self {
         let health = if has_handler { Health::Starting } else { Health::Ready };
         let failed_starts = if has_handler { Some(0) } else { None };
-        Self { restarts: 0, health, tasks: Vec::new(), failed_starts, connection: None }
+        Self { restarts: 0, health, announced: Announced::default(), failed_starts, connection: None }
     }
 
     /// Returns the health to send in a heartbeat.

@@ -1,10 +1,15 @@
 //! The handler protocol, as `docs/handlers.md` describes it: one JSON object a line, on a Unix socket.
 
-use std::{collections::BTreeSet, path::Path};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::Path,
+};
 
-use limpet_protocol::{MAX_JSON_DEPTH, Usage};
+use limpet_protocol::{
+    Batching, MAX_BATCH_INPUTS, MAX_BATCH_SIZE, MAX_BATCH_WAIT_MS, MAX_JSON_DEPTH, MAX_KEY_BYTES, Outcome, Usage,
+};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, value::RawValue};
 
 use crate::{json::LenientJson, lines::Stream};
 
@@ -22,6 +27,12 @@ pub enum ToHandler<'a> {
         #[serde(skip_serializing_if = "<[_]>::is_empty")]
         files: &'a [String],
         context: &'a Context<'a>,
+    },
+    Batch {
+        id: u64,
+        task: &'a str,
+        /// Each is an encoded [`Item`].
+        items: &'a [&'a RawValue],
     },
     /// The answer to a checkpoint with `wait`.
     Captured {
@@ -41,6 +52,16 @@ pub enum ToHandler<'a> {
     },
 }
 
+/// One attempt of a batch. Its fields are those of [`ToHandler::Run`].
+#[derive(Serialize)]
+pub struct Item<'a> {
+    pub id: u64,
+    pub input: &'a Value,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    pub files: &'a [String],
+    pub context: &'a Context<'a>,
+}
+
 /// What a task is told about its attempt. The Python helper builds `ctx` from it.
 #[derive(Serialize)]
 pub struct Context<'a> {
@@ -48,7 +69,7 @@ pub struct Context<'a> {
     pub step: &'a str,
     pub attempt: u32,
     pub round: u32,
-    pub gpus: &'a [u32],
+    pub gpus: Vec<u32>,
     pub traceparent: Option<&'a str>,
     pub worker: &'a str,
     pub node: &'a str,
@@ -92,6 +113,15 @@ pub enum FromHandler {
         fatal: bool,
         /// The delay before the next attempt, in seconds.
         retry_after: Option<f64>,
+        #[serde(default)]
+        out_of_memory: bool,
+    },
+    /// The answer to a batch.
+    Results {
+        id: u64,
+        results: Vec<ItemResult>,
+        #[serde(default)]
+        usage: Usage,
     },
     Checkpoint {
         id: u64,
@@ -147,8 +177,35 @@ pub enum FromHandler {
         /// Whether the line was meant to end the call.
         is_last: bool,
     },
+    /// The end of an item that has no result from the handler. The handler never sends this type.
+    #[serde(skip)]
+    Ended(Outcome),
     #[serde(other)]
     Unknown,
+}
+
+/// The result of one item of a batch: the fields of [`FromHandler::Result`], or those of [`FromHandler::Error`].
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct ItemResult {
+    output: Value,
+    has_state: bool,
+    state_changed: Option<bool>,
+    pub artifacts: Vec<String>,
+    pub error: Option<String>,
+    fatal: bool,
+    retry_after: Option<f64>,
+}
+
+impl ItemResult {
+    /// Returns the message that would have ended the item, had it run by itself.
+    pub fn into_message(self, id: u64, usage: Usage) -> FromHandler {
+        let Self { output, has_state, state_changed, artifacts, error, fatal, retry_after } = self;
+        match error {
+            Some(message) => FromHandler::Error { id, message, fatal, retry_after, out_of_memory: false },
+            None => FromHandler::Result { id, output, has_state, state_changed, artifacts, usage, notices: Vec::new() },
+        }
+    }
 }
 
 impl FromHandler {
@@ -157,6 +214,7 @@ impl FromHandler {
         match self {
             Self::Result { id, .. }
             | Self::Error { id, .. }
+            | Self::Results { id, .. }
             | Self::Checkpoint { id, .. }
             | Self::Stream { id, .. }
             | Self::Log { id, .. }
@@ -167,7 +225,7 @@ impl FromHandler {
             | Self::Progress { id, .. }
             | Self::Emit { id, .. }
             | Self::Unreadable { id, .. } => Some(*id),
-            Self::Ready(_) | Self::Warm { .. } | Self::Unknown => None,
+            Self::Ready(_) | Self::Warm { .. } | Self::Ended(_) | Self::Unknown => None,
         }
     }
 }
@@ -180,6 +238,38 @@ pub struct Ready {
     /// The optional requests that the handler supports: `health` and `reset`.
     #[serde(default)]
     pub supports: Vec<String>,
+    /// The tasks that take batches.
+    #[serde(default)]
+    pub batches: BTreeMap<String, BatchSettings>,
+}
+
+/// How the handler wants the steps of a task to be gathered.
+#[derive(Debug, Deserialize)]
+pub struct BatchSettings {
+    size: u32,
+    #[serde(default)]
+    by: Vec<String>,
+    /// In seconds.
+    #[serde(default)]
+    wait: f64,
+}
+
+impl BatchSettings {
+    /// Fails with what is wrong.
+    pub fn check(self) -> Result<Batching, String> {
+        let Self { size, by, wait } = self;
+        if !(1..=MAX_BATCH_SIZE).contains(&size) {
+            return Err(format!("size must be from 1 to {MAX_BATCH_SIZE}, not {size}"));
+        }
+        if by.len() > MAX_BATCH_INPUTS || by.iter().any(|name| name.len() > MAX_KEY_BYTES) {
+            return Err(format!("by may have {MAX_BATCH_INPUTS} names of up to {MAX_KEY_BYTES} bytes"));
+        }
+        let max_wait = MAX_BATCH_WAIT_MS as f64 / 1000.0;
+        if !(0.0..=max_wait).contains(&wait) {
+            return Err(format!("wait must be from 0 to {max_wait} seconds, not {wait}"));
+        }
+        Ok(Batching { size, by, wait_ms: (wait * 1000.0).ceil() as u64 })
+    }
 }
 
 /// A malformed line that belongs to no call. The text completes "the handler …".
@@ -206,7 +296,7 @@ pub fn parse(line: &str) -> Result<FromHandler, InvalidLine> {
         Ok(Call { id, r#type }) => Ok(FromHandler::Unreadable {
             id,
             problem: describe_parse_error(&error),
-            is_last: r#type == "result" || r#type == "error",
+            is_last: r#type == "result" || r#type == "results" || r#type == "error",
         }),
         Err(_) => Err(InvalidLine(error)),
     }

@@ -139,7 +139,20 @@ pub async fn store_values(
     stored: &mut Stored,
 ) -> Result<()> {
     let mut places: Vec<_> = stored.artifacts.values_mut().chain([output]).collect();
-    let mut values: Vec<_> = places.iter_mut().map(|place| take(*place)).collect();
+    let values = places.iter_mut().map(|place| take(*place)).collect();
+    for (place, value) in places.into_iter().zip(upload_values(agent, token, lease, values).await?) {
+        *place = value;
+    }
+    Ok(())
+}
+
+/// Uploads those of the values that are worth storing, and returns all with a reference in place of each of those.
+pub async fn upload_values(
+    agent: &Agent,
+    token: &Token,
+    lease: &Arc<Lease>,
+    mut values: Vec<Value>,
+) -> Result<Vec<Value>> {
     let lease = Arc::clone(lease);
     let uploading = agent.store.run(token, move |transfer, cache| {
         let mut large: Vec<_> = values.iter_mut().filter(|value| is_worth_storing(value)).collect();
@@ -152,8 +165,5 @@ pub async fn store_values(
         }
         Ok(values)
     });
-    for (place, value) in places.into_iter().zip(uploading.await?) {
-        *place = value;
-    }
-    Ok(())
+    uploading.await
 }

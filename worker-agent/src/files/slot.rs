@@ -6,7 +6,7 @@ use limpet_protocol::{Gpus, Token, TransferStage};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use crate::agent::Agent;
+use crate::{agent::Agent, seat::Seat};
 
 /// How long a transfer may keep the slot. Giving it up costs up to three entries in the history.
 const GRACE_PERIOD: Duration = Duration::from_millis(100);
@@ -14,17 +14,24 @@ const HOLD_POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Waits for the transfer that comes before a step, and then until the attempt has a slot.
 ///
-/// `gpus` is changed if the engine has given the attempt other devices meanwhile.
+/// `gpus` is changed if the engine has given the attempt other devices meanwhile. An item of a batch keeps its `seat`,
+/// unless the batch starts without it.
 pub async fn fetching<T, E>(
     agent: &Agent,
     token: &Token,
     gpus: &mut Option<Gpus>,
+    seat: &mut Option<Seat>,
     fetch: impl Future<Output = Result<T, E>>,
 ) -> Result<T, E> {
     let mut fetch = pin!(fetch);
-    if let Ok(result) = timeout(GRACE_PERIOD, &mut fetch).await {
+    let in_time = match seat {
+        Some(seat) => seat.signals.left_behind.run_until_cancelled(&mut fetch).await,
+        None => timeout(GRACE_PERIOD, &mut fetch).await.ok(),
+    };
+    if let Some(result) = in_time {
         return result;
     }
+    *seat = None;
     let is_done = CancellationToken::new();
     let finish_fetch = async {
         let fetched = fetch.await;

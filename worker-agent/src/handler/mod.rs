@@ -2,10 +2,14 @@
 //!
 //! - `supervisor` starts the handler, checks its health and restarts it with a backoff.
 //! - `task` runs a `task` step, as a call on the handler's [`Connection`].
+//! - `batch` calls the handler with the items of a batch, and splits one that fails.
+//! - `call` stops a call of either kind, and checks the handler afterwards.
 //! - `server` is for a handler that is an HTTP server, and runs `http` steps.
 //! - `restart` decides when a handler that is still running is reset or restarted.
 //! - `python` installs the Python helper.
 
+mod batch;
+mod call;
 mod python;
 mod restart;
 mod server;
@@ -16,7 +20,13 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-pub use self::{restart::restart_if_due, server::run_http_step, supervisor::supervise, task::run_task_step};
+pub use self::{
+    batch::BatchRunner,
+    restart::restart_if_due,
+    server::run_http_step,
+    supervisor::supervise,
+    task::{run_item, run_task_step},
+};
 use crate::connection::{Connection, TerminationReason, wire::ToHandler};
 
 /// How long a handler may take to respond to a health check or a reset.

@@ -12,6 +12,8 @@ const FILES: &[(&str, &str)] = &files![
     "__init__.py",
     "_artifacts.py",
     "_attempt.py",
+    "_batch.py",
+    "_batch_arguments.py",
     "_cache.py",
     "_cache_client.py",
     "_channel.py",
@@ -30,6 +32,7 @@ const FILES: &[(&str, &str)] = &files![
     "_server.py",
     "_state.py",
     "_subtasks.py",
+    "_task_call.py",
     "_values.py",
     "_waits.py",
 ];

@@ -8,7 +8,7 @@ use tokio::time::timeout;
 use super::RESPONSE_TIMEOUT;
 use crate::{
     agent::Agent,
-    attempt::Attempt,
+    attempt::Caller,
     connection::{Connection, TerminationReason, wire::ToHandler},
     process::Uptime,
 };
@@ -19,9 +19,9 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
 /// Blocks new steps, waits for the running ones, and restarts the handler.
 ///
 /// If the future is dropped while it waits for the running steps, the restart is called off.
-pub async fn drain_and_restart(attempt: &Attempt<'_>, connection: &Connection, cause: &str) {
-    let _pending = PendingRestart::new(attempt.agent, connection, cause);
-    attempt.log_notices([format!("[limpet] the handler must be restarted, because {cause}")]).await;
+pub async fn drain_and_restart(caller: Caller<'_>, connection: &Connection, cause: &str) {
+    let _pending = PendingRestart::new(caller.agent, connection, cause);
+    caller.log_notice(format!("[limpet] the handler must be restarted, because {cause}")).await;
     let _ = timeout(DRAIN_TIMEOUT, connection.wait_for_running_steps()).await;
     connection.terminate(TerminationReason::planned(format!("was restarted, because {cause}"))).await;
 }
@@ -52,9 +52,9 @@ impl Drop for PendingRestart<'_> {
     }
 }
 
-/// Applies the pool's `state` and `restartAfter` settings, once a step has ended.
-pub async fn apply_pool_policies(attempt: &Attempt<'_>, connection: &Connection, started_at: Uptime) {
-    let agent = attempt.agent;
+/// Applies the pool's `state` and `restartAfter` settings, once a step or a batch has ended.
+pub async fn apply_pool_policies(caller: Caller<'_>, connection: &Connection, started_at: Uptime) {
+    let agent = caller.agent;
     wipe_state(agent.config.state, connection, started_at).await;
     let served = connection.increment_served();
     let Some(limits) = agent.config.handler.as_ref().and_then(|handler| handler.restart_after) else { return };
@@ -71,7 +71,7 @@ pub async fn apply_pool_policies(attempt: &Attempt<'_>, connection: &Connection,
     let is_newly_due = connection.restart_due_cause.set(cause).is_ok();
     if is_newly_due {
         agent.trigger_heartbeat();
-        attempt.log_notices([notice]).await;
+        caller.log_notice(notice).await;
     }
 }
 

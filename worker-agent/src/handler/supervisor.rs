@@ -20,7 +20,7 @@ use super::{check_health, python, server};
 use crate::{
     agent::Agent,
     connection::{
-        Connection, Termination, TerminationReason, Transport,
+        Announced, Connection, Termination, TerminationReason, Transport,
         http_client::Client,
         wire::{self, FromHandler},
     },
@@ -95,10 +95,10 @@ async fn run_incarnation(
     };
     let ready_at = Instant::now();
     let (reason, connection) = match handshake {
-        Ok((transport, lines, tasks)) => {
+        Ok((transport, lines, announced)) => {
             let connection = Arc::new(Connection::new(transport, tree.view(), logs.router.clone()));
             let reason = tokio::select! {
-                reason = serve(agent, &connection, lines, tasks) => reason,
+                reason = serve(agent, &connection, lines, announced) => reason,
                 // An HTTP server has no socket whose closing would show that it has exited.
                 _ = tree.wait(), if config.http.is_some() => TerminationReason::exited("Crashed"),
             };
@@ -162,14 +162,14 @@ fn prepare_launch(agent: &Agent, config: &HandlerConfig) -> io::Result<(UnixList
 
 /// Waits until an HTTP server is ready, or until any other handler has connected and sent its `ready` message.
 ///
-/// Returns the transport, the reading half of the socket if there is one, and the names of the handler's tasks.
+/// Returns the transport, the reading half of the socket if there is one, and what the handler serves.
 async fn wait_for_handshake(
     client: Option<Client>,
     listener: &UnixListener,
-) -> Result<(Transport, Option<Lines>, Vec<String>), TerminationReason> {
+) -> Result<(Transport, Option<Lines>, Announced), TerminationReason> {
     if let Some(client) = client {
         server::wait_until_ready(&client).await;
-        return Ok((Transport::Http(client), None, Vec::new()));
+        return Ok((Transport::Http(client), None, Announced::default()));
     }
     let failed = |cause| TerminationReason::faulty("SetupFailed", cause);
     let (socket, _) = listener.accept().await.map_err(|error| failed(format!("could not connect: {error}")))?;
@@ -177,7 +177,13 @@ async fn wait_for_handshake(
     let mut lines = FramedRead::new(reader, LinesCodec::new_with_max_length(MAX_LINE_BYTES));
     match read_message(&mut lines, "SetupFailed").await? {
         FromHandler::Ready(ready) if ready.protocol == wire::VERSION => {
-            Ok((Transport::Socket { writer, supports: ready.supports }, Some(lines), truncate_names(ready.tasks)))
+            let mut announced = Announced { tasks: truncate_names(ready.tasks), ..Announced::default() };
+            for (task, settings) in ready.batches.into_iter().filter(|(task, _)| announced.tasks.contains(task)) {
+                let invalid = |problem| failed(format!("announced invalid batches for the task {task}: {problem}"));
+                let batching = settings.check().map_err(invalid)?;
+                announced.batches.insert(task, batching);
+            }
+            Ok((Transport::Socket { writer, supports: ready.supports }, Some(lines), announced))
         }
         FromHandler::Ready(ready) => Err(failed(format!("speaks protocol {}, not {}", ready.protocol, wire::VERSION))),
         _ => Err(failed("did not begin with a ready message".into())),
@@ -191,7 +197,7 @@ async fn serve(
     agent: &Agent,
     connection: &Arc<Connection>,
     lines: Option<Lines>,
-    tasks: Vec<String>,
+    announced: Announced,
 ) -> TerminationReason {
     let dispatch_messages = async {
         let Some(mut lines) = lines else { return std::future::pending().await };
@@ -210,10 +216,10 @@ async fn serve(
     };
     let watch_health = async {
         check().await?;
-        tracing::info!(?tasks, "the handler is ready");
+        tracing::info!(tasks = ?announced.tasks, "the handler is ready");
         agent.handler.send_modify(|state| {
             state.health = Health::Ready;
-            state.tasks = tasks;
+            state.announced = announced;
             state.connection = Some(Arc::clone(connection));
             state.failed_starts = None;
         });

@@ -1,46 +1,129 @@
-//! Runs a `task` step, which is one call to the handler over its Unix socket.
+//! Runs a `task` step: as one call to the handler over its Unix socket, or as an item of a batch.
 
-use std::{collections::BTreeSet, pin::pin, time::Duration};
-
-use limpet_protocol::{Emit, InvalidEvent, MAX_KEY_BYTES, Outcome, Progress, Retry, check_event, encode};
-use tokio::{
-    sync::mpsc,
-    time::{Instant, sleep, timeout},
+use std::{
+    pin::pin,
+    sync::{Arc, OnceLock},
+    time::Duration,
 };
 
-use super::{RESPONSE_TIMEOUT, check_health, restart};
+use limpet_protocol::{Emit, InvalidEvent, Outcome, Progress, Retry, check_event, encode};
+use tokio::sync::mpsc;
+
+use super::{
+    batch::BatchRunner,
+    call::{self, CallState},
+    restart,
+};
 use crate::{
     attempt::{Attempt, LimitError},
     connection::{
         Call, Connection,
-        wire::{Context, FromHandler, ToHandler},
+        wire::{Context, FromHandler, Item, ToHandler},
     },
     lock,
-    process::{GRACE_PERIOD, Uptime},
+    process::Uptime,
+    seat::{Member, Seat},
     truncate_chars,
 };
 
-const LEFTOVER_POLL_INTERVAL: Duration = Duration::from_millis(100);
-/// How long the processes of a stopped task may take to end by themselves.
-const LEFTOVER_GRACE_PERIOD: Duration = Duration::from_secs(1);
 const MAX_MESSAGE_CHARS: usize = 2000;
-const MAX_REASON_CHARS: usize = 200;
-const MAX_LINE_CHARS: usize = 16 << 10;
 
 /// Runs the handler's task `name`, and returns the outcome once the task has ended or been stopped.
 pub async fn run_task_step(attempt: &Attempt<'_>, name: &str) -> Outcome {
-    let Attempt { agent, task, workspace, .. } = attempt;
+    let Attempt { agent, task, .. } = attempt;
+    if agent.handler.borrow().announced.batches.contains_key(name) {
+        return Box::pin(run_as_only_item(attempt, name)).await;
+    }
     let Some(connection) = agent.handler.borrow().connection.clone() else { return Outcome::Declined };
+    let caller = attempt.caller();
+    let context = context_of(attempt);
+    let started_at = Uptime::now();
+    let running = connection.count_as_running();
+    connection.begin_step(caller.logs, agent.config.slots).await;
+    let files = &attempt.inputs.pointers;
+    let call = connection.call(|id| ToHandler::Run { id, task: name, input: &task.input, files, context: &context });
+    let mut task_call = TaskCall::new(attempt, &connection, call);
+
+    let ended = task_call.run_to_completion().await;
+    drop(running);
+    let outcome = match ended {
+        CallEnd::Ended(outcome) => {
+            let has_failed = matches!(outcome, Outcome::Failed { .. });
+            task_call.into_state().check_handler(caller, &connection, has_failed).await.map_or(outcome, Outcome::Lost)
+        }
+        CallEnd::MustStop(outcome) => {
+            task_call.note_timeout(&outcome);
+            call::cancel(caller, &connection, task_call.call.id, task_call.wait_until_ended()).await;
+            task_call.into_state().clean_up(caller, &connection, started_at).await;
+            outcome
+        }
+    };
+    let outcome = connection.end_step(attempt.log, outcome).await;
+    restart::apply_pool_policies(caller, &connection, started_at).await;
+    outcome
+}
+
+/// Runs an attempt that has a slot to itself, although its task takes batches.
+async fn run_as_only_item(attempt: &Attempt<'_>, name: &str) -> Outcome {
+    let (runner, mut seats) = BatchRunner::new(attempt.agent, name, attempt.task, 1);
+    let Some(mut seat) = seats.pop() else { return Outcome::Declined };
+    let item = async move { run_item(attempt, &mut seat).await };
+    let oversized = OnceLock::new();
+    let (outcome, ()) = tokio::join!(item, runner.run(async { Some(()) }, &oversized));
+    outcome
+}
+
+/// Joins a batch, and returns the outcome once the handler is no longer working on this item.
+pub async fn run_item(attempt: &Attempt<'_>, seat: &mut Seat) -> Outcome {
+    // The batch keeps the time, from when it calls the handler.
+    let attempt = &Attempt { deadline: None, ..*attempt };
+    let Attempt { agent, task, .. } = attempt;
+    let Some(connection) = agent.handler.borrow().connection.clone() else { return Outcome::Declined };
+    let (call, messages) = connection.open_item();
+    let id = call.id;
+    let item = Item { id, input: &task.input, files: &attempt.inputs.pointers, context: &context_of(attempt) };
+    let request = match serde_json::value::to_raw_value(&item) {
+        Ok(request) => request,
+        Err(error) => return Outcome::failed_permanently(format!("cannot write its request: {error}")),
+    };
+    seat.join(Member {
+        id,
+        request,
+        run: task.token.run.clone(),
+        timeout: task.timeout_ms.map(Duration::from_millis),
+        log: Arc::clone(attempt.log),
+        keeps_slot: task.files.is_some() || task.is_memoized,
+        has_given_up: false,
+        messages,
+    });
+
+    let mut task_call = TaskCall::new(attempt, &connection, call);
+    match task_call.run_to_completion().await {
+        CallEnd::Ended(outcome) => {
+            task_call.note_timeout(&outcome);
+            outcome
+        }
+        CallEnd::MustStop(outcome) => {
+            seat.give_up(id);
+            let has_not_started = task_call.wait_until_ended().await == Outcome::Declined;
+            // A worker that shuts down has not lost an item that it never started.
+            if has_not_started && outcome != Outcome::Stopped { Outcome::Declined } else { outcome }
+        }
+    }
+}
+
+fn context_of<'a>(attempt: &Attempt<'a>) -> Context<'a> {
+    let Attempt { agent, task, workspace, .. } = *attempt;
     let gpus = match (&task.gpus, agent.inventory.get()) {
         (Some(gpus), Some(inventory)) => inventory.device_indexes(gpus),
         _ => Vec::new(),
     };
-    let context = Context {
+    Context {
         run: &task.run_name,
         step: &task.step,
         attempt: task.attempt,
         round: task.round,
-        gpus: &gpus,
+        gpus,
         traceparent: task.traceparent.as_deref(),
         worker: &agent.config.worker_name,
         node: &agent.node,
@@ -51,42 +134,7 @@ pub async fn run_task_step(attempt: &Attempt<'_>, name: &str) -> Outcome {
         checkpoint: task.checkpoint.as_ref().and_then(|saved| serde_json::from_slice(&saved.0).ok()),
         persist_workspace: task.files.as_ref().is_some_and(|files| files.persists_workspace),
         memoize: task.is_memoized,
-    };
-    let started_at = Uptime::now();
-    let running = connection.count_as_running();
-    connection.begin_step(attempt.log, attempt.agent.config.slots).await;
-    let mut task_call = TaskCall {
-        attempt,
-        connection: &connection,
-        call: connection.call(|id| ToHandler::Run {
-            id,
-            task: name,
-            input: &task.input,
-            files: &attempt.inputs.pointers,
-            context: &context,
-        }),
-        event_count: 0,
-        awaits_capture: false,
-        loading: None,
-        kept_processes: BTreeSet::new(),
-        has_damaged_handler: false,
-    };
-
-    let ended = task_call.run_to_completion().await;
-    drop(running);
-    let outcome = match ended {
-        CallEnd::Ended(outcome) => task_call.check_handler(outcome).await,
-        CallEnd::MustStop(outcome) => {
-            if outcome == Outcome::TimedOut {
-                lock(attempt.details).loading = task_call.loading.take();
-            }
-            task_call.stop(started_at).await;
-            outcome
-        }
-    };
-    let outcome = connection.end_step(attempt.log, outcome).await;
-    restart::apply_pool_policies(attempt, &connection, started_at).await;
-    outcome
+    }
 }
 
 /// The outcome of a task, and whether the task is still running in the handler.
@@ -113,15 +161,26 @@ struct TaskCall<'a> {
     event_count: u32,
     /// Whether the task has sent a checkpoint with `wait` that is not answered yet.
     awaits_capture: bool,
-    /// The cache key that the task is loading, or waiting for.
-    loading: Option<String>,
-    /// Processes that the handler has declared as its own, which do not count as left behind by the task.
-    kept_processes: BTreeSet<i32>,
-    /// Whether this task was the first to ask for a restart.
-    has_damaged_handler: bool,
+    state: CallState,
 }
 
-impl TaskCall<'_> {
+impl<'a> TaskCall<'a> {
+    fn new(attempt: &'a Attempt<'a>, connection: &'a Connection, call: Call<'a>) -> Self {
+        Self { attempt, connection, call, event_count: 0, awaits_capture: false, state: CallState::default() }
+    }
+
+    /// Closes the call, and returns what the handler has said about it.
+    fn into_state(self) -> CallState {
+        self.state
+    }
+
+    /// Puts the key that the task is loading into the report of a timeout.
+    fn note_timeout(&mut self, outcome: &Outcome) {
+        if *outcome == Outcome::TimedOut {
+            lock(self.attempt.details).loading = self.state.loading.take();
+        }
+    }
+
     /// Handles the task's messages, and sends its events to the operator.
     ///
     /// A task counts as ended only once its events are stored.
@@ -183,6 +242,7 @@ impl TaskCall<'_> {
                         retry,
                     });
                 }
+                Ok(FromHandler::Ended(outcome)) => return CallEnd::Ended(outcome),
                 Ok(FromHandler::Unreadable { problem, is_last, .. }) => {
                     let failure =
                         Outcome::failed_permanently(format!("the handler's response cannot be read: {problem}"));
@@ -203,7 +263,7 @@ impl TaskCall<'_> {
         message: FromHandler,
         outbox: Option<&mpsc::UnboundedSender<Emit>>,
     ) -> Result<(), MessageError> {
-        let Attempt { agent, task, log, .. } = self.attempt;
+        let Attempt { agent, task, .. } = self.attempt;
         match message {
             FromHandler::Checkpoint { value, wait, .. } => {
                 // If this is cut short by an error or a stop, `wait_until_ended` answers.
@@ -215,15 +275,6 @@ impl TaskCall<'_> {
                 }
             }
             FromHandler::Stream { value, .. } => self.attempt.stream(value).await?,
-            FromHandler::Log { line, .. } => log.add_line(truncate_chars(&line, MAX_LINE_CHARS)),
-            FromHandler::Print { stream, text, .. } => log.write_output(stream, text.as_bytes()),
-            FromHandler::Loading { key, .. } => self.loading = key.map(|key| truncate_chars(&key, MAX_KEY_BYTES)),
-            FromHandler::Keep { pids, .. } => self.kept_processes = pids,
-            FromHandler::Restart { reason, .. } => {
-                let cause = format!("step {} {}", task.step, truncate_chars(&reason, MAX_REASON_CHARS));
-                let is_first = self.connection.damage_cause.set(cause).is_ok();
-                self.has_damaged_handler |= is_first;
-            }
             FromHandler::Progress { done, total, .. } => {
                 if let Some(running) = agent.registry().running.get_mut(&task.token) {
                     running.progress = Some(Progress { done, total });
@@ -237,7 +288,7 @@ impl TaskCall<'_> {
                     let _ = outbox.send(Emit { token: task.token.clone(), number: self.event_count, name, data });
                 }
             }
-            _ => {}
+            other => self.state.handle(self.attempt.caller(), self.connection, other),
         }
         Ok(())
     }
@@ -249,88 +300,13 @@ impl TaskCall<'_> {
         }
     }
 
-    /// Restarts the handler if it is damaged or unhealthy after the task has ended, and returns the final outcome.
-    ///
-    /// A task that may have failed through no fault of its own is reported as lost.
-    async fn check_handler(self, outcome: Outcome) -> Outcome {
-        let Self { attempt, connection, call, has_damaged_handler, .. } = self;
-        drop(call);
-        let has_failed = matches!(outcome, Outcome::Failed { .. });
-        match connection.damage_cause.get() {
-            Some(cause) if has_damaged_handler => {
-                restart::drain_and_restart(attempt, connection, cause).await;
-                outcome
-            }
-            Some(_) if has_failed => Outcome::Lost(connection.termination.wait().await.message.clone()),
-            // An unhealthy handler fails every step at once. A check after each failure keeps it from failing the whole
-            // queue.
-            None if has_failed => match timeout(RESPONSE_TIMEOUT, check_health(connection)).await {
-                Ok(Err(reason)) if connection.termination.get().is_none() => {
-                    Outcome::Lost(connection.terminate(reason).await)
-                }
-                _ => outcome,
-            },
-            _ => outcome,
-        }
-    }
-
-    /// Stops the task, and returns once none of its work or processes is left.
-    ///
-    /// It first asks the handler to cancel the task, because a restart would lose the loaded model.
-    async fn stop(mut self, started_at: Uptime) {
-        let Self { attempt, connection, .. } = self;
-        let step = &attempt.task.step;
-        connection.send(&ToHandler::Cancel { id: self.call.id });
-        let has_ended = timeout(GRACE_PERIOD, self.wait_until_ended()).await.is_ok();
-        if !has_ended {
-            let cause = format!("step {step} would not stop");
-            tokio::select! {
-                // The task may yet end by itself, and then no restart is needed.
-                () = self.wait_until_ended() => {}
-                () = restart::drain_and_restart(attempt, connection, &cause) => {}
-            }
-        }
-        let Self { call, kept_processes, has_damaged_handler, .. } = self;
-        drop(call);
-        if connection.termination_request.get().is_some() {
-            connection.termination.wait().await;
-            return;
-        }
-        if has_damaged_handler && let Some(cause) = connection.damage_cause.get() {
-            restart::drain_and_restart(attempt, connection, cause).await;
-            return;
-        }
-        let have_exited = wait_for_leftover_processes(connection, started_at, &kept_processes).await;
-        if !have_exited {
-            // The processes may hold the GPU, and killing them alone could break what the handler has cached.
-            restart::drain_and_restart(attempt, connection, &format!("step {step} left processes behind")).await;
-        }
-    }
-
     /// Handles the messages of a task that is being stopped, until the task has ended.
-    async fn wait_until_ended(&mut self) {
+    async fn wait_until_ended(&mut self) -> Outcome {
         loop {
             self.answer_checkpoint();
-            if let CallEnd::Ended(_) = self.receive_until_end(None).await {
-                return;
+            if let CallEnd::Ended(outcome) = self.receive_until_end(None).await {
+                return outcome;
             }
         }
     }
-}
-
-/// Waits for the processes that started during a stopped task to exit, and returns whether they all did.
-///
-/// A process may belong to a task in another slot, so it counts as left behind only once it has outlived those tasks.
-async fn wait_for_leftover_processes(connection: &Connection, started_at: Uptime, kept: &BTreeSet<i32>) -> bool {
-    let candidates = &connection.tree.pids_started_since(started_at) - kept;
-    let other_calls = connection.open_call_ids();
-    let deadline = Instant::now() + LEFTOVER_GRACE_PERIOD;
-    while !connection.tree.pids_started_since(started_at).is_disjoint(&candidates) {
-        let have_other_calls_ended = connection.open_call_ids().is_disjoint(&other_calls);
-        if have_other_calls_ended && Instant::now() >= deadline {
-            return false;
-        }
-        sleep(LEFTOVER_POLL_INTERVAL).await;
-    }
-    true
 }

@@ -1,14 +1,17 @@
 //! Sends tasks to agents, and sends again those that did not arrive.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use limpet_crds::{FieldError, Timestamp};
-use limpet_protocol::{MAX_OUTPUT_BYTES, Order, Token, WorkerId};
+use limpet_protocol::{Batch, MAX_OUTPUT_BYTES, Order, Task, Token, WorkerId};
 
 use super::ownership::running_attempt;
 use crate::{
     fleet::{Fleet, Worker},
-    history::{Attempt, Unit},
+    history::{Attempt, InBatch, Unit},
     invariant::broken_invariant,
     plan::Rendered,
     run::{Run, Runs},
@@ -19,6 +22,8 @@ use crate::{
 const RESEND_AFTER: Duration = Duration::from_secs(1);
 /// The bandwidth that is assumed for a task in transit, so that copies of a large one do not pile up on a slow link.
 const SLOW_BYTES_PER_SECOND: f64 = 1e6;
+/// For how long after a resend all orders to a worker go through its queue. A queue that stalls causes more resends.
+const IN_ORDER_PERIOD: Duration = Duration::from_secs(10);
 
 /// Checks that a worker can receive the work. An agent that cannot move files has a lower limit, and drops the rest.
 pub fn check_size(worker: &Worker, run: &Run, unit: Unit, work: Rendered) -> Result<Rendered, FieldError> {
@@ -30,17 +35,18 @@ pub fn check_size(worker: &Worker, run: &Run, unit: Unit, work: Rendered) -> Res
     Ok(work)
 }
 
-/// Returns the order that runs an attempt, and delays any resend to the worker until it can have arrived.
-pub fn send_task(
-    worker: &mut Worker,
-    run: &Run,
-    attempt: &Attempt,
-    work: Rendered,
-    now: Timestamp,
-) -> (WorkerId, Order) {
+/// Returns the task of an attempt, and delays any resend to the worker until it can have arrived.
+pub fn task_to_send(worker: &mut Worker, run: &Run, attempt: &Attempt, work: Rendered, now: Timestamp) -> Task {
     let transit = Duration::from_secs_f64(work.size as f64 / SLOW_BYTES_PER_SECOND);
     worker.receiving_until = worker.receiving_until.max(now) + transit;
-    (attempt.worker_id.clone(), Order::Run(Box::new(run.task(attempt, work))))
+    run.task(attempt, work)
+}
+
+/// Returns whether an order to the worker may overtake those in its queue.
+///
+/// An agent knows a duplicate only among its latest attempts, so newer tasks must stay behind one that was sent again.
+pub fn may_skip_queue(worker: &Worker, now: Timestamp) -> bool {
+    worker.resent_at + IN_ORDER_PERIOD <= now
 }
 
 /// Returns the orders for the attempts that a worker should have, and that its latest heartbeat does not list.
@@ -48,13 +54,23 @@ pub fn resend_missing(runs: &Runs, scheduler: &mut Scheduler, id: &WorkerId, now
     let missing = missing_attempts(runs, scheduler.fleet(), id, now);
     let Some(worker) = scheduler.worker_mut(id) else { return Vec::new() };
     let mut orders = Vec::new();
+    let mut batches = BTreeMap::new();
     for (run, attempt) in missing {
         // This can fail although it succeeded at first, if another item has ended the step meanwhile.
-        if let Ok(work) = run.render_work(attempt.unit) {
-            orders.push(send_task(worker, run, attempt, work, now));
+        let Ok(work) = run.render_work(attempt.unit) else { continue };
+        let task = task_to_send(worker, run, attempt, work, now);
+        worker.resent_at = now;
+        match attempt.batch {
+            Some(InBatch { id, lane, .. }) => {
+                batches.entry(id).or_insert_with(|| Batch { id, lane, tasks: Vec::new() }).tasks.push(task);
+            }
+            None => orders.push(Order::Run(Box::new(task))),
         }
     }
-    orders
+    orders.extend(batches.into_values().map(Order::Batch));
+    let unanswered = worker.batches.recalls.values().filter(|recall| worker.has_batch_ahead(recall.batch));
+    orders.extend(unanswered.map(|recall| Order::Recall(recall.batch)));
+    orders.into_iter().map(|order| (id.clone(), order)).collect()
 }
 
 /// Returns the orders for the attempts that have their slot, and that a worker's latest heartbeat says still wait for it.
@@ -72,6 +88,7 @@ fn missing_attempts<'a>(runs: &'a Runs, fleet: &Fleet, id: &WorkerId, now: Times
     let mut missing = Vec::new();
     let Some(worker) = fleet.by_id(id).filter(|worker| worker.receiving_until <= now) else { return missing };
     let Some(heartbeat) = &worker.heartbeat else { return missing };
+    let listed: BTreeSet<_> = heartbeat.running.iter().chain(&heartbeat.finished).collect();
     let busy_claims = fleet.claims_on(&worker.facts.key).filter(|(_, claim)| claim.has_attempts());
     for run_id in busy_claims.map(|(claimant, _)| &claimant.run).collect::<BTreeSet<_>>() {
         let Some(run) = runs.get(run_id) else {
@@ -80,7 +97,7 @@ fn missing_attempts<'a>(runs: &'a Runs, fleet: &Fleet, id: &WorkerId, now: Times
         };
         for running in run.running.values().filter(|running| running.attempt.worker_id == *id) {
             let token = run.token(running.attempt.number);
-            let is_listed = heartbeat.running.contains(&token) || heartbeat.finished.contains(&token);
+            let is_listed = listed.contains(&token);
             if worker.has_agent_of(&running.attempt) && !is_listed && running.started_at + RESEND_AFTER <= now {
                 missing.push((&**run, &*running.attempt));
             }

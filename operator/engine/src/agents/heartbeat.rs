@@ -1,20 +1,23 @@
 //! Compares what a heartbeat says that a worker holds with what it should hold.
 
+use std::collections::BTreeSet;
+
 use limpet_crds::Timestamp;
 use limpet_protocol::{
-    BindingId, Health, Heartbeat, HeartbeatReply, MAX_KEY_BYTES, Order, RunId, Token, TransferredBytes, WorkerId,
+    BindingId, Health, Heartbeat, HeartbeatReply, MAX_BATCH_INPUTS, MAX_BATCH_SIZE, MAX_BATCH_WAIT_MS,
+    MAX_BATCHED_ITEMS, MAX_KEY_BYTES, Order, RunId, Token, TransferredBytes, WorkerId,
 };
 
 use super::{MAX_MESSAGE_BYTES, delivery, ownership::running_attempt};
 use crate::{
-    fleet::{Share, StoppingAttempt, Worker, WorkerKey},
+    fleet::{Holding, Share, StoppingAttempt, Worker, WorkerKey},
     run::Runs,
     scheduler::Scheduler,
     text::clip,
 };
 
-/// The most entries that are kept of each list. It is well above a worker's slots, and the tasks of a handler.
-const MAX_LISTED: usize = 4096;
+/// The most entries that are kept of each list. It is well above a worker's attempts, and the tasks of a handler.
+const MAX_LISTED: usize = 2 * MAX_BATCHED_ITEMS as usize;
 
 /// What follows from a heartbeat.
 #[derive(Default)]
@@ -71,7 +74,11 @@ pub fn on_heartbeat(
     for token in effects.reply.stop.iter().take(MAX_LISTED.saturating_sub(stopping_before)) {
         // An attempt that was abandoned before the engine restarted has no known size, so it counts as the whole
         // worker.
-        let unknown = || StoppingAttempt { session, share: Share::whole_worker(&worker.facts), permits: Vec::new() };
+        let unknown = || StoppingAttempt {
+            session,
+            holding: Holding::Slot(Share::whole_worker(&worker.facts)),
+            permits: Vec::new(),
+        };
         worker.stopping.entry(token.clone()).or_insert_with(unknown);
     }
     effects.reply.stop = worker.stopping.keys().cloned().collect();
@@ -95,6 +102,7 @@ fn is_alike(one: &Heartbeat, other: &Heartbeat) -> bool {
     one.incarnation == other.incarnation
         && one.health == other.health
         && one.tasks == other.tasks
+        && one.batches == other.batches
         && one.probe == other.probe
         && one.is_restart_due == other.is_restart_due
         && one.failed_starts == other.failed_starts
@@ -109,6 +117,15 @@ fn cap_sizes(heartbeat: &mut Heartbeat) {
     heartbeat.progress.truncate(MAX_LISTED);
     heartbeat.tasks.truncate(MAX_LISTED);
     heartbeat.tasks.retain(|task| task.len() <= MAX_KEY_BYTES);
+    let tasks: BTreeSet<_> = heartbeat.tasks.iter().collect();
+    heartbeat.batches.retain(|task, batching| {
+        let has_valid_inputs =
+            batching.by.len() <= MAX_BATCH_INPUTS && batching.by.iter().all(|name| name.len() <= MAX_KEY_BYTES);
+        tasks.contains(task)
+            && has_valid_inputs
+            && (1..=MAX_BATCH_SIZE).contains(&batching.size)
+            && batching.wait_ms <= MAX_BATCH_WAIT_MS
+    });
     heartbeat.disk = clip(&heartbeat.disk, 64);
     if let Health::Unhealthy { reason, message } = &mut heartbeat.health {
         *reason = clip(reason, 32);

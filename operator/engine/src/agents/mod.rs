@@ -9,10 +9,10 @@ mod report;
 mod transfer;
 
 pub use self::{
-    delivery::{check_size, send_task},
+    delivery::{check_size, may_skip_queue, task_to_send},
     heartbeat::on_heartbeat,
     ownership::{checkpoint_key, namespace_of, running_attempt},
-    report::{must_store, on_report},
+    report::{must_store, on_report, shrink_after_loss},
     transfer::on_transfer,
 };
 

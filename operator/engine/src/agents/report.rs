@@ -39,7 +39,8 @@ pub fn on_report(
     report: Report,
     now: Timestamp,
 ) -> Option<Event> {
-    let Report { token, outcome, usage, warm, last_lines, loading, stored, is_restart_due, .. } = report;
+    let Report { token, outcome, usage, warm, last_lines, loading, stored, is_restart_due, oversized_batch, .. } =
+        report;
     let (run, running) = running_attempt(runs, id, &token)?;
     let worker = scheduler.worker_mut(id)?;
     let incarnation = running.attempt.incarnation;
@@ -54,6 +55,10 @@ pub fn on_report(
         }
     }
 
+    if let (Some(size), Some(task)) = (oversized_batch, run.task_name(running.attempt.unit)) {
+        worker.batches.shrink(task, size, now);
+    }
+
     let attempt = token.number;
     let failed = |message: &str, retry| {
         let kept_lines = last_lines.iter().skip(last_lines.len().saturating_sub(MAX_LAST_LINES));
@@ -64,7 +69,8 @@ pub fn on_report(
         Outcome::Succeeded { output, memory, workspace } => {
             match check_output(&output).and_then(|()| check_stored(run, running, stored)) {
                 Ok(stored) => {
-                    worker.warmth.record_attempt(usage, now.since(running.started_at));
+                    let items = running.attempt.batch.map_or(1, |batch| batch.size);
+                    worker.warmth.record_attempt(usage, now.since(running.started_at), items);
                     Event::AttemptSucceeded { attempt, output: Arc::new(output), memory, workspace, usage, stored }
                 }
                 Err(problem) => failed(&problem.to_string(), Retry::Never),
@@ -76,12 +82,27 @@ pub fn on_report(
             failed(&describe_timeout(timeout, loading), Retry::Allowed)
         }
         Outcome::Lost(cause) => Event::attempt_lost(attempt, clip(&cause, MAX_MESSAGE_BYTES)),
+        Outcome::Recalled => Event::AttemptDeclined { attempt },
+        Outcome::Stopped if running.is_ahead() => Event::AttemptDeclined { attempt },
         Outcome::Stopped => Event::attempt_lost(attempt, "its agent stopped it".into()),
         Outcome::Declined => {
             worker.ended_incarnation = worker.ended_incarnation.max(Some(incarnation));
             Event::AttemptDeclined { attempt }
         }
     })
+}
+
+/// Keeps later batches smaller if an item is about to be recorded as lost, although its pod is still there. Its batch
+/// may have been too large for the memory of the handler or of the container.
+pub fn shrink_after_loss(scheduler: &mut Scheduler, run: &Run, number: u32, is_suspect: bool, now: Timestamp) {
+    let Some(RunningAttempt { attempt, .. }) = run.running.get(&number) else { return };
+    if let (Some(batch), Some(task)) = (attempt.batch, run.task_name(attempt.unit))
+        && let Some(worker) = scheduler.worker_mut(&attempt.worker_id)
+        && worker.has_pod_of(attempt)
+        && (is_suspect || !worker.is_unresponsive())
+    {
+        worker.batches.shrink(task, batch.size, now);
+    }
 }
 
 /// Keeps only what the attempt was asked to store, and checks its size.

@@ -27,6 +27,10 @@ pub fn on_transfer(
     // A suspect has its worker to itself to the end. If an attempt keeps its slot, its next heartbeat gets it started.
     let may_yield_slot = running.attempt.isolation.is_none();
     match (stage, running.stage) {
+        // Its batch has gone on without it.
+        (TransferStage::Fetching, AttemptStage::Started) if running.attempt.batch.is_some() => {
+            Some(Event::AttemptFetching { attempt })
+        }
         (TransferStage::Fetching, AttemptStage::Started) if may_yield_slot && !unit?.was_withdrawn => {
             Some(Event::AttemptFetching { attempt })
         }

@@ -2,16 +2,16 @@
 //!
 //! An input only marks what it affects. [`Engine::decide`] then reviews the marked runs and runs the scheduler.
 
+mod batches;
 mod interface;
+mod messages;
 mod record;
 mod stored;
 
 use std::{collections::BTreeSet, mem::take};
 
 use limpet_crds::{Reason, Timestamp};
-use limpet_protocol::{
-    Heartbeat, HeartbeatReply, Receipt, Report, Root, RunId, Token, TransferUpdate, TransferredBytes, WorkerId,
-};
+use limpet_protocol::{BatchId, Root, RunId, Token, WorkerId};
 
 pub use self::interface::{Changes, Decisions, Input, Load, Submission};
 use crate::{
@@ -35,6 +35,7 @@ pub struct Engine {
     now: Timestamp,
     runs: Runs,
     next_sequence: u64,
+    last_batch: BatchId,
     reviewer: Reviewer,
     scheduler: Scheduler,
     reporter: Reporter,
@@ -117,53 +118,6 @@ impl Engine {
         }
     }
 
-    pub fn heartbeat(&mut self, worker: &WorkerId, heartbeat: Heartbeat, now: Timestamp) -> HeartbeatReply {
-        self.advance(now);
-        let effects = agents::on_heartbeat(&self.runs, &mut self.scheduler, worker, heartbeat, self.now);
-        self.decisions.orders.extend(effects.orders);
-        for id in effects.progressed_runs {
-            self.reporter.run_changed(id);
-        }
-        if effects.transferred != TransferredBytes::default()
-            && let Some(worker) = self.scheduler.fleet().by_id(worker)
-        {
-            self.reporter.transferred(&worker.facts, effects.transferred);
-        }
-        if let Some(key) = effects.changed_worker {
-            self.on_worker_changed(&key);
-        }
-        effects.reply
-    }
-
-    /// Records the outcome of an attempt, and returns the reply for its agent.
-    pub fn report(&mut self, worker: &WorkerId, report: Report, now: Timestamp) -> Receipt {
-        self.advance(now);
-        if agents::must_store(&self.runs, worker, &report) {
-            return Receipt { must_store: true, ..Receipt::default() };
-        }
-        let token = report.token.clone();
-        let is_reusable = report.is_reusable;
-        if let Some(event) = agents::on_report(&self.runs, &mut self.scheduler, worker, report, self.now) {
-            let memo = if is_reusable { self.memo_of(worker, &token, &event) } else { None };
-            self.record(&token.run, event);
-            if let (Some((key, memo)), Some(namespace)) = (memo, self.namespace_of_worker(worker)) {
-                self.share(namespace.into(), key, memo);
-            }
-        }
-        // Any report, even a stale one, means that nothing of the attempt is alive.
-        self.scheduler.confirm_stopped(worker, &token, self.now);
-        Receipt::default()
-    }
-
-    /// Records how far an attempt's transfers have come.
-    pub fn transfer(&mut self, worker: &WorkerId, update: TransferUpdate, now: Timestamp) {
-        self.advance(now);
-        let id = update.token.run.clone();
-        if let Some(event) = agents::on_transfer(&self.runs, worker, update, self.now) {
-            self.record(&id, event);
-        }
-    }
-
     /// Counts a pulse: the operator has received its own message over the path that heartbeats take.
     /// Call this about once a second.
     pub fn pulse(&mut self) {
@@ -207,6 +161,8 @@ impl Engine {
     fn add_run(&mut self, run: Run) {
         let id = run.id().clone();
         self.next_sequence = self.next_sequence.max(run.sequence + 1);
+        let batches = run.running.values().filter_map(|running| Some(running.attempt.batch?.id));
+        self.last_batch = batches.fold(self.last_batch, Ord::max);
         self.event_router.subscribe(&run.plan);
         self.reviewer.add(id.clone());
         self.scheduler.sync_run(&run, self.now);
@@ -297,13 +253,21 @@ impl Engine {
             self.mark_changed(&id);
         }
         self.scheduler.fire_timers(self.now);
+        for id in self.scheduler.take_runs_to_requeue() {
+            self.mark_changed(&id);
+        }
         loop {
             // Reviews come first, so that nothing is placed for a run that is about to end.
             while let Some(id) = self.reviewer.pop_due() {
                 self.review(&id);
             }
-            let Some(placement) = self.scheduler.next_placement(&self.runs, self.now) else { return };
-            self.record_placement(placement);
+            if let Some(placement) = self.scheduler.next_placement(&self.runs, self.now) {
+                self.record_placement(placement);
+            } else if let Some((worker, change)) = self.scheduler.next_lane_change(&self.runs, self.now) {
+                self.record_lane_change(&worker, change);
+            } else {
+                return;
+            }
         }
     }
 

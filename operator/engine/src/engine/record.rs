@@ -1,14 +1,16 @@
-//! Records what the rules and the scheduler decide. [`Engine::record`] is the only way in which a run changes.
+//! Records what the rules and the scheduler decide. [`Engine::append`] is the only way in which a run changes.
 
-use limpet_protocol::{Gpus, Order, RunId};
+use limpet_protocol::{Gpus, Order, RunId, Task};
 use tracing::{Span, debug, info_span};
 
 use super::Engine;
 use crate::{
     agents,
     fleet::{Claimant, WorkerKey},
-    history::{Entry, Event, FrameId, GroupId, SharedEntry, UnbindReason, Unit},
+    history::{Entry, Event, FrameId, GroupId, InBatch, SharedEntry, UnbindReason, Unit},
     invariant::broken_invariant,
+    limits::{Counted, Counter, Gate},
+    plan::Rendered,
     rules::{self, Review, admission::Replacement},
     run::{Run, Runs},
     scheduler::{Placement, PlacementAction, Teardown, reason_to_move},
@@ -17,12 +19,22 @@ use crate::{
 impl Engine {
     /// Appends an event to a run's history, applies it, and updates all that is derived from the run.
     pub(super) fn record(&mut self, id: &RunId, event: Event) {
+        self.append(id, event);
+        self.sync(id);
+    }
+
+    /// Appends an event to a run's history, and applies it. Call [`Self::sync`] before the next decision. That visits
+    /// all of the run's attempts, so the items of a batch share one call.
+    pub(super) fn append(&mut self, id: &RunId, event: Event) {
         let Some(run) = self.runs.get_mut(id) else { return broken_invariant!("an event is for the unknown run {id}") };
         let index = run.entry_count;
         let kind: &str = (&event).into();
         debug!(run = %id, index, event = kind, "recorded an event");
 
         self.reporter.observe(run, &event, self.scheduler.fleet(), self.now);
+        if let Event::AttemptLost { attempt, is_suspect, .. } = &event {
+            agents::shrink_after_loss(&mut self.scheduler, run, *attempt, *is_suspect, self.now);
+        }
         let teardown = Teardown::before(&event, run, self.scheduler.limits());
         if let Err(error) = run.apply(self.now, &event) {
             broken_invariant!("entry {index} of run {id}, {kind}, does not fit: {error}");
@@ -32,6 +44,11 @@ impl Engine {
             self.decisions.memo_requests.extend(self.memos.track(run, unit));
         }
         self.decisions.entries.push((id.clone(), Entry { index, at: self.now, event }));
+    }
+
+    /// Updates all that is derived from a run.
+    pub(super) fn sync(&mut self, id: &RunId) {
+        let Some(run) = self.runs.get(id) else { return };
         self.scheduler.sync_run(run, self.now);
         self.reviewer.request(run);
         self.reporter.run_changed(id.clone());
@@ -40,6 +57,15 @@ impl Engine {
     pub(super) fn record_shared(&mut self, entry: SharedEntry) {
         self.restore_shared(entry.clone());
         self.decisions.shared_entries.push(entry);
+    }
+
+    /// Counts the start of a unit against its step's rate limit, if that is among the gates that it has passed.
+    pub(super) fn record_rate_use(&mut self, id: &RunId, unit: Unit, gates: &[Gate]) {
+        let limit = self.runs.get(id).and_then(|run| run.step_plan(unit).rate_limit.as_ref());
+        if let (Some(limit), Some(gate)) = (limit, gates.iter().find(|gate| gate.counter.counted == Counted::Starts)) {
+            let Counter { key, namespace, .. } = gate.counter.clone();
+            self.record_shared(SharedEntry::RateUse { namespace, key, until: self.now + limit.per });
+        }
     }
 
     /// Makes a run due for a review and for a status update, if it is known.
@@ -99,15 +125,26 @@ impl Engine {
 
     /// Step 6 of the scheduling cycle: records a placement as events.
     pub(super) fn record_placement(&mut self, placement: Placement) {
-        self.scheduler.count_overtake(&placement);
+        if let Some(worker) = placement.worker() {
+            self.scheduler.count_pick(&self.runs, worker, placement.key, self.now);
+        }
         let id = &placement.run;
         let Some(run) = known_run(&self.runs, id) else { return };
         let _span = span(run).entered();
-        let rate_use = self.scheduler.rate_use(run, &placement, self.now);
+        let gates = self.scheduler.gates_passed_by(&placement);
         match placement.action {
             PlacementAction::StartFrame(frame) => self.record(id, Event::Admitted { frame }),
-            PlacementAction::Spawn(unit) => self.record(id, rules::child::spawn(run, unit)),
-            PlacementAction::Start { unit, worker, gpus } => self.start_attempt(id, unit, &worker, gpus),
+            PlacementAction::Spawn(unit) => {
+                self.record(id, rules::child::spawn(run, unit));
+                self.record_rate_use(id, unit, &gates);
+            }
+            PlacementAction::Start { worker, gpus, .. } if self.lead(&worker, placement.key).is_some() => {
+                self.start_batch(&worker, placement.key, gpus.as_ref());
+            }
+            PlacementAction::Start { unit, worker, gpus } => {
+                self.start_attempt(id, unit, &worker, gpus);
+                self.record_rate_use(id, unit, &gates);
+            }
             PlacementAction::Admit { attempt, gpus } => {
                 let worker = run.running.get(&attempt).map(|running| running.attempt.worker_id.clone());
                 let order = Order::Start(run.token(attempt), gpus.clone());
@@ -128,12 +165,16 @@ impl Engine {
                 self.use_binding(id, group);
             }
         }
-        if let Some(entry) = rate_use {
-            self.record_shared(entry);
-        }
     }
 
-    fn bind(&mut self, id: &RunId, group: GroupId, key: &WorkerKey, gpus: Option<Gpus>, evicts: Option<Claimant>) {
+    pub(super) fn bind(
+        &mut self,
+        id: &RunId,
+        group: GroupId,
+        key: &WorkerKey,
+        gpus: Option<Gpus>,
+        evicts: Option<Claimant>,
+    ) {
         let Some(worker) = self.scheduler.worker_by_key_mut(key) else {
             return broken_invariant!("run {id} was placed on the unknown worker {}", key.name);
         };
@@ -156,22 +197,57 @@ impl Engine {
     }
 
     fn start_attempt(&mut self, id: &RunId, unit: Unit, key: &WorkerKey, gpus: Option<Gpus>) {
-        let Some(run) = known_run(&self.runs, id) else { return };
+        let Some(work) = self.render_or_fail(id, unit, key) else { return };
+        let task = self.append_attempt(id, unit, key, gpus, None, work);
+        self.sync(id);
+        if let Some(task) = task {
+            self.send(key, Order::Run(Box::new(task)));
+        }
+    }
+
+    /// Returns the work of a unit for a worker. If that cannot be built, the unit fails.
+    pub(super) fn render_or_fail(&mut self, id: &RunId, unit: Unit, key: &WorkerKey) -> Option<Rendered> {
+        let run = known_run(&self.runs, id)?;
+        let worker = self.scheduler.fleet().get(key)?;
+        match run.render_work(unit).and_then(|work| agents::check_size(worker, run, unit, work)) {
+            Ok(work) => Some(work),
+            Err(error) => {
+                self.record(id, rules::attempt::fail_to_start(run, unit, error));
+                None
+            }
+        }
+    }
+
+    /// Appends the start of an attempt, and returns the task to send.
+    pub(super) fn append_attempt(
+        &mut self,
+        id: &RunId,
+        unit: Unit,
+        key: &WorkerKey,
+        gpus: Option<Gpus>,
+        batch: Option<InBatch>,
+        work: Rendered,
+    ) -> Option<Task> {
+        let run = known_run(&self.runs, id)?;
         let worker = self.scheduler.fleet().get(key);
-        let attempt = worker.and_then(|worker| rules::attempt::next(self.snapshot(), run, unit, worker, gpus));
+        let attempt = worker.and_then(|worker| rules::attempt::next(self.snapshot(), run, unit, worker, gpus, batch));
         let (Some(attempt), Some(worker)) = (attempt, self.scheduler.worker_by_key_mut(key)) else {
-            return broken_invariant!("run {id} was placed on worker {}, which has no agent", key.name);
+            broken_invariant!("run {id} was placed on worker {}, which has no agent", key.name);
+            return None;
         };
         worker.active_at = self.now;
-        let work = match run.render_work(unit).and_then(|work| agents::check_size(worker, run, unit, work)) {
-            Ok(work) => work,
-            Err(error) => return self.record(id, rules::attempt::fail_to_start(run, unit, error)),
-        };
         worker.container.record_start(id, run.is_replay(unit));
-        self.record(id, Event::AttemptStarted(Box::new(attempt.clone())));
+        let number = attempt.number;
+        self.append(id, Event::AttemptStarted(Box::new(attempt)));
         // The task is built from the run as it is after the event.
-        if let (Some(run), Some(worker)) = (self.runs.get(id), self.scheduler.worker_by_key_mut(key)) {
-            self.decisions.orders.push(agents::send_task(worker, run, &attempt, work, self.now));
+        let run = self.runs.get(id)?;
+        let worker = self.scheduler.worker_by_key_mut(key)?;
+        Some(agents::task_to_send(worker, run, &run.running.get(&number)?.attempt, work, self.now))
+    }
+
+    pub(super) fn send(&mut self, key: &WorkerKey, order: Order) {
+        if let Some(worker) = self.scheduler.fleet().get(key) {
+            self.decisions.orders.push((worker.facts.id.clone(), order));
         }
     }
 }

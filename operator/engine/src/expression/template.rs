@@ -327,6 +327,39 @@ impl Template {
         self.render_within(scope, &mut Rendering::default())
     }
 
+    /// Renders only the named fields of an object. A field is `None` if the value lacks it, or is no object.
+    pub fn render_fields(&self, names: &[String], scope: &Scope<'_>) -> Result<Vec<Option<Value>>, FieldError> {
+        match self {
+            Self::Text(_) if !names.is_empty() => {
+                let whole = self.render(scope)?;
+                Ok(names.iter().map(|name| whole.get(name).cloned()).collect())
+            }
+            _ => names.iter().map(|name| self.field(name).map(|field| field.render(scope)).transpose()).collect(),
+        }
+    }
+
+    /// Returns whether the result of [`Self::render_fields`] may depend on `variable`.
+    pub fn fields_read(&self, names: &[String], variable: &str) -> bool {
+        match self {
+            Self::Text(text) => !names.is_empty() && text.reads(variable),
+            _ => names.iter().filter_map(|name| self.field(name)).any(|field| field.reads(variable)),
+        }
+    }
+
+    fn field(&self, name: &str) -> Option<&Self> {
+        let Self::Object(fields) = self else { return None };
+        fields.iter().find(|(key, _)| key == name).map(|(_, field)| field)
+    }
+
+    fn reads(&self, variable: &str) -> bool {
+        match self {
+            Self::Constant(_) => false,
+            Self::Text(text) => text.reads(variable),
+            Self::List(items) => items.iter().any(|item| item.reads(variable)),
+            Self::Object(fields) => fields.iter().any(|(_, field)| field.reads(variable)),
+        }
+    }
+
     /// Renders the value as one of several fields.
     pub fn render_within(&self, scope: &Scope<'_>, rendering: &mut Rendering) -> Result<Value, FieldError> {
         self.render_to(scope, Depth::Nothing, rendering)

@@ -7,15 +7,17 @@ use std::{
 };
 
 use limpet_crds::Timestamp;
-use limpet_protocol::{Gpus, RunId, WHOLE_GPU};
+use limpet_protocol::{BatchId, Gpus, LaneId, RunId, WHOLE_GPU};
 
 use super::facts::{WorkerFacts, WorkerKey};
 use crate::{
-    history::{Attempt, FrameId, GroupId},
-    limits::Permit,
+    history::{Attempt, FrameId, GroupId, InBatch, Unit},
     plan::Amounts,
-    run::Run,
+    run::{AttemptStage, Run, RunningAttempt},
 };
+
+/// How fast one slot uses up the turn of a fairness key whose weight is 1.
+const SLOT_RATE: f64 = 1e9;
 
 /// The holder of a claim: a sticky group, or those of a run's frames that are in none.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,8 +48,12 @@ impl Share {
     }
 
     pub fn of_attempt(run: &Run, attempt: &Attempt) -> Self {
-        let amounts = run.step_plan(attempt.unit).work().map(|work| work.needs.amounts).unwrap_or_default();
-        Self::new(amounts, attempt.gpus.as_ref())
+        Self::of_unit(run, attempt.unit, attempt.gpus.as_ref())
+    }
+
+    pub fn of_unit(run: &Run, unit: Unit, gpus: Option<&Gpus>) -> Self {
+        let amounts = run.step_plan(unit).work().map(|work| work.needs.amounts).unwrap_or_default();
+        Self::new(amounts, gpus)
     }
 
     pub fn whole_worker(facts: &WorkerFacts) -> Self {
@@ -64,45 +70,80 @@ impl Share {
         self.gpus.values().map(|share| (f64::from(*share) / f64::from(WHOLE_GPU)).min(1.0)).sum()
     }
 
-    fn add(&mut self, other: &Self) {
+    pub(super) fn add(&mut self, other: &Self) {
         self.amounts = self.amounts + other.amounts;
         for (device, share) in &other.gpus {
             self.gpus.insert(*device, self.gpu(*device).saturating_add(*share));
         }
     }
 
-    fn less(&self, other: &Self) -> Self {
+    pub(super) fn less(&self, other: &Self) -> Self {
         let gpus = self.gpus.iter().map(|(device, share)| (*device, share.saturating_sub(other.gpu(*device))));
         Self { amounts: self.amounts.less(other.amounts), gpus: gpus.collect() }
+    }
+}
+
+/// Some items of a batch: those of one claimant, or all that are on its worker.
+#[derive(Clone, Debug, PartialEq)]
+pub struct BatchItems {
+    pub lane: LaneId,
+    /// What the batch takes, however many items it has.
+    pub share: Share,
+    pub count: u32,
+    /// Whether any has not started.
+    pub are_ahead: bool,
+    /// Whether any has not started, and belongs to a run that is paused.
+    pub are_paused: bool,
+}
+
+impl BatchItems {
+    /// Returns an attempt as the only item.
+    pub fn of(run: &Run, running: &RunningAttempt, batch: InBatch) -> Self {
+        let share = Share::of_attempt(run, &running.attempt);
+        let are_ahead = running.is_ahead();
+        Self { lane: batch.lane, share, count: 1, are_ahead, are_paused: are_ahead && run.is_paused(running.frame) }
+    }
+
+    pub(super) fn add_to(&self, batches: &mut BTreeMap<BatchId, Self>, id: BatchId) {
+        let all = batches.entry(id).or_insert_with(|| Self { count: 0, ..self.clone() });
+        all.count += self.count;
+        all.are_ahead |= self.are_ahead;
+        all.are_paused |= self.are_paused;
     }
 }
 
 /// What one claimant holds on one worker.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Claim {
-    /// The number of its running attempts that have a slot.
+    /// The number of its running attempts that have a slot to themselves.
     pub slots: u32,
     /// The number of those that have none, because they are moving files.
-    transfers: u32,
+    pub(super) transfers: u32,
+    /// Its attempts that share a slot with the other items of a batch, or are about to.
+    pub batches: BTreeMap<BatchId, BatchItems>,
+    /// The batches of which it has items that are storing their files. Each counts as one transfer.
+    pub(super) saving_batches: BTreeSet<BatchId>,
+    /// The run's fairness key, and how fast its attempts use up the key's turn.
+    pub(super) worker_time: Option<(Arc<str>, u64)>,
     /// Whether its running attempt is a suspect, which has the worker to itself.
-    is_isolated: bool,
-    /// The sum of its running attempts.
-    in_use: Share,
+    pub(super) is_isolated: bool,
+    /// The sum of the attempts that have a slot to themselves.
+    pub(super) in_use: Share,
     /// What a hard group holds between steps too. Its running attempts count against this first.
-    reserved: Share,
+    pub(super) reserved: Share,
     /// Set for a hard group that is bound here.
     pub pinned_node: Option<String>,
     /// Set for a soft group that is bound here, to when it last used the worker.
     pub cached_since: Option<Timestamp>,
     /// The sticky keys of its running attempts.
-    sticky_keys: BTreeSet<Arc<str>>,
+    pub(super) sticky_keys: BTreeSet<Arc<str>>,
 }
 
 /// The claims of one run, by worker and group.
 pub type RunClaims = BTreeMap<(WorkerKey, Option<GroupId>), Claim>;
 
 impl Claim {
-    pub(super) fn all_of(run: &Run) -> RunClaims {
+    pub(super) fn all_of<'a>(run: &'a Run) -> RunClaims {
         let key = |name| WorkerKey::new(run.namespace(), name);
         let mut claims = RunClaims::new();
         for (&group, binding) in &run.bindings {
@@ -116,95 +157,62 @@ impl Claim {
                 claim.cached_since = Some(binding.last_used);
             }
         }
-        for running in run.running.values() {
-            let attempt = &running.attempt;
-            let group = run.frame(attempt.unit.frame).group;
-            let claim = claims.entry((key(&attempt.location.worker), group)).or_default();
-            if running.holds_slot() {
-                claim.slots += 1;
-                claim.is_isolated |= attempt.isolation.is_some();
-                claim.in_use.add(&Share::of_attempt(run, attempt));
-            } else {
-                claim.transfers += 1;
+        // Neighbouring attempts mostly have the same claim, which is then looked up only once.
+        let place_of = |running: &'a RunningAttempt| {
+            (&running.attempt.location.worker, run.frame(running.attempt.unit.frame).group)
+        };
+        let mut attempts = run.running.values().peekable();
+        while let Some(place @ (worker, group)) = attempts.peek().copied().map(place_of) {
+            let claim = claims.entry((key(worker), group)).or_default();
+            while let Some(running) = attempts.next_if(|running| place_of(running) == place) {
+                claim.add(run, running);
             }
-            claim.sticky_keys.extend(run.sticky_key(attempt.unit).cloned());
         }
         claims
     }
 
+    fn add(&mut self, run: &Run, running: &RunningAttempt) {
+        let attempt = &running.attempt;
+        match attempt.batch {
+            Some(batch) if running.stage == AttemptStage::Saving => {
+                self.saving_batches.insert(batch.id);
+            }
+            Some(batch) => BatchItems::of(run, running, batch).add_to(&mut self.batches, batch.id),
+            None if running.holds_slot() => {
+                self.slots += 1;
+                self.is_isolated |= attempt.isolation.is_some();
+                self.in_use.add(&Share::of_attempt(run, attempt));
+            }
+            None => self.transfers += 1,
+        }
+        if running.holds_slot() {
+            let sharers = attempt.batch.map_or(1, |batch| batch.size);
+            let (_, rate) = self.worker_time.get_or_insert_with(|| (Arc::clone(&run.plan.fairness_key), 0));
+            *rate += (SLOT_RATE / run.plan.fairness_weight / f64::from(sharers)) as u64;
+        }
+        self.sticky_keys.extend(run.sticky_key(attempt.unit).cloned());
+    }
+
     pub fn has_attempts(&self) -> bool {
-        self.slots + self.transfers > 0
+        self.slots + self.transfers > 0 || !self.batches.is_empty() || !self.saving_batches.is_empty()
     }
 
     pub fn is_bound(&self) -> bool {
         self.pinned_node.is_some() || self.cached_since.is_some()
     }
 
-    /// Returns the part of the reservation that no attempt is using.
-    pub fn spare(&self) -> Share {
-        self.reserved.less(&self.in_use)
+    /// Returns the part of the reservation that no attempt is using, or would be if the lane `vacated` were empty.
+    pub fn spare(&self, vacated: Option<LaneId>) -> Share {
+        let lanes = lane_shares(&self.batches, vacated);
+        lanes.values().fold(self.reserved.less(&self.in_use), |spare, share| spare.less(share))
     }
 }
 
-/// An attempt that the engine has abandoned. It keeps its capacity and permits until the agent says that it is dead.
-#[derive(Debug)]
-pub struct StoppingAttempt {
-    /// The session of the agent that runs it.
-    pub session: u64,
-    pub share: Share,
-    pub permits: Vec<Permit>,
-}
-
-/// The sum of all that is held on one worker.
-#[derive(Debug, Default)]
-pub struct Load {
-    /// The number of claimants.
-    pub runs: u32,
-    /// The number of slots in use.
-    pub slots: u32,
-    /// The number of attempts that are moving files, and have no slot.
-    pub transfers: u32,
-    /// Whether a suspect attempt is running, so that no other may.
-    pub is_isolating: bool,
-    /// What is in use or reserved.
-    pub held: Share,
-    /// The part of `held` that attempts are using.
-    pub in_use: Share,
-    /// The number of hard groups that are bound here.
-    pub pinned_runs: u32,
-    pub pinned_node: Option<String>,
-    /// The number of soft groups that are bound here.
-    pub cached_runs: u32,
-    /// How many of those have no running attempt.
-    pub evictable_runs: u32,
-    /// The sticky keys of the running attempts.
-    pub sticky_keys: BTreeSet<Arc<str>>,
-}
-
-impl Load {
-    pub(super) fn sum<'a>(
-        claims: impl Iterator<Item = &'a Claim>,
-        stopping: impl Iterator<Item = &'a StoppingAttempt>,
-    ) -> Self {
-        let mut load = Self::default();
-        for claim in claims {
-            load.runs += 1;
-            load.slots += claim.slots;
-            load.transfers += claim.transfers;
-            load.is_isolating |= claim.is_isolated;
-            load.in_use.add(&claim.in_use);
-            load.held.add(&claim.spare());
-            load.pinned_runs += u32::from(claim.pinned_node.is_some());
-            load.pinned_node = load.pinned_node.or_else(|| claim.pinned_node.clone());
-            load.cached_runs += u32::from(claim.cached_since.is_some());
-            load.evictable_runs += u32::from(claim.cached_since.is_some() && !claim.has_attempts());
-            load.sticky_keys.extend(claim.sticky_keys.iter().cloned());
-        }
-        for attempt in stopping {
-            load.slots += 1;
-            load.in_use.add(&attempt.share);
-        }
-        load.held.add(&load.in_use);
-        load
-    }
+/// Returns what each lane but `vacated` takes. All the batches of a lane take the same.
+pub(super) fn lane_shares(
+    batches: &BTreeMap<BatchId, BatchItems>,
+    vacated: Option<LaneId>,
+) -> BTreeMap<LaneId, &Share> {
+    let counted = batches.values().filter(|items| Some(items.lane) != vacated);
+    counted.map(|items| (items.lane, &items.share)).collect()
 }

@@ -2,7 +2,7 @@
 
 use limpet_crds::Timestamp;
 
-use super::claims::Load;
+use super::load::Load;
 
 /// The time that a worker's GPUs have spent in each state, summed over its devices.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -7,10 +7,12 @@
 //! ```
 
 mod availability;
+mod batching;
 mod claims;
 mod container;
 mod facts;
 mod gpu_time;
+mod load;
 mod obstacle;
 mod warmth;
 mod worker;
@@ -20,18 +22,20 @@ use std::{
     sync::Arc,
 };
 
-use limpet_protocol::{RunId, WorkerId};
+use limpet_protocol::{LaneId, RunId, WorkerId};
 
-use self::claims::{Load, RunClaims};
 pub use self::{
     availability::Availability,
-    claims::{Claim, Claimant, Share, StoppingAttempt},
+    batching::Recall,
+    claims::{BatchItems, Claim, Claimant, Share},
     container::{ContainerExit, ExitCause},
     facts::{WorkerFacts, WorkerKey},
     gpu_time::GpuSeconds,
+    load::{Holding, StoppingAttempt, WorkerTime},
     obstacle::Obstacle,
     worker::{HEARTBEAT_TIMEOUT_PULSES, Requester, Worker, WorkerView},
 };
+use self::{claims::RunClaims, load::Load};
 use crate::{history::GroupId, index::Index, run::Run};
 
 #[derive(Debug, Default)]
@@ -44,6 +48,8 @@ pub struct Fleet {
     claims_by_run: BTreeMap<RunId, RunClaims>,
     /// The workers that are ready and have a free slot.
     free: BTreeSet<WorkerKey>,
+    /// The workers that have a batch.
+    batching: BTreeSet<WorkerKey>,
     /// The workers that are warm for each namespace and sticky key.
     warm: Index<(String, Arc<str>), WorkerKey>,
 }
@@ -99,6 +105,12 @@ impl Fleet {
         self.free.range(WorkerKey::new(namespace, "")..).take_while(move |key| key.namespace == namespace)
     }
 
+    /// Returns the workers of a namespace that have a batch.
+    pub fn batching_in<'a>(&'a self, namespace: &'a str) -> impl Iterator<Item = &'a Worker> {
+        let from_first = self.batching.range(WorkerKey::new(namespace, "")..);
+        from_first.take_while(move |key| key.namespace == namespace).filter_map(|key| self.workers.get(key))
+    }
+
     /// Returns the workers of a namespace that hard runs are pinned to, whether or not they exist.
     pub fn pinned_in<'a>(&'a self, namespace: &'a str) -> impl Iterator<Item = &'a WorkerKey> {
         let from_first = self.claims.range(WorkerKey::new(namespace, "")..);
@@ -129,12 +141,13 @@ impl Fleet {
         true
     }
 
-    pub fn remove(&mut self, key: &WorkerKey) {
-        if let Some(worker) = self.workers.remove(key) {
-            self.keys_by_id.remove(&worker.facts.id);
-            self.free.remove(key);
-            self.index_warm_keys(key, &worker.warmth.keys, &BTreeSet::new());
-        }
+    pub fn remove(&mut self, key: &WorkerKey) -> Option<Worker> {
+        let worker = self.workers.remove(key)?;
+        self.keys_by_id.remove(&worker.facts.id);
+        self.free.remove(key);
+        self.batching.remove(key);
+        self.index_warm_keys(key, &worker.warmth.keys, &BTreeSet::new());
+        Some(worker)
     }
 
     pub fn claims_on(&self, key: &WorkerKey) -> impl Iterator<Item = (&Claimant, &Claim)> {
@@ -173,16 +186,25 @@ impl Fleet {
         }
     }
 
+    /// Recomputes a worker's load, as if the lane `vacated` were empty.
+    pub fn recount(&mut self, key: &WorkerKey, vacated: Option<LaneId>) {
+        let Some(worker) = self.workers.get_mut(key) else { return };
+        let claims = self.claims.get(key).into_iter().flat_map(BTreeMap::values);
+        worker.load = Load::sum(claims, worker.stopping.values(), vacated);
+        let is_free = worker.availability() == Availability::Ready && worker.load.slots < worker.facts.slots;
+        for (workers, belongs) in [(&mut self.free, is_free), (&mut self.batching, !worker.load.batches.is_empty())] {
+            if !belongs {
+                workers.remove(key);
+            } else if !workers.contains(key) {
+                workers.insert(key.clone());
+            }
+        }
+    }
+
     /// Recomputes a worker's load and warm keys. Returns whether it has stopped being warm for a key.
     pub fn refresh(&mut self, key: &WorkerKey) -> bool {
+        self.recount(key, None);
         let Some(worker) = self.workers.get_mut(key) else { return false };
-        let claims = self.claims.get(key).into_iter().flat_map(BTreeMap::values);
-        worker.load = Load::sum(claims, worker.stopping.values());
-        if worker.availability() != Availability::Ready || worker.load.slots >= worker.facts.slots {
-            self.free.remove(key);
-        } else if !self.free.contains(key) {
-            self.free.insert(key.clone());
-        }
         if !worker.facts.keeps_state {
             return false;
         }

@@ -67,10 +67,11 @@ impl Warmth {
         self.reported.cached.first().map(String::as_str).or(self.loading.first().map(|key| &**key))
     }
 
-    /// Adds a successful attempt to the counters and averages.
-    pub fn record_attempt(&mut self, usage: Usage, duration: Duration) {
+    /// Adds a successful attempt to the counters and averages. It shared its time with `items` in all.
+    pub fn record_attempt(&mut self, usage: Usage, duration: Duration, items: u32) {
         let loading = Duration::from_millis(usage.load_ms.into()).min(duration);
-        self.step_time = Some(moving_average(self.step_time, (duration - loading).max(Duration::from_millis(1))));
+        let own_time = (duration - loading).max(Duration::from_millis(1)) / items.max(1);
+        self.step_time = Some(moving_average(self.step_time, own_time));
         if usage.misses > 0 {
             self.load_time = Some(moving_average(self.load_time, loading / usage.misses));
         }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use limpet_crds::{Timestamp, WorkflowSpec};
-use limpet_protocol::{Content, Gpus, Retry, Save, StateKinds, Stored, Usage, has_reference};
+use limpet_protocol::{BatchId, Content, Gpus, Retry, Save, StateKinds, Stored, Usage, has_reference};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -148,6 +148,10 @@ pub enum Event {
         result: MemoResult,
     },
     AttemptStarted(Box<Attempt>),
+    /// The turn has come of a batch that was sent ahead, and so of the run's attempts in it.
+    BatchStarted {
+        batch: BatchId,
+    },
     /// The attempt gave up its slot and its GPUs, to download its files.
     AttemptFetching {
         attempt: u32,
@@ -161,7 +165,7 @@ pub enum Event {
         attempt: u32,
         gpus: Option<Gpus>,
     },
-    /// The attempt waited too long for a slot, and its unit went back to the queue. It does not count.
+    /// The attempt waited too long for a slot, or lost its worker before its batch started. It does not count.
     AttemptWithdrawn {
         attempt: u32,
     },
@@ -224,6 +228,16 @@ impl Event {
                 || spec.params.values().any(has_reference)
                 || spec.all_steps().any(|(_, step)| !step.artifacts.is_empty() || step.memoize.is_some())
         };
+        let takes_turns = |spec: &WorkflowSpec| spec.fairness_key.is_some() || spec.fairness_weight.is_some();
+        let is_third = match self {
+            Self::Submitted { spec, .. } => takes_turns(spec),
+            Self::AttemptStarted(attempt) => attempt.batch.is_some(),
+            Self::BatchStarted { .. } => true,
+            _ => false,
+        };
+        if is_third {
+            return 3;
+        }
         let is_second = match self {
             Self::Submitted { spec, templates, .. } => uses_store(spec) || templates.values().any(uses_store),
             Self::AttemptSucceeded { output, stored, .. } => !stored.is_empty() || has_reference(output),

@@ -13,7 +13,7 @@ pub use self::{
     ids::{FrameId, GroupId, ObjectHeader, RunHeader, StepId, StepRef, TriggerHeader, Unit},
     shared::{Firing, SharedEntry, TriggerState, Window},
     values::{
-        Arguments, Attempt, Consumed, Ending, ExternalEvent, InheritedStep, Isolation, Location, Memo, MemoResult,
-        StepResult, Templates, UnbindReason,
+        Arguments, Attempt, Consumed, Ending, ExternalEvent, InBatch, InheritedStep, Isolation, Location, Memo,
+        MemoResult, StepResult, Templates, UnbindReason,
     },
 };

@@ -6,7 +6,7 @@ use std::{
 };
 
 use limpet_crds::{Phase, Reason, Timestamp, WorkflowSpec};
-use limpet_protocol::{Gpus, Incarnation, ReplayMode, StateKinds, WorkerId};
+use limpet_protocol::{BatchId, Gpus, Incarnation, LaneId, ReplayMode, StateKinds, WorkerId};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
@@ -52,6 +52,20 @@ pub struct Attempt {
     pub ready_at: Timestamp,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub isolation: Option<Isolation>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub batch: Option<InBatch>,
+}
+
+/// The batch that an attempt is an item of. Its other items may belong to other runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct InBatch {
+    pub id: BatchId,
+    pub lane: LaneId,
+    /// How many items it was sent with.
+    pub size: u32,
+    /// Whether it was sent ahead, to wait on the worker for the batch before it in its lane.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_ahead: bool,
 }
 
 /// How an attempt runs that is suspected of using up a worker's memory. Either way it is alone on the worker.

@@ -55,13 +55,17 @@ impl Limits {
 
     /// Returns the gates that a unit must pass to start, apart from one whose permit an ancestor lends it.
     pub fn unit_gates(&self, run: &Run, unit: Unit) -> Result<Vec<Gate>, FieldError> {
+        let mut gates = Self::all_unit_gates(run, unit)?;
+        gates.retain(|gate| !self.can_borrow(run, unit.frame, &gate.counter));
+        Ok(gates)
+    }
+
+    /// Returns the gates that a unit must pass to start, if it borrows no permit.
+    pub fn all_unit_gates(run: &Run, unit: Unit) -> Result<Vec<Gate>, FieldError> {
         let plan = run.step_plan(unit);
         let mut gates = Vec::new();
         if let Some(concurrency) = &plan.concurrency {
-            let gate = Gate::new(run, Counted::Steps, run.render_key(unit, &concurrency.key)?, concurrency.limit);
-            if !self.can_borrow(run, unit.frame, &gate.counter) {
-                gates.push(gate);
-            }
+            gates.push(Gate::new(run, Counted::Steps, run.render_key(unit, &concurrency.key)?, concurrency.limit));
         }
         if let Some(rate) = &plan.rate_limit {
             gates.push(Gate::new(run, Counted::Starts, run.render_key(unit, &rate.key)?, rate.limit));

@@ -38,6 +38,9 @@ pub struct Plan {
     graphs: Vec<Graph>,
     pub(crate) arguments: Arc<Arguments>,
     pub(crate) priority: i32,
+    /// It is empty for a run that has none.
+    pub(crate) fairness_key: Arc<str>,
+    pub(crate) fairness_weight: f64,
     pub(crate) start_at: Option<Timestamp>,
     pub(crate) resume_from: Option<String>,
     pub(crate) ignores_memos: bool,
@@ -96,13 +99,17 @@ impl Plan {
         }
         sticky::set_binding_needs(&mut graphs, &names, purpose)?;
 
-        let idempotency_key = purpose.or_else(idempotency_key(spec, &known, purpose), |_| None)?;
+        let key = |path, source| purpose.or_else(run_key(path, source, &known, purpose), |_| None);
+        let idempotency_key = key("spec.idempotencyKey", &spec.idempotency_key)?;
+        let fairness_key = key("spec.fairnessKey", &spec.fairness_key)?;
         let arguments = graphs[GraphId::ROOT.0].arguments(spec.params.clone(), &workflow_variable, None);
         let without_keys = |_| Arguments { params: spec.params.clone(), sticky_key: None, concurrency_key: None };
         Ok(Self {
             arguments: Arc::new(purpose.or_else(arguments, without_keys)?),
             ttl: Duration::at("spec.ttlAfterFinished", &spec.ttl_after_finished)?,
             priority: spec.priority.unwrap_or(0),
+            fairness_key: fairness_key.map(Arc::from).unwrap_or_default(),
+            fairness_weight: spec.fairness_weight.unwrap_or(1.0),
             start_at: spec.start_at,
             resume_from: spec.resume_from.clone(),
             ignores_memos: spec.ignore_memos == Some(true),
@@ -139,11 +146,16 @@ impl Plan {
     }
 }
 
-/// Evaluates `idempotencyKey`. An empty key is no key.
-fn idempotency_key(spec: &WorkflowSpec, scope: &Scope<'_>, purpose: Purpose) -> Result<Option<String>, FieldError> {
-    let Some(source) = &spec.idempotency_key else { return Ok(None) };
+/// Evaluates a key that belongs to the whole run. An empty key is no key.
+fn run_key(
+    path: &str,
+    source: &Option<String>,
+    scope: &Scope<'_>,
+    purpose: Purpose,
+) -> Result<Option<String>, FieldError> {
+    let Some(source) = source else { return Ok(None) };
     let env = CompileEnv { variables: vec!["params", "workflow"], purpose, ..CompileEnv::default() };
-    let key = Text::compile("spec.idempotencyKey".into(), source, &env)?.render_key(scope)?;
+    let key = Text::compile(path.into(), source, &env)?.render_key(scope)?;
     Ok(if key.is_empty() { None } else { Some(key) })
 }
 

@@ -15,7 +15,7 @@ const DEFAULT_MEMO_AGE: Duration = Duration::from_hours(24);
 pub struct Work {
     pub needs: Arc<Needs>,
     action: ActionPlan,
-    input: Template,
+    pub input: Template,
     env: BTreeMap<String, Text>,
     pub output_format: Option<OutputFormat>,
     artifacts: BTreeMap<String, Text>,
@@ -156,6 +156,11 @@ impl Work {
         for text in words.iter().chain(self.env.values()).chain(self.artifacts.values()).chain(key) {
             text.find_unloaded(scope, Depth::All, unloaded);
         }
+    }
+
+    /// Returns the name of the handler's task, if it is a `task` step.
+    pub fn task(&self) -> Option<&str> {
+        if let ActionPlan::Task(name) = &self.action { Some(name) } else { None }
     }
 
     /// Returns whether it runs in the pool's handler, and so can leave state in memory.

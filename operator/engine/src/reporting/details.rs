@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use limpet_crds::{StepStatus, Timestamp, did_you_mean};
-use limpet_protocol::{Located, Root, encode, locate_references};
+use limpet_protocol::{BatchId, Located, Root, encode, locate_references};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -45,6 +45,16 @@ pub struct AttemptRecord {
     pub load_ms: u32,
     /// Running, Succeeded, Failed, Lost or Cancelled.
     pub outcome: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub batch: Option<BatchRecord>,
+}
+
+/// The batch that an attempt ran in.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct BatchRecord {
+    pub id: BatchId,
+    /// How many items it had, of any runs.
+    pub size: u32,
 }
 
 /// A step, item or round that failed with no retry left.
@@ -145,7 +155,14 @@ impl Collector {
     fn add(&mut self, run: &Run, entry: &Entry) {
         let at = entry.at;
         match &entry.event {
-            Event::AttemptStarted(attempt) => self.start_attempt(run, attempt, at),
+            Event::AttemptStarted(attempt) if attempt.batch.is_none_or(|batch| !batch.is_ahead) => {
+                self.start_attempt(run, attempt, at)
+            }
+            Event::BatchStarted { batch } => {
+                for running in run.running.values().filter(|running| running.is_ahead() && running.is_in(*batch)) {
+                    self.start_attempt(run, &running.attempt, at);
+                }
+            }
             Event::AttemptSucceeded { attempt, usage, .. } => {
                 self.end_attempt(*attempt, at, "Succeeded", usage.load_ms)
             }
@@ -190,6 +207,7 @@ impl Collector {
             ended_at: None,
             load_ms: 0,
             outcome: "Running".into(),
+            batch: attempt.batch.map(|batch| BatchRecord { id: batch.id, size: batch.size }),
         };
         self.attempts.insert(attempt.number, record);
     }

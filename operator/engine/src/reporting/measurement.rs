@@ -7,7 +7,7 @@ use limpet_protocol::{ReplayMode, TransferredBytes, Usage};
 
 use crate::{
     fleet::Fleet,
-    history::{Event, Location, UnbindReason},
+    history::{Attempt, Event, Location, UnbindReason},
     plan::Plan,
     run::Run,
 };
@@ -38,6 +38,12 @@ pub enum Measurement {
         /// When it started and ended.
         period: (Timestamp, Timestamp),
     },
+    /// A batch of this many items started on a worker.
+    BatchStarted {
+        namespace: String,
+        pool: String,
+        size: u32,
+    },
     /// A soft run left its worker.
     Unbound {
         run: Arc<Plan>,
@@ -64,6 +70,17 @@ pub enum Measurement {
 }
 
 impl Measurement {
+    pub(super) fn of_start(run: &Run, attempt: &Attempt, fleet: &Fleet, now: Timestamp) -> Self {
+        let binding = run.group_of(attempt.unit).and_then(|group| run.bindings.get(&group));
+        Self::AttemptStarted {
+            run: Arc::clone(&run.plan),
+            pool: pool_of(run, &attempt.location, fleet),
+            replay_mode: attempt.replay_mode,
+            waited: now.since(attempt.ready_at),
+            was_bound: binding.is_some_and(|binding| binding.has_started),
+        }
+    }
+
     /// Returns the measurement for an event, given the run as it was before it.
     pub(super) fn of(run: &Run, event: &Event, fleet: &Fleet, now: Timestamp) -> Option<Self> {
         let plan = || Arc::clone(&run.plan);
@@ -83,15 +100,8 @@ impl Measurement {
             })
         };
         match event {
-            Event::AttemptStarted(attempt) => {
-                let binding = run.group_of(attempt.unit).and_then(|group| run.bindings.get(&group));
-                Some(Self::AttemptStarted {
-                    run: plan(),
-                    pool: pool_of(run, &attempt.location, fleet),
-                    replay_mode: attempt.replay_mode,
-                    waited: now.since(attempt.ready_at),
-                    was_bound: binding.is_some_and(|binding| binding.has_started),
-                })
+            Event::AttemptStarted(attempt) if attempt.batch.is_none_or(|batch| !batch.is_ahead) => {
+                Some(Self::of_start(run, attempt, fleet, now))
             }
             Event::AttemptSucceeded { attempt, usage, .. } => attempt_ended(attempt, "succeeded", None, *usage),
             Event::AttemptFailed { attempt, message, .. } => {

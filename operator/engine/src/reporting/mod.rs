@@ -23,7 +23,7 @@ pub use self::{
     status::failed_status,
 };
 use crate::{
-    fleet::{Fleet, WorkerFacts},
+    fleet::{Fleet, Worker, WorkerFacts},
     history::{Event, RunHeader},
     rules::Reviewer,
     run::{Run, Runs},
@@ -46,8 +46,19 @@ impl Reporter {
     /// Collects the notice and the measurement of an event. `run` is as it was before the event.
     pub fn observe(&mut self, run: &Run, event: &Event, fleet: &Fleet, now: Timestamp) {
         self.measurements.extend(Measurement::of(run, event, fleet, now));
+        if let Event::BatchStarted { batch } = event {
+            let items = run.running.values().filter(|running| running.is_ahead() && running.is_in(*batch));
+            self.measurements.extend(items.map(|running| Measurement::of_start(run, &running.attempt, fleet, now)));
+        }
         if let Some(notice) = Notice::of(run, event) {
             self.notices.push((run.plan.header.clone(), notice));
+        }
+    }
+
+    pub fn batch_started(&mut self, worker: Option<&Worker>, size: u32) {
+        if let Some(Worker { facts, .. }) = worker {
+            let namespace = facts.key.namespace.clone();
+            self.measurements.push(Measurement::BatchStarted { namespace, pool: facts.pool.clone(), size });
         }
     }
 

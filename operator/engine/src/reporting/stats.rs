@@ -8,7 +8,7 @@ use crate::{
     fleet::{Availability, GpuSeconds, Worker, WorkerFacts},
     limits::Gate,
     plan::Needs,
-    scheduler::{BindingMode, Snapshot},
+    scheduler::{BindingMode, Class, Snapshot},
 };
 
 /// The values of the operator's gauges.
@@ -82,7 +82,7 @@ impl WorkerStats {
 pub struct Backlog {
     pub needs: Arc<Needs>,
     pub is_hard: bool,
-    /// The number of steps, or of runs if they are sticky.
+    /// The number of steps or of full batches, or of runs if they are sticky.
     pub count: usize,
 }
 
@@ -92,10 +92,17 @@ impl Backlog {
         let within_limits = |(gates, weight): (&[Gate], usize)| {
             gates.iter().map(|gate| snapshot.limits.room(gate)).fold(weight, Ord::min)
         };
+        let batch_size = |class: &Class| {
+            let task = class.needs.tasks.first().filter(|_| class.mode == BindingMode::None);
+            let mut workers =
+                snapshot.fleet.in_namespace(namespace).filter(|worker| worker.facts.check_pool(&class.needs).is_ok());
+            task.and_then(|task| workers.find_map(|worker| worker.batching(task)))
+                .map_or(1, |batching| batching.size as usize)
+        };
         let backlogs = snapshot.queue.classes(namespace).map(|(class, queue)| Self {
             needs: Arc::clone(&class.needs),
             is_hard: class.mode == BindingMode::Hard,
-            count: queue.weights().map(within_limits).sum(),
+            count: queue.weights().map(within_limits).sum::<usize>().div_ceil(batch_size(class)),
         });
         backlogs.collect()
     }

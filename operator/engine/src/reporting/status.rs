@@ -49,7 +49,7 @@ pub fn of_run(run: &Run, wait_reason: Option<WaitReason>, generation: Option<i64
         if has_running_attempt(run, step) && is_pinned_worker_away && run.group_of(step).is_some() {
             status.phase = Phase::Waiting;
         }
-        show_transfer(run, step, fleet, &mut status);
+        show_stage(run, step, fleet, &mut status);
         if status.progress.is_none() {
             status.progress = reported_progress(run, step, fleet);
         }
@@ -138,15 +138,19 @@ fn is_shown(artifacts: &Value, budget: &mut Budget) -> bool {
     size <= MAX_SHOWN_OUTPUT_BYTES && !has_stored_value(artifacts) && budget.try_spend(size)
 }
 
-/// Says in a step's status that it is moving files, and why the store holds it back if it does.
-fn show_transfer(run: &Run, step: StepRef, fleet: &Fleet, status: &mut StepStatus) {
+/// Says in a step's status that it is on a worker without a slot, and why the store holds it back if it does.
+fn show_stage(run: &Run, step: StepRef, fleet: &Fleet, status: &mut StepStatus) {
     let attempts = || run.running.values().filter(|running| StepRef::from(running.attempt.unit) == step);
     let is_executing = attempts().any(RunningAttempt::holds_slot);
     if let Some(cause) = attempts().find_map(|running| explain::hold_of(fleet, run, running)) {
         status.message = Some(cause.into());
         status.phase = if is_executing { status.phase } else { Phase::Waiting };
     } else if let Some(running) = attempts().next().filter(|_| !is_executing) {
+        if attempts().all(RunningAttempt::is_ahead) {
+            status.phase = Phase::Waiting;
+        }
         let activity = match running.stage {
+            AttemptStage::Ahead => "it is in its worker's next batch",
             AttemptStage::Saving => "it is storing its files",
             AttemptStage::Fetched { .. } => "it has its files, and waits for a slot",
             _ => "it is fetching its files",

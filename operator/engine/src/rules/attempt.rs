@@ -6,13 +6,20 @@ use limpet_protocol::{Gpus, ReplayMode};
 use super::conclusion::{cannot_start, conclude, failed_replay};
 use crate::{
     fleet::Worker,
-    history::{Attempt, Event, StepResult, Unit},
+    history::{Attempt, Event, InBatch, StepResult, Unit},
     run::{Failure, Run},
     scheduler::{Snapshot, isolation},
 };
 
 /// Returns the next attempt of a unit on a worker, or `None` if the worker has no agent.
-pub fn next(snapshot: Snapshot<'_>, run: &Run, unit: Unit, worker: &Worker, gpus: Option<Gpus>) -> Option<Attempt> {
+pub fn next(
+    snapshot: Snapshot<'_>,
+    run: &Run,
+    unit: Unit,
+    worker: &Worker,
+    gpus: Option<Gpus>,
+    batch: Option<InBatch>,
+) -> Option<Attempt> {
     let heartbeat = worker.heartbeat.as_ref()?;
     let lost = run.group_of(unit).and_then(|group| run.local_state(group).loss_to_report);
     Some(Attempt {
@@ -29,6 +36,7 @@ pub fn next(snapshot: Snapshot<'_>, run: &Run, unit: Unit, worker: &Worker, gpus
         permit: run.permit_key(unit),
         ready_at: run.ready_since(unit).min(snapshot.now),
         isolation: isolation::of_attempt(snapshot, run, unit, worker),
+        batch,
     })
 }
 

@@ -25,6 +25,9 @@ fn check(review: Review<'_>, running: &RunningAttempt) -> Option<Event> {
     let Location { worker: name, node } = &attempt.location;
     let worker = review.snapshot.fleet.by_name(review.run, name);
     let cause = cause_of_loss(review, running, worker)?;
+    if running.is_ahead() {
+        return Some(Event::AttemptWithdrawn { attempt: attempt.number });
+    }
 
     if let Some(worker) = worker.filter(|worker| worker.has_pod_of(attempt)) {
         let exit = worker.exit_cause(attempt.incarnation.session);

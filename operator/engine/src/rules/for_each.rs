@@ -8,13 +8,12 @@ use serde_json::Value;
 
 use super::conclusion::cannot_start;
 use crate::{
-    expression::Condition,
-    history::{Event, StepRef, StepResult, Unit},
+    history::{Event, StepRef, StepResult},
     plan::Loop,
     run::{MAX_STEP_BYTES, Run},
 };
 
-const MAX_ITEMS: usize = 10_000;
+const MAX_ITEMS: usize = 100_000;
 
 /// Evaluates the `when` and the `forEach` of a step whose dependencies have finished.
 pub fn open(run: &Run, step: StepRef) -> Option<Event> {
@@ -33,18 +32,10 @@ pub fn check_output_size(run: &Run, step: StepRef) -> Option<Event> {
     Some(close(step, StepResult::failed(message)))
 }
 
-/// Returns whether a `when` that reads `item` is false for an item that has not started.
-pub fn skips_item(run: &Run, unit: Unit) -> Result<bool, FieldError> {
-    match &run.step_plan(unit).when {
-        Some(when) if when.reads("item") && run.unit(unit).is_none() => is_false(run, unit, when),
-        _ => Ok(false),
-    }
-}
-
 fn evaluate(run: &Run, step: StepRef) -> Result<Event, FieldError> {
     if let Some(when) = &run.step_plan(step).when
         && !when.reads("item")
-        && is_false(run, step.unit(0), when)?
+        && !run.in_scope(step.unit(0), &[], |scope| when.evaluate(scope))?
     {
         return Ok(close(step, StepResult::Skipped { cause: None }));
     }
@@ -53,10 +44,6 @@ fn evaluate(run: &Run, step: StepRef) -> Result<Event, FieldError> {
 
 fn close(step: StepRef, result: StepResult) -> Event {
     Event::Closed { frame: step.frame, step: step.step, result }
-}
-
-fn is_false(run: &Run, unit: Unit, when: &Condition) -> Result<bool, FieldError> {
-    Ok(!run.in_scope(unit, &[], |scope| when.evaluate(scope))?)
 }
 
 fn items(run: &Run, step: StepRef) -> Result<Option<Vec<Value>>, FieldError> {

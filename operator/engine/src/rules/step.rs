@@ -65,7 +65,7 @@ fn for_next_unit(review: Review<'_>, unit: Unit) -> Option<Event> {
 /// Returns the event that starts or skips a unit, or `None` if the scheduler must place it.
 fn start(review: Review<'_>, unit: Unit) -> Result<Option<Event>, FieldError> {
     let Review { snapshot, run, .. } = review;
-    if for_each::skips_item(run, unit)? {
+    if run.skips_item(unit)? {
         return Ok(Some(Event::settled(unit, StepResult::Skipped { cause: None })));
     }
     let gates = snapshot.limits.unit_gates(run, unit)?;

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use limpet_crds::Timestamp;
+use limpet_protocol::BatchId;
 
 use crate::history::{Attempt, FrameId, GroupId};
 
@@ -32,10 +33,12 @@ pub struct RunningAttempt {
     pub(super) is_alone: bool,
 }
 
-/// How far an attempt has come. Most stay in the first stage until they end.
+/// How far an attempt has come. Most begin as `Started`, and stay so until they end.
 ///
 /// | From | To | When | Decided in |
 /// |---|---|---|---|
+/// | `Ahead` | `Started` | The batch before its own has ended | `scheduler::batches::lanes` |
+/// | `Ahead` | The queue | Its batch is recalled, or its worker is lost | `agents::report`, `rules::attempt_loss` |
 /// | `Started` | `Fetching` | Its download takes more than a moment | `agents::transfer` |
 /// | `Fetching` | `Fetched` | Its download is complete | `agents::transfer` |
 /// | `Fetched` | `Admitted` | Its worker has room | `scheduler::placement` |
@@ -43,6 +46,8 @@ pub struct RunningAttempt {
 /// | `Started`, `Admitted` | `Saving` | Its upload takes more than a moment | `agents::transfer` |
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum AttemptStage {
+    /// In a batch that was sent ahead, and has not started.
+    Ahead,
     Started,
     Fetching,
     /// Waiting for a slot.
@@ -54,9 +59,18 @@ pub enum AttemptStage {
 }
 
 impl RunningAttempt {
-    /// Returns whether it has a slot, and its share of the worker's resources.
+    /// Returns whether it has a slot, and its share of the worker's resources. The items of a batch have one together.
     pub fn holds_slot(&self) -> bool {
         matches!(self.stage, AttemptStage::Started | AttemptStage::Admitted)
+    }
+
+    pub fn is_ahead(&self) -> bool {
+        self.stage == AttemptStage::Ahead
+    }
+
+    /// Returns whether it is an item of this batch.
+    pub fn is_in(&self, batch: BatchId) -> bool {
+        self.attempt.batch.is_some_and(|own| own.id == batch)
     }
 
     /// Returns when it stops waiting for a slot on the worker that has its files, if it is waiting for one.

@@ -1,6 +1,6 @@
 //! Queries for the steps and units that may start next.
 
-use limpet_crds::Timestamp;
+use limpet_crds::{FieldError, Timestamp};
 
 use super::{Run, Stage, UnitState};
 use crate::{
@@ -58,18 +58,27 @@ impl Run {
         if let Some((retry, _)) = self.live_units(step).find(|(_, unit)| !unit.is_replay && unit.is_due(now)) {
             return Some(retry);
         }
-        (self.startable_units(step) > 0).then_some(step.unit(state.next_index))
+        (self.startable_units(step) > 0).then_some(step.unit(state.first_unstarted()))
+    }
+
+    /// Returns whether a `when` that reads `item` is false for an item that has not started.
+    pub fn skips_item(&self, unit: Unit) -> Result<bool, FieldError> {
+        match &self.step_plan(unit).when {
+            Some(when) if when.reads("item") && self.unit(unit).is_none() => {
+                Ok(!self.in_scope(unit, &[], |scope| when.evaluate(scope))?)
+            }
+            _ => Ok(false),
+        }
     }
 
     /// Returns how many new units of the step its `parallelism` allows to start now.
     pub fn startable_units(&self, step: StepRef) -> usize {
         let state = self.step(step);
-        let (Loop::ForEach { parallelism, .. }, Some(items)) = (&self.step_plan(step).looping, &state.items) else {
+        let (Loop::ForEach { parallelism, .. }, Some(_)) = (&self.step_plan(step).looping, &state.items) else {
             return usize::from(state.next_index == 0);
         };
-        let remaining = items.len().saturating_sub(state.next_index as usize);
         let in_progress = state.live_units.values().filter(|unit| !unit.is_replay).count();
-        remaining.min((*parallelism as usize).saturating_sub(in_progress))
+        state.unstarted_count().min((*parallelism as usize).saturating_sub(in_progress))
     }
 
     /// Returns a unit of a step with `memoize` that needs its key. New units are looked up while earlier ones wait.
@@ -78,7 +87,7 @@ impl Run {
         let next = self.next_due_unit(step, now)?;
         let has_key = self.unit(next).is_some_and(|state| state.memo_key.is_some());
         if has_key {
-            (self.startable_units(step) > 0).then_some(step.unit(self.step(step).next_index))
+            (self.startable_units(step) > 0).then_some(step.unit(self.step(step).first_unstarted()))
         } else {
             Some(next)
         }
@@ -86,9 +95,10 @@ impl Run {
 
     /// Returns how many units of the step could start if there were workers for all.
     pub fn waiting_units(&self, step: StepRef, now: Timestamp) -> usize {
+        let due = self.live_units(step).filter(|(_, unit)| unit.is_due(now)).count();
         match self.step_plan(step).memoize() {
-            Some(_) => self.live_units(step).filter(|(_, unit)| unit.is_due(now)).count(),
-            None => self.startable_units(step),
+            Some(_) => due,
+            None => due + self.startable_units(step),
         }
     }
 

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::{Frame, Run, Stage};
 use crate::{
     expression::{Scope, Steps, StoredValues, Text},
-    history::{Attempt, Ending, Unit},
+    history::{Attempt, Ending, StepRef, Unit},
     plan::{Graph, Loop, Rendered},
 };
 
@@ -78,6 +78,11 @@ impl Run {
     pub fn permit_key(&self, unit: Unit) -> Option<Arc<str>> {
         let limit = self.step_plan(unit).concurrency.as_ref()?;
         self.render_key(unit, &limit.key).ok()
+    }
+
+    /// Returns the name of the handler's task that a step calls, if it is a `task` step.
+    pub fn task_name(&self, step: impl Into<StepRef>) -> Option<&str> {
+        self.step_plan(step).work()?.task()
     }
 
     /// Evaluates the arguments, input and environment of a unit that runs on a worker.

@@ -24,8 +24,10 @@ pub struct StepState {
     pub items: Option<Arc<Vec<Value>>>,
     /// The indexes of the items that its `when` skipped.
     pub skipped: BTreeSet<u32>,
-    /// The index of the first unit that has not started.
+    /// The index from which on no unit has started.
     pub next_index: u32,
+    /// The items before `next_index` that have not started, because a batch took later ones and left them.
+    passed_over: BTreeSet<u32>,
     /// The units that have started and have not finished, by index.
     pub live_units: BTreeMap<u32, UnitState>,
     pub finished_units: u32,
@@ -111,7 +113,7 @@ impl UnitState {
         if let Activity::Idle { not_before } = self.activity { Some(not_before) } else { None }
     }
 
-    pub(super) fn is_due(&self, now: Timestamp) -> bool {
+    pub fn is_due(&self, now: Timestamp) -> bool {
         self.next_attempt_at().is_some_and(|at| at <= now)
     }
 }
@@ -119,6 +121,30 @@ impl UnitState {
 impl StepState {
     pub fn is_finished(&self) -> bool {
         self.phase.is_some()
+    }
+
+    /// Returns the indexes of the items that have not started, in order.
+    pub fn unstarted_items(&self) -> impl Iterator<Item = u32> {
+        let count = self.items.as_ref().map_or(0, |items| items.len());
+        self.passed_over.iter().copied().chain(self.next_index..u32::try_from(count).unwrap_or(u32::MAX))
+    }
+
+    pub fn unstarted_count(&self) -> usize {
+        let count = self.items.as_ref().map_or(0, |items| items.len());
+        self.passed_over.len() + count.saturating_sub(self.next_index as usize)
+    }
+
+    /// Returns the index of the first unit that has not started.
+    pub fn first_unstarted(&self) -> u32 {
+        self.passed_over.first().copied().unwrap_or(self.next_index)
+    }
+
+    fn mark_started(&mut self, index: u32) {
+        if self.items.is_some() {
+            self.passed_over.extend(self.next_index..index);
+            self.passed_over.remove(&index);
+        }
+        self.next_index = self.next_index.max(index + 1);
     }
 
     /// Returns its artifacts, if it is a step that has any. They are null unless it has succeeded.
@@ -176,7 +202,7 @@ impl StepState {
 
     /// Makes a unit live, unless it is, and returns its state.
     pub(super) fn add_unit(&mut self, index: u32, plan: &StepPlan) -> &mut UnitState {
-        self.next_index = self.next_index.max(index + 1);
+        self.mark_started(index);
         // After a restart of the group, the attempts of a step with no loop keep counting.
         let attempts = if matches!(plan.looping, Loop::Once) { self.attempts } else { 0 };
         self.live_units.entry(index).or_insert_with(|| UnitState { attempts, ..UnitState::default() })
@@ -192,7 +218,7 @@ impl StepState {
         continue_on_error: bool,
     ) {
         self.live_units.remove(&index);
-        self.next_index = self.next_index.max(index + 1);
+        self.mark_started(index);
         self.finished_units += 1;
         self.updated_at = Some(at);
         let Some(item_output) = self.item_outputs.get_mut(index as usize) else {

@@ -4,14 +4,15 @@ use limpet_crds::{Reason, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    filter,
-    queue::{BindingMode, Class, PlacementRequest, QueueKey},
+    filter, lead,
+    queue::MAX_CANDIDATES,
+    request::{BindingMode, Class, PlacementRequest, QueueKey},
     snapshot::Snapshot,
     survey::{DEFERRED, WaitReason},
 };
 use crate::{
     fleet::{Availability, Fleet, Worker},
-    history::{FrameId, GroupId, Location, Unit},
+    history::{Attempt, FrameId, GroupId, Location, Unit},
     limits::Counted,
     plan::Wait,
     run::{Activity, Run, RunningAttempt, Stage, UnitState},
@@ -19,6 +20,8 @@ use crate::{
 
 /// For how many of a run's waiting steps the workers are listed.
 const MAX_STEPS: usize = 3;
+/// What is said of a worker that fits, and whose handler has a `wait` for the task.
+const FILLING: &str = "has room, but waits for more items to fill a batch";
 
 /// Why one worker does not take one waiting step.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -51,6 +54,11 @@ pub fn wait_reason(
     }
     if run.running.values().any(RunningAttempt::holds_slot) {
         return None;
+    }
+    if let Some(running) = run.running.values().find(|running| running.is_ahead()) {
+        let Attempt { unit, location, .. } = &*running.attempt;
+        let message = format!("step {} is in the next batch of worker {}", run.path(*unit), location.worker);
+        return Some(WaitReason { reason: Reason::WaitingForCapacity, message });
     }
     if !run.running.is_empty() {
         return run.running.values().find_map(|running| {
@@ -93,25 +101,39 @@ pub fn current_activity(snapshot: Snapshot<'_>, run: &Run) -> String {
     }
 }
 
-/// Returns a verdict on every worker of the namespace, for each of the first steps that wait for one.
+/// Returns a verdict on every worker of the namespace, for each of the first steps that wait for one. Then follow the
+/// workers on which a setting keeps the batches of a current step small.
 pub fn candidates(snapshot: Snapshot<'_>, run: &Run) -> Vec<Candidate> {
     let requests = snapshot.queue.of_run(run.id());
     let needing_workers = requests.filter(|(_, request)| request.own_worker.is_some() || request.class.is_some());
     let mut candidates = Vec::new();
-    for (unit, request) in needing_workers.filter_map(|(key, request)| Some((key.unit()?, request))).take(MAX_STEPS) {
+    for (key, request) in needing_workers.take(MAX_STEPS) {
+        let Some(unit) = key.unit() else { continue };
         for worker in snapshot.fleet.in_namespace(run.namespace()) {
             candidates.push(Candidate {
                 step: run.path(unit),
                 worker: worker.facts.key.name.clone(),
                 node: worker.facts.node.clone(),
-                verdict: verdict(snapshot, run, unit, request, worker),
+                verdict: verdict(snapshot, run, key, request, worker),
             });
+        }
+    }
+    let steps = run.live_frames.iter().flat_map(|frame| run.current_steps(*frame));
+    for (step, task) in steps.filter_map(|step| Some((step, run.task_name(step)?))).take(MAX_STEPS) {
+        for worker in snapshot.fleet.in_namespace(run.namespace()) {
+            candidates.extend(worker.batches.shortfalls.get(task).map(|shortfall| Candidate {
+                step: run.step_plan(step).name.clone(),
+                worker: worker.facts.key.name.clone(),
+                node: worker.facts.node.clone(),
+                verdict: shortfall.clone(),
+            }));
         }
     }
     candidates
 }
 
-fn verdict(snapshot: Snapshot<'_>, run: &Run, unit: Unit, request: &PlacementRequest, worker: &Worker) -> String {
+fn verdict(snapshot: Snapshot<'_>, run: &Run, key: QueueKey, request: &PlacementRequest, worker: &Worker) -> String {
+    let Some(unit) = key.unit() else { return String::new() };
     let fit = match (&request.own_worker, &request.class) {
         (Some(own), _) if *own == worker.facts.key => filter::fits(snapshot, run, unit, worker),
         (_, Some(class)) => class.fits(worker),
@@ -121,6 +143,7 @@ fn verdict(snapshot: Snapshot<'_>, run: &Run, unit: Unit, request: &PlacementReq
     match (fit, snapshot.limits.first_closed(request.gates())) {
         (Err(obstacle), _) => obstacle.to_string(),
         (Ok(_), Some(gate)) => format!("has room, but {gate}"),
+        (Ok(_), None) if lead::waits_until(snapshot, worker, key, request).is_some() => FILLING.into(),
         (Ok(_), None) => DEFERRED.into(),
     }
 }
@@ -174,6 +197,14 @@ fn of_request(
             Counted::Runs | Counted::Steps => Reason::ConcurrencyLimit,
         };
         return Some(naming_step(WaitReason { reason, message: gate.to_string() }));
+    }
+    if !request.sub_queue.batch_keys.is_empty() {
+        let mut free =
+            snapshot.fleet.free_in(run.namespace()).filter_map(|key| snapshot.fleet.get(key)).take(MAX_CANDIDATES);
+        if let Some(worker) = free.find(|worker| verdict(snapshot, run, key, request, worker) == FILLING) {
+            let message = format!("{} {FILLING}", worker.facts.key.name);
+            return Some(naming_step(WaitReason { reason: Reason::WaitingForCapacity, message }));
+        }
     }
     if let Some(class) = &request.class
         && class.mode == BindingMode::None

@@ -2,7 +2,7 @@
 
 use limpet_protocol::Gpus;
 
-use super::{isolation, queue::PlacementRequest, snapshot::Snapshot};
+use super::{isolation, request::PlacementRequest, snapshot::Snapshot};
 use crate::{
     fleet::{Claimant, Obstacle, Requester, Worker},
     history::Unit,

@@ -1,8 +1,11 @@
-//! Prevents starvation by bounding how often a worker passes over the oldest request that it could serve.
+//! Prevents starvation by bounding how often a worker passes over the request that is first in line.
 
 use std::collections::BTreeMap;
 
-use super::queue::{Class, MAX_CANDIDATES, PlacementRequest, Queue, QueueKey};
+use super::{
+    queue::Queue,
+    request::{PlacementRequest, QueueKey},
+};
 use crate::{
     fleet::{Worker, WorkerKey},
     limits::Limits,
@@ -16,25 +19,13 @@ const MAX_OVERTAKES: u32 = 12;
 pub struct Overtakes(BTreeMap<WorkerKey, (QueueKey, u32)>);
 
 impl Overtakes {
-    /// Counts that a worker takes a request, if an older one is waiting that it could serve now or once it has room.
-    pub fn count(&mut self, worker: &Worker, taken: QueueKey, queue: &Queue, limits: &Limits) {
-        if queue.get(taken).is_none_or(|request| request.own_worker.is_some()) {
-            return;
-        }
-        let could_serve = |class: &Class| match class.fits(worker) {
-            Ok(_) => true,
-            Err(obstacle) => obstacle.exhausted_resource().is_some(),
-        };
-        let is_within_limits = |key: &QueueKey| queue.get(*key).is_some_and(|request| limits.all_open(request.gates()));
-        let classes = queue.classes(&worker.facts.key.namespace).filter(|(class, _)| could_serve(class));
-        let oldest = classes.filter_map(|(_, class)| class.heads().take(MAX_CANDIDATES).find(is_within_limits)).min();
-        let Some(oldest) = oldest.filter(|oldest| *oldest < taken) else { return };
-
+    /// Counts that a worker takes another request in place of this one, which was first in line.
+    pub fn count(&mut self, worker: &Worker, first: QueueKey) {
         let before = match self.0.get(&worker.facts.key) {
-            Some((known, times)) if *known == oldest => *times,
+            Some((known, times)) if *known == first => *times,
             _ => 0,
         };
-        self.0.insert(worker.facts.key.clone(), (oldest, before.saturating_add(1)));
+        self.0.insert(worker.facts.key.clone(), (first, before.saturating_add(1)));
     }
 
     /// Returns the request that the worker may not pass over again, if there is one.
@@ -54,11 +45,14 @@ impl Overtakes {
         queue: &Queue,
         limits: &Limits,
     ) -> bool {
-        let overdue = self.overdue(worker).filter(|overdue| key.is_new && *overdue < key);
-        let Some(larger) = overdue.and_then(|overdue| queue.get(overdue)) else { return false };
+        let Some(overdue) = self.overdue(worker).filter(|_| key.is_new) else { return false };
+        let Some(larger) = queue.get(overdue) else { return false };
+        let has_other_turn = larger.sub_queue.fairness_key != request.sub_queue.fairness_key;
+        let comes_first = overdue < key || (has_other_turn && overdue.priority == key.priority);
         let (Some(larger_class), Some(class)) = (&larger.class, &request.class) else { return false };
         let Err(obstacle) = larger_class.fits(worker) else { return false };
-        limits.all_open(larger.gates())
+        comes_first
+            && limits.all_open(larger.gates())
             && obstacle.exhausted_resource().is_some_and(|resource| resource.is_used_by(&class.needs))
     }
 

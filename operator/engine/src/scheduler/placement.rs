@@ -3,8 +3,8 @@
 use limpet_protocol::{Gpus, RunId, StateKinds};
 
 use super::{
-    filter,
-    queue::{PlacementRequest, QueueKey},
+    filter, lead,
+    request::{PlacementRequest, QueueKey},
     scoring::{self, Deferrals, RECHECK_INTERVAL},
     snapshot::Snapshot,
 };
@@ -56,22 +56,36 @@ pub fn for_worker(snapshot: Snapshot<'_>, key: &WorkerKey, deferrals: &mut Defer
     if !snapshot.fleet.is_free(key) {
         return None;
     }
-    let mut own_requests = snapshot.queue.for_own_worker(key);
-    let found = match own_requests.find_map(|request| for_request(snapshot, request, Some(key), deferrals)) {
-        Some(found) => found,
-        None => {
-            let request = scoring::best_request(snapshot, snapshot.fleet.get(key)?, deferrals)?;
-            for_request(snapshot, request, Some(key), deferrals)?
-        }
+    let worker = snapshot.fleet.get(key)?;
+    let mut own_requests = snapshot.in_turn(worker, snapshot.queue.for_own_worker(key));
+    let own = own_requests.find_map(|request| for_request(snapshot, request, Some(key), deferrals));
+    let mut best = None;
+    if own.is_none() || snapshot.queue.is_contested(&key.namespace) {
+        best = scoring::best_request(snapshot, worker, deferrals);
+    }
+    // The runs that are bound here come first, unless it is the turn of another fairness key.
+    let has_the_turn = |other: &QueueKey| {
+        own.as_ref().is_none_or(|own| {
+            !snapshot.queue.share_a_turn(*other, own.key)
+                && snapshot.standing(worker, *other) < snapshot.standing(worker, own.key)
+        })
     };
+    let other = best.filter(has_the_turn).and_then(|request| for_request(snapshot, request, Some(key), deferrals));
+    let found = other.or(own)?;
 
     // A run that frees a worker and a permit at once must not keep taking the permit from older runs elsewhere.
     let gates = snapshot.queue.get(found.key)?.gates();
     let mut just_opened = gates.iter().filter(|gate| snapshot.gates_to_try.contains(gate));
     match just_opened.find_map(|gate| for_gate(snapshot, gate, Some(found.key), deferrals)) {
-        Some(older) if older.worker() != Some(key) => Some(older),
+        Some(older) if older.worker() != Some(key) && snapshot.queue.share_a_turn(older.key, found.key) => Some(older),
         _ => Some(found),
     }
+}
+
+/// Returns what the worker of a placement should take instead, if it is the turn of another fairness key there.
+pub fn for_other_turn(snapshot: Snapshot<'_>, found: &Placement, deferrals: &mut Deferrals) -> Option<Placement> {
+    let worker = found.worker().filter(|worker| snapshot.queue.is_contested(&worker.namespace))?;
+    for_worker(snapshot, worker, deferrals).filter(|other| !snapshot.queue.share_a_turn(other.key, found.key))
 }
 
 /// Finds the oldest request at an open gate that can be placed. With `before`, only older requests are tried.
@@ -170,6 +184,10 @@ fn sticky_action(
         deferrals.push((worker.facts.key.clone(), snapshot.now + RECHECK_INTERVAL));
         return None;
     }
+    if let Some(until) = lead::waits_until(snapshot, worker, key, request) {
+        deferrals.push((worker.facts.key.clone(), until));
+        return None;
+    }
     let heartbeat = worker.heartbeat.as_ref()?;
     let lost = run.local_state(group).missing_on(heartbeat.incarnation, &heartbeat.disk);
     if !lost.any() {
@@ -183,7 +201,7 @@ fn sticky_action(
 }
 
 /// Returns the least recently used idle soft group of a worker that has no room for another.
-fn soft_group_to_evict(snapshot: Snapshot<'_>, worker: &Worker) -> Option<Claimant> {
+pub fn soft_group_to_evict(snapshot: Snapshot<'_>, worker: &Worker) -> Option<Claimant> {
     if worker.load.cached_runs < worker.facts.cached_runs {
         return None;
     }

@@ -1,160 +1,32 @@
 //! The queue of placement requests, indexed so that a free worker finds its next step without a scan.
 //!
 //! ```text
-//! namespace ─▶ Class (needs and binding mode) ─▶ sub-queue (sticky key and limits) ─▶ QueueKeys, in order
+//! namespace ─▶ Class (needs and binding mode) ─▶ sub-queue (keys and limits) ─▶ QueueKeys, in order
 //! ```
 //!
 //! All requests of a sub-queue look the same to every worker, so only its head is ever tried.
 
 use std::{
-    cmp::Reverse,
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
 };
 
 use limpet_crds::Timestamp;
-use limpet_protocol::{Gpus, RunId};
+use limpet_protocol::RunId;
 
+use super::{
+    batch_key::BatchKey,
+    request::{Class, PlacementRequest, QueueKey, SubQueueKey},
+};
 use crate::{
-    fleet::{Obstacle, Requester, Worker, WorkerKey},
-    history::{FrameId, StepId, Unit},
+    fleet::WorkerKey,
     index::Index,
     limits::{Counter, Gate},
-    plan::Needs,
     run::Run,
 };
 
 /// How many workers or sub-queues are compared once one will do. It makes a choice cost the same in any fleet.
 pub const MAX_CANDIDATES: usize = 32;
-
-/// Identifies a request, and gives its position in the queue. The fields are compared in order, and the least is first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct QueueKey {
-    pub priority: Reverse<i32>,
-    /// Whether the run has had no attempt. Finishing the runs that have started frees workers soonest.
-    pub is_new: bool,
-    created_at: Timestamp,
-    /// The sequence of the run.
-    pub sequence: u64,
-    pub frame: FrameId,
-    subject: Subject,
-}
-
-/// What of a frame is waiting.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Subject {
-    Unit {
-        step: StepId,
-        index: u32,
-    },
-    /// The frame itself, for room under its concurrency limit.
-    FrameStart,
-}
-
-impl QueueKey {
-    pub fn for_unit(run: &Run, unit: Unit) -> Self {
-        Self::new(run, unit.frame, Subject::Unit { step: unit.step, index: unit.index })
-    }
-
-    pub fn for_frame_start(run: &Run, frame: FrameId) -> Self {
-        Self::new(run, frame, Subject::FrameStart)
-    }
-
-    fn new(run: &Run, frame: FrameId, subject: Subject) -> Self {
-        Self {
-            priority: Reverse(run.plan.priority),
-            is_new: run.last_attempt == 0,
-            created_at: run.plan.header.created_at,
-            sequence: run.sequence,
-            frame,
-            subject,
-        }
-    }
-
-    /// Returns the unit that is waiting, or `None` if the frame is waiting for admission.
-    pub fn unit(self) -> Option<Unit> {
-        match self.subject {
-            Subject::Unit { step, index } => Some(Unit { frame: self.frame, step, index }),
-            Subject::FrameStart => None,
-        }
-    }
-}
-
-/// Something that is ready to start, and waits for a worker or for room under a limit.
-///
-/// A request with neither `own_worker` nor `class` needs no worker.
-#[derive(Clone, Debug, PartialEq)]
-pub struct PlacementRequest {
-    pub run: RunId,
-    /// The worker on which it goes ahead of other runs: the one that its run is bound to, or a suspect's.
-    pub own_worker: Option<WorkerKey>,
-    /// Whether it must run alone on `own_worker`.
-    pub is_suspect: bool,
-    /// The attempt that is already on `own_worker` with its files, and lacks only a slot.
-    pub fetched_attempt: Option<u32>,
-    /// What any other worker must offer. `None` if it can use no other.
-    pub class: Option<Class>,
-    pub sub_queue: SubQueueKey,
-    /// How many steps or runs it stands for. A `forEach` has one request for all its waiting items.
-    pub weight: usize,
-}
-
-impl PlacementRequest {
-    /// Returns a request that needs no worker, only room under these limits.
-    pub fn at_gates(run: &Run, gates: Vec<Gate>) -> Self {
-        let sub_queue = SubQueueKey { sticky_key: None, gates };
-        Self {
-            run: run.id().clone(),
-            own_worker: None,
-            is_suspect: false,
-            fetched_attempt: None,
-            class: None,
-            sub_queue,
-            weight: 1,
-        }
-    }
-
-    /// Returns the limits that it must have room under.
-    pub fn gates(&self) -> &[Gate] {
-        &self.sub_queue.gates
-    }
-}
-
-/// Requests of the same class fit on the same workers.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Class {
-    pub mode: BindingMode,
-    pub needs: Arc<Needs>,
-    pub uses_store: bool,
-}
-
-impl Class {
-    /// Checks that a worker has room for a run that holds nothing on it yet, and returns the devices that it would get.
-    pub fn fits<'a>(&'a self, worker: &'a Worker) -> Result<Option<Gpus>, Obstacle<'a>> {
-        let requester = Requester { uses_store: self.uses_store, ..Requester::default() };
-        match self.mode {
-            BindingMode::None => worker.can_start(&self.needs, requester),
-            BindingMode::Soft => worker.can_bind(&self.needs, false, requester),
-            BindingMode::Hard => worker.can_bind(&self.needs, true, requester),
-        }
-    }
-}
-
-/// The binding that a request asks for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum BindingMode {
-    /// It wants a worker for one attempt only.
-    None,
-    Soft,
-    Hard,
-}
-
-/// What sets apart the requests of one class.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct SubQueueKey {
-    pub sticky_key: Option<Arc<str>>,
-    pub gates: Vec<Gate>,
-}
 
 #[derive(Debug, Default)]
 struct SubQueue {
@@ -178,7 +50,8 @@ impl ClassQueue {
 
     /// Returns the head and the weight of each sub-queue with this sticky key.
     pub fn with_sticky_key(&self, sticky_key: Option<&Arc<str>>) -> impl Iterator<Item = (QueueKey, usize)> {
-        let from_first = self.sub_queues.range(SubQueueKey { sticky_key: sticky_key.cloned(), gates: Vec::new() }..);
+        let from_first =
+            self.sub_queues.range(SubQueueKey { sticky_key: sticky_key.cloned(), ..SubQueueKey::default() }..);
         let matching = from_first.take_while(move |(key, _)| key.sticky_key.as_ref() == sticky_key);
         matching.filter_map(|(_, sub_queue)| Some((*sub_queue.keys.first()?, sub_queue.weight)))
     }
@@ -219,6 +92,10 @@ pub struct Queue {
     by_own_worker: Index<WorkerKey, QueueKey>,
     suspects: Index<WorkerKey, QueueKey>,
     by_gate: Index<Gate, QueueKey>,
+    /// The requests that have a class, by batch key and then by fairness key.
+    by_batch_key: Index<(BatchKey, Arc<str>), QueueKey>,
+    /// By namespace, how many runs of each fairness key have requests.
+    fairness_keys: BTreeMap<String, BTreeMap<Arc<str>, usize>>,
     /// The requests that have not been tried since they, or their runs, last changed.
     untried: BTreeSet<QueueKey>,
 }
@@ -268,6 +145,30 @@ impl Queue {
         from_first.take_while(move |gate| gate.counter == *counter)
     }
 
+    /// Returns the requests with a batch key that any worker may take. Those of the fairness key `first` come first.
+    pub fn with_batch_key<'a>(&'a self, key: BatchKey, first: &'a Arc<str>) -> impl Iterator<Item = QueueKey> + 'a {
+        let entries = self.by_batch_key.keys_from((key, Arc::default())).take_while(move |(other, _)| *other == key);
+        let others = entries.filter(move |(_, fairness_key)| fairness_key != first);
+        let of_others = others.flat_map(|entry| self.by_batch_key.get(entry));
+        self.by_batch_key.get(&(key, Arc::clone(first))).chain(of_others).copied()
+    }
+
+    /// Returns whether several fairness keys have requests in a namespace, so that they must take turns.
+    pub fn is_contested(&self, namespace: &str) -> bool {
+        self.fairness_keys.get(namespace).is_some_and(|keys| keys.len() > 1)
+    }
+
+    /// Returns whether two requests have the same fairness key.
+    pub fn share_a_turn(&self, one: QueueKey, other: QueueKey) -> bool {
+        let fairness_key = |key| self.get(key).map(|request| &request.sub_queue.fairness_key);
+        fairness_key(one) == fairness_key(other)
+    }
+
+    /// Returns whether any run with this run's fairness key has requests.
+    pub fn has_fairness_key_of(&self, run: &Run) -> bool {
+        self.fairness_keys.get(run.namespace()).is_some_and(|keys| keys.contains_key(&run.plan.fairness_key))
+    }
+
     /// Returns false for a request that can only go where the head of its sub-queue could.
     pub fn is_worth_trying(&self, namespace: &str, key: QueueKey, request: &PlacementRequest) -> bool {
         let class_queue = request.class.as_ref().and_then(|class| self.class(namespace, class));
@@ -278,9 +179,18 @@ impl Queue {
         self.untried.pop_first()
     }
 
+    pub(super) fn mark_untried(&mut self, key: QueueKey) {
+        self.untried.insert(key);
+    }
+
     /// Replaces the requests of one run. A request that keeps its key keeps the time at which it was queued.
     pub(super) fn replace(&mut self, run: &Run, requests: BTreeMap<QueueKey, PlacementRequest>, now: Timestamp) {
         let namespace = run.namespace();
+        match (self.by_run.contains_key(run.id()), requests.is_empty()) {
+            (false, false) => self.add_to_fairness_key(run),
+            (true, true) => self.remove_from_fairness_key(run),
+            _ => {}
+        }
         for old in self.by_run.remove(run.id()).unwrap_or_default() {
             if !requests.contains_key(&old) {
                 self.remove(namespace, old);
@@ -301,6 +211,22 @@ impl Queue {
         }
     }
 
+    fn add_to_fairness_key(&mut self, run: &Run) {
+        let keys = self.fairness_keys.entry(run.namespace().into()).or_default();
+        *keys.entry(Arc::clone(&run.plan.fairness_key)).or_default() += 1;
+    }
+
+    fn remove_from_fairness_key(&mut self, run: &Run) {
+        let Some(keys) = self.fairness_keys.get_mut(run.namespace()) else { return };
+        match keys.get_mut(&run.plan.fairness_key) {
+            Some(runs @ 2..) => *runs -= 1,
+            _ => drop(keys.remove(&run.plan.fairness_key)),
+        }
+        if keys.is_empty() {
+            self.fairness_keys.remove(run.namespace());
+        }
+    }
+
     fn insert(&mut self, namespace: &str, key: QueueKey, request: PlacementRequest, queued_at: Timestamp) {
         if let Some(worker) = &request.own_worker {
             self.by_own_worker.insert(worker.clone(), key);
@@ -310,6 +236,9 @@ impl Queue {
         }
         for gate in request.gates() {
             self.by_gate.insert(gate.clone(), key);
+        }
+        for entry in request.batch_entries() {
+            self.by_batch_key.insert(entry, key);
         }
         self.update_sub_queue(namespace, &request, |sub_queue| {
             sub_queue.keys.insert(key);
@@ -327,6 +256,9 @@ impl Queue {
         }
         for gate in request.gates() {
             self.by_gate.remove(gate, &key);
+        }
+        for entry in request.batch_entries() {
+            self.by_batch_key.remove(&entry, &key);
         }
         self.update_sub_queue(namespace, &request, |sub_queue| {
             sub_queue.keys.remove(&key);

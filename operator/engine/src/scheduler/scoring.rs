@@ -6,9 +6,11 @@ use limpet_crds::Timestamp;
 use limpet_protocol::Gpus;
 
 use super::{
-    filter,
-    queue::{BindingMode, MAX_CANDIDATES, PlacementRequest, QueueKey},
+    filter, lead,
+    queue::MAX_CANDIDATES,
+    request::{BindingMode, Class, PlacementRequest, QueueKey},
     snapshot::Snapshot,
+    turns::Turn,
     warmth::{self, Cost},
 };
 use crate::{
@@ -28,6 +30,7 @@ struct RequestScore {
     priority: Reverse<i32>,
     may_be_overtaken: bool,
     cost_rank: u8,
+    turn: Turn,
     key: QueueKey,
 }
 
@@ -43,12 +46,13 @@ struct WorkerScore<'a> {
     name: &'a WorkerKey,
 }
 
-/// Returns the request that a free worker should take: the highest priority, then the cheapest, then the oldest.
+/// Returns the request that a free worker should take: by priority, then cost, then its fairness key's turn, then age.
 pub fn best_request(snapshot: Snapshot<'_>, worker: &Worker, deferrals: &mut Deferrals) -> Option<QueueKey> {
     let mut score = |key: QueueKey| {
         let cost = offer(snapshot, worker, key, snapshot.queue.get(key)?, deferrals)?;
         let may_be_overtaken = snapshot.overtakes.overdue(worker) != Some(key);
-        Some(RequestScore { priority: key.priority, may_be_overtaken, cost_rank: cost.rank(), key })
+        let (priority, turn) = snapshot.standing(worker, key);
+        Some(RequestScore { priority, may_be_overtaken, cost_rank: cost.rank(), turn, key })
     };
     let mut best = None;
     for (class, queue) in snapshot.queue.classes(&worker.facts.key.namespace) {
@@ -61,8 +65,8 @@ pub fn best_request(snapshot: Snapshot<'_>, worker: &Worker, deferrals: &mut Def
                 best = better(best, score(head));
             }
         }
-        // The oldest requests, whatever their keys.
-        for (position, head) in queue.heads().enumerate() {
+        // The requests that are first in line, whatever their sticky keys.
+        for (position, head) in snapshot.in_turn(worker, queue.heads()).enumerate() {
             best = better(best, score(head));
             if best.is_some() && position >= MAX_CANDIDATES {
                 break;
@@ -70,6 +74,20 @@ pub fn best_request(snapshot: Snapshot<'_>, worker: &Worker, deferrals: &mut Def
         }
     }
     best.map(|score| score.key)
+}
+
+/// Returns the first request in line, warmth aside, of those that a worker could serve now or once it has room.
+pub fn first_in_line(snapshot: Snapshot<'_>, worker: &Worker) -> Option<QueueKey> {
+    let Snapshot { queue, limits, .. } = snapshot;
+    let could_serve = |class: &Class| match class.fits(worker) {
+        Ok(_) => true,
+        Err(obstacle) => obstacle.exhausted_resource().is_some(),
+    };
+    let is_within_limits = |key: &QueueKey| queue.get(*key).is_some_and(|request| limits.all_open(request.gates()));
+    let classes = queue.classes(&worker.facts.key.namespace).filter(|(class, _)| could_serve(class));
+    let firsts = classes
+        .filter_map(|(_, class)| snapshot.in_turn(worker, class.heads()).take(MAX_CANDIDATES).find(is_within_limits));
+    firsts.min_by_key(|key| (snapshot.standing(worker, *key), *key))
 }
 
 fn better(one: Option<RequestScore>, other: Option<RequestScore>) -> Option<RequestScore> {
@@ -176,6 +194,7 @@ fn offer(
     {
         from = snapshot.now + RECHECK_INTERVAL;
     }
+    from = from.max(lead::waits_until(snapshot, worker, key, request).unwrap_or_default());
     if from > snapshot.now {
         deferrals.push((worker.facts.key.clone(), from));
         return None;

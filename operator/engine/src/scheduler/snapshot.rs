@@ -1,15 +1,18 @@
 //! The read-only view that every decision is made from.
 
-use std::collections::BTreeSet;
+use std::{cmp::Reverse, collections::BTreeSet};
 
 use limpet_crds::{OnStateLoss, Timestamp};
 
 use super::{
+    batch_key::BatchInputs,
     overtaking::Overtakes,
-    queue::{PlacementRequest, Queue},
+    queue::Queue,
+    request::{PlacementRequest, QueueKey},
+    turns::{Turn, Turns},
 };
 use crate::{
-    fleet::{Fleet, WorkerKey},
+    fleet::{Fleet, Worker, WorkerKey},
     history::GroupId,
     invariant::broken_invariant,
     limits::{Gate, Limits},
@@ -39,6 +42,8 @@ pub struct Snapshot<'a> {
     pub limits: &'a Limits,
     pub queue: &'a Queue,
     pub(super) overtakes: &'a Overtakes,
+    pub(super) turns: &'a Turns,
+    pub(super) batch_inputs: &'a BatchInputs,
     pub(super) workers_to_try: &'a BTreeSet<WorkerKey>,
     pub(super) gates_to_try: &'a BTreeSet<Gate>,
 }
@@ -51,6 +56,27 @@ impl<'a> Snapshot<'a> {
             broken_invariant!("the queue holds a request of the unknown run {}", request.run);
         }
         run.map(|run| &**run)
+    }
+
+    /// Returns where a request stands for a worker, apart from warmth and age. The least goes first.
+    pub(super) fn standing(self, worker: &Worker, key: QueueKey) -> (Reverse<i32>, Turn) {
+        let turn = |request: &PlacementRequest| self.turns.of(&request.sub_queue.fairness_key, worker, self.now);
+        (key.priority, self.queue.get(key).map(turn).unwrap_or_default())
+    }
+
+    /// Puts requests that are in the order of the queue into the order in which it is their turn on a worker.
+    pub(super) fn in_turn(
+        self,
+        worker: &Worker,
+        keys: impl Iterator<Item = QueueKey>,
+    ) -> impl Iterator<Item = QueueKey> {
+        let mut rest = keys.fuse();
+        let mut sorted = Vec::new();
+        if self.queue.is_contested(&worker.facts.key.namespace) {
+            sorted.extend(rest.by_ref());
+            sorted.sort_by_cached_key(|key| self.standing(worker, *key));
+        }
+        sorted.into_iter().chain(rest)
     }
 
     /// Returns whether a group leaves its worker after each step, because soft affinity is turned off.

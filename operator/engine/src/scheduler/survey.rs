@@ -4,7 +4,7 @@ use std::fmt;
 
 use limpet_crds::Reason;
 
-use super::queue::Class;
+use super::request::Class;
 use crate::fleet::{Fleet, Obstacle};
 
 /// How many different obstacles one message lists.

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use limpet_protocol::BindingId;
 
 use crate::{
-    fleet::{Share, StoppingAttempt},
+    fleet::{BatchItems, Holding, Share, StoppingAttempt},
     history::{Attempt, Event},
     limits::{Limits, Permit},
-    run::{Run, RunningAttempt},
+    run::{AttemptStage, Run, RunningAttempt},
 };
 
 /// Attempts that may still be alive, and bindings whose state may still be on a worker.
@@ -52,9 +52,18 @@ fn stopping_attempt(run: &Run, running: &RunningAttempt, limits: &Limits) -> Sto
     let attempt = &running.attempt;
     let covers =
         |permit: &&Permit| permit.holder.attempt == Some(attempt.number) || permit.is_held_above(run, running.frame);
+    let holding = match attempt.batch {
+        Some(batch) if running.stage != AttemptStage::Saving => {
+            // It will not start, so there is no start to record and nothing to recall.
+            let items = BatchItems { are_ahead: false, are_paused: false, ..BatchItems::of(run, running, batch) };
+            Holding::PlaceInBatch(batch.id, items)
+        }
+        _ if running.holds_slot() => Holding::Slot(Share::of_attempt(run, attempt)),
+        _ => Holding::Slot(Share::default()),
+    };
     StoppingAttempt {
         session: attempt.incarnation.session,
-        share: if running.holds_slot() { Share::of_attempt(run, attempt) } else { Share::default() },
+        holding,
         permits: limits.permits_of(run.id()).filter(covers).cloned().collect(),
     }
 }

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use limpet_crds::Timestamp;
 
 use super::{
-    queue::{BindingMode, Class, PlacementRequest, QueueKey},
+    request::{BindingMode, Class, PlacementRequest, QueueKey},
     snapshot::Snapshot,
 };
 use crate::{fleet::Worker, plan::Graph};

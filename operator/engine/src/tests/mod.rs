@@ -1,6 +1,8 @@
 //! Tests of the whole engine, which a simulated cluster drives through its public interface.
 
+mod batches;
 mod children;
+mod fair_turns;
 mod files;
 mod language;
 mod memos;

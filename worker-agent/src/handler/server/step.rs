@@ -46,7 +46,7 @@ pub async fn run_http_step(attempt: &Attempt<'_>, method: &str, path: &str, stre
     let step = HttpStep { attempt, connection: &connection, client, method, path, stream, first_sent: Instant::now() };
 
     let started_at = Uptime::now();
-    connection.begin_step(attempt.log, attempt.agent.config.slots).await;
+    connection.begin_step(attempt.caller().logs, attempt.agent.config.slots).await;
     let outcome = tokio::select! {
         biased;
         outcome = step.run() => outcome,
@@ -54,7 +54,7 @@ pub async fn run_http_step(attempt: &Attempt<'_>, method: &str, path: &str, stre
         termination = connection.termination.wait() => Outcome::Lost(termination.message.clone()),
     };
     let outcome = connection.end_step(attempt.log, outcome).await;
-    restart::apply_pool_policies(attempt, &connection, started_at).await;
+    restart::apply_pool_policies(attempt.caller(), &connection, started_at).await;
     outcome
 }
 

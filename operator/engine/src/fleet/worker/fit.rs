@@ -72,7 +72,7 @@ impl Worker {
             )?;
         }
 
-        let spare = requester.claim.map(Claim::spare).unwrap_or_default();
+        let spare = requester.claim.map(|claim| claim.spare(load.vacated)).unwrap_or_default();
         let gpus = self.assign_gpus(needs, requester, &spare)?;
         let available = facts.capacity.less(load.held.amounts.less(spare.amounts));
         let free = if requester.is_confined { spare.amounts.min(available) } else { available };

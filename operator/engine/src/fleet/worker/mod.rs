@@ -6,15 +6,16 @@ mod view;
 use std::collections::{BTreeMap, BTreeSet};
 
 use limpet_crds::Timestamp;
-use limpet_protocol::{Health, Heartbeat, Incarnation, Token, Transfers};
+use limpet_protocol::{BatchId, Batching, Health, Heartbeat, Incarnation, Token, Transfers};
 
 pub use self::{fit::Requester, view::WorkerView};
 use super::{
     availability::Availability,
-    claims::{Load, StoppingAttempt},
+    batching::BatchMemory,
     container::{Container, ExitCause},
     facts::WorkerFacts,
     gpu_time::{GpuMeter, GpuSeconds},
+    load::{Load, StoppingAttempt},
     warmth::Warmth,
 };
 use crate::{
@@ -42,12 +43,15 @@ pub struct Worker {
     pub stopping_permits: BTreeSet<Permit>,
     pub load: Load,
     pub warmth: Warmth,
+    pub batches: BatchMemory,
     /// When an attempt last started or ended here.
     pub active_at: Timestamp,
     /// When a run last had a claim on it, or else when the engine first knew of it.
     pub claimed_at: Timestamp,
     /// Until this time a large task may still be on its way here.
     pub receiving_until: Timestamp,
+    /// When a task was last sent to it again.
+    pub resent_at: Timestamp,
     gpu_meter: Option<GpuMeter>,
 }
 
@@ -65,9 +69,11 @@ impl Worker {
             stopping_permits: BTreeSet::new(),
             load: Load::default(),
             warmth: Warmth::default(),
+            batches: BatchMemory::default(),
             active_at: Timestamp::default(),
             claimed_at: Timestamp::default(),
             receiving_until: Timestamp::default(),
+            resent_at: Timestamp::default(),
             gpu_meter: None,
         }
     }
@@ -76,6 +82,7 @@ impl Worker {
         if facts.pod != self.facts.pod {
             self.warmth.clear();
             self.stopping.clear();
+            self.batches = BatchMemory::default();
             self.incarnation_to_restart = None;
             self.ended_incarnation = None;
             self.await_new_agent();
@@ -106,6 +113,16 @@ impl Worker {
     /// Returns what its agent says of files, unless the agent is too old to move any.
     pub fn transfers(&self) -> Option<&Transfers> {
         self.heartbeat.as_ref()?.transfers.as_ref()
+    }
+
+    /// Returns how its handler wants a task's steps to be gathered, if that task takes batches.
+    pub fn batching(&self, task: &str) -> Option<&Batching> {
+        self.heartbeat.as_ref()?.batches.get(task)
+    }
+
+    /// Returns whether a batch was sent ahead to it, and has neither started nor come back.
+    pub fn has_batch_ahead(&self, batch: BatchId) -> bool {
+        self.load.batches.get(&batch).is_some_and(|items| items.are_ahead)
     }
 
     /// Returns why the artifact store holds back an attempt, if it does.

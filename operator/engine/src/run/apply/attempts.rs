@@ -5,7 +5,7 @@
 use std::{sync::Arc, time::Duration};
 
 use limpet_crds::{Reason, Timestamp};
-use limpet_protocol::{Content, Gpus, Retry, Save, StateKinds, Stored};
+use limpet_protocol::{BatchId, Content, Gpus, Retry, Save, StateKinds, Stored};
 use serde_json::Value;
 
 use super::{Applied, ApplyError};
@@ -39,7 +39,8 @@ impl Run {
                 is_alone = false;
             }
         }
-        let stage = AttemptStage::Started;
+        let is_ahead = attempt.batch.is_some_and(|batch| batch.is_ahead);
+        let stage = if is_ahead { AttemptStage::Ahead } else { AttemptStage::Started };
         self.running.insert(
             attempt.number,
             RunningAttempt {
@@ -56,12 +57,24 @@ impl Run {
         );
     }
 
+    pub(super) fn start_batch(&mut self, at: Timestamp, batch: BatchId) {
+        for running in self.running.values_mut().filter(|running| running.is_ahead() && running.is_in(batch)) {
+            running.stage = AttemptStage::Started;
+            running.started_at = at;
+        }
+    }
+
     fn running_mut(&mut self, number: u32) -> Result<&mut RunningAttempt, ApplyError> {
         self.running.get_mut(&number).ok_or(ApplyError::UnknownAttempt(number))
     }
 
     pub(super) fn enter_stage(&mut self, number: u32, stage: AttemptStage) -> Applied {
-        self.running_mut(number)?.stage = stage;
+        let running = self.running_mut(number)?;
+        running.stage = stage;
+        if stage == AttemptStage::Fetching {
+            // Its batch does not wait for it.
+            Arc::make_mut(&mut running.attempt).batch = None;
+        }
         self.has_transferred = true;
         Ok(())
     }

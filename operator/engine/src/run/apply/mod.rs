@@ -107,6 +107,7 @@ impl Run {
                 }
             }
             Event::AttemptStarted(attempt) => self.start_attempt(at, attempt),
+            Event::BatchStarted { batch } => self.start_batch(at, *batch),
             Event::MemoKeyed { unit, key } => self.give_memo_key(at, *unit, key),
             Event::MemoMissed { unit } => {
                 self.unit_mut(*unit).ok_or(ApplyError::InactiveUnit(*unit))?.activity =
@@ -134,11 +135,12 @@ impl Run {
                 self.record_loss(at, finished.attempt, cause, *is_suspect);
             }
             Event::AttemptDeclined { attempt } | Event::AttemptWithdrawn { attempt } => {
-                let unit = self.finish_attempt(at, *attempt)?.attempt.unit;
+                let finished = self.finish_attempt(at, *attempt)?;
+                let unit = finished.attempt.unit;
                 self.step_mut(unit).attempts -= 1;
                 if let Some(state) = self.unit_mut(unit) {
                     state.attempts -= 1;
-                    state.was_withdrawn |= matches!(event, Event::AttemptWithdrawn { .. });
+                    state.was_withdrawn |= matches!(event, Event::AttemptWithdrawn { .. }) && !finished.is_ahead();
                 }
             }
             Event::Concluded { frame, ending } => self.conclude(at, *frame, ending),

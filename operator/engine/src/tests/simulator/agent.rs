@@ -10,13 +10,14 @@ use std::{
 
 use limpet_crds::Timestamp;
 use limpet_protocol::{
-    Action, BindingId, Health, Heartbeat, HeartbeatReply, Incarnation, Order, Outcome, Report, Task, Token,
-    TransferStage, Usage, WarmKeys, WorkerId,
+    Action, BatchId, Batching, BindingId, Health, Heartbeat, HeartbeatReply, Incarnation, Order, Outcome, Report, Task,
+    Token, TransferStage, Usage, WarmKeys, WorkerId,
 };
 use serde_json::json;
 
 use super::{
     World,
+    batches::{BATCHED_TASK, Batches},
     transfers::Transfer,
     world::{SECOND, SimEvent},
 };
@@ -33,6 +34,7 @@ pub struct Execution {
     pub was_warm: bool,
     /// How many other steps were running on the worker as it began.
     pub neighbours: usize,
+    pub batch: Option<BatchId>,
 }
 
 /// For each binding, the attempts that have left something there.
@@ -46,6 +48,8 @@ pub struct Machine {
     /// The pool's `restartAfter.tasks`.
     pub restart_after: Option<u32>,
     pub visible_gpus: Option<u32>,
+    /// How its handler takes [`BATCHED_TASK`]. Without this, it takes one step at a time.
+    pub batching: Option<Batching>,
     pub disk: String,
     pub files: Marks,
     pub queue: VecDeque<Order>,
@@ -66,7 +70,8 @@ pub struct Agent {
     /// The sequence of the latest capture of each persistent workspace that this agent has prepared.
     pub sequences: BTreeMap<BindingId, u64>,
     pub finished: BTreeMap<Token, Report>,
-    seen: BTreeSet<Token>,
+    pub batches: Batches,
+    pub seen: BTreeSet<Token>,
     accepted_at: Timestamp,
 }
 
@@ -78,9 +83,14 @@ pub struct Running {
 }
 
 impl Agent {
+    /// Returns the attempts that have not ended.
+    pub fn tasks(&self) -> impl Iterator<Item = &Task> {
+        let running = self.running.values().map(|it| &it.task);
+        running.chain(self.transfers.values().map(|it| &it.task)).chain(self.batches.waiting_tasks())
+    }
+
     fn is_using(&self, binding: &BindingId) -> bool {
-        let mut tasks = self.running.values().map(|it| &it.task).chain(self.transfers.values().map(|it| &it.task));
-        tasks.any(|task| task.binding.as_ref() == Some(binding))
+        self.tasks().any(|task| task.binding.as_ref() == Some(binding))
     }
 }
 
@@ -109,6 +119,7 @@ impl World {
             is_cut_off: false,
             restart_after: None,
             visible_gpus: None,
+            batching: None,
             disk,
             files: Marks::new(),
             queue: VecDeque::new(),
@@ -139,8 +150,9 @@ impl World {
             beat: self.now.as_millis().cast_unsigned(),
             disk: disk.clone(),
             health: Health::Ready,
-            tasks: vec!["work".into()],
-            running: agent.running.keys().chain(agent.transfers.keys()).cloned().collect(),
+            tasks: vec!["work".into(), BATCHED_TASK.into()],
+            batches: self.machines[index].batching.iter().map(|it| (BATCHED_TASK.into(), it.clone())).collect(),
+            running: agent.tasks().map(|task| task.token.clone()).collect(),
             finished: agent.finished.keys().cloned().collect(),
             bindings: files.keys().cloned().collect(),
             warm: agent.warm.clone(),
@@ -217,12 +229,15 @@ impl World {
                     self.begin_step_if_current(index, *task);
                 }
             }
+            Order::Batch(batch) => self.receive_batch(index, batch),
+            Order::Recall(batch) => self.recall_batch(index, batch),
             Order::Start(token, gpus) => self.start_fetched(index, &token, gpus),
             Order::Stop(token) if agent.running.contains_key(&token) => self.interrupt(index, &token, Outcome::Stopped),
             Order::Stop(token) if agent.finished.contains_key(&token) => {}
             Order::Stop(token) => {
                 agent.seen.insert(token.clone());
                 agent.transfers.remove(&token);
+                agent.batches.remove(&token);
                 self.report(index, Report::from_outcome(token, Outcome::Stopped));
             }
             // The next heartbeat brings this order again.
@@ -279,6 +294,7 @@ impl World {
             at: self.now,
             was_warm: usage.hits > 0,
             neighbours: agent.running.len(),
+            batch: None,
         });
         agent
             .running
@@ -302,6 +318,7 @@ impl World {
         else {
             return;
         };
+        self.start_due_batches_soon(index);
         if task.input["greedy"] == true {
             return self.kill_container(index, ExitCause::OutOfMemory);
         }
@@ -322,7 +339,11 @@ impl World {
                 let memory =
                     if matches!(task.action, Action::Task(_)) { Some(leave_mark(&mut agent.memory)) } else { None };
                 let workspace = leave_mark(files);
-                Outcome::Succeeded { output: json!({"attempt": token.number, "round": task.round}), memory, workspace }
+                Outcome::Succeeded {
+                    output: json!({"attempt": token.number, "round": task.round, "of": [token.run, task.input["item"]]}),
+                    memory,
+                    workspace,
+                }
             }
         };
         let warm = Some(agent.warm.clone());

@@ -5,10 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use limpet_crds::{Timestamp, WorkflowSpec, WorkflowStatus};
 use limpet_protocol::{Action, RunId, StateKinds, Task, Token, WHOLE_GPU};
 
+use serde_json::json;
+
 use super::{
     FaultLevel, World,
     agent::Marks,
     audit_files::{Coverage, ReusableResults},
+    batches::BatchCoverage,
     model::Model,
     workload::{CONCURRENCY, RUNS_AT_ONCE, STARTS_PER_SECOND},
     world::SECOND,
@@ -29,6 +32,7 @@ pub struct Audit {
     pub finished_models: Vec<Model>,
     pub reusable: ReusableResults,
     pub coverage: Coverage,
+    pub batches: BatchCoverage,
     deadlines: BTreeSet<(Timestamp, RunId)>,
     limited_starts: Vec<Timestamp>,
     idempotent_runs: BTreeMap<String, RunId>,
@@ -70,10 +74,13 @@ impl World {
         self.audit.models.get_mut(id).unwrap().apply(&entry.event);
         if let Event::AttemptSucceeded { attempt, output, .. } = &entry.event {
             assert_eq!(self.expand(output)["attempt"], *attempt, "the result of another attempt was recorded");
+            let item = self.audit.models[id].item_of(*attempt);
+            assert_eq!(self.expand(output)["of"], json!([id, item]), "the result of another item was recorded");
         }
         if let Event::AttemptStarted(attempt) = &entry.event {
             self.check_isolation(attempt);
             self.check_start(id, attempt, entry.at);
+            self.audit.batches.sent_ahead += usize::from(attempt.batch.is_some_and(|batch| batch.is_ahead));
         }
         if let Event::AttemptAdmitted { attempt, .. } = &entry.event {
             self.check_isolation(&self.audit.rebuilt[id].run.running[attempt].attempt);
@@ -94,7 +101,13 @@ impl World {
                     running_attempt(attempt)
                 );
             }
+            Event::AttemptWithdrawn { attempt } if running_attempt(attempt).is_ahead() => {
+                assert!(self.fault_level == FaultLevel::Losses, "an item was taken from a worker that may start it");
+                self.audit.batches.withdrawn += 1;
+            }
             Event::AttemptLost { attempt, cause, .. } => {
+                assert!(!running_attempt(attempt).is_ahead(), "an item that had not started counts as lost");
+                self.audit.batches.lost += usize::from(running_attempt(attempt).attempt.batch.is_some());
                 assert!(
                     self.fault_level == FaultLevel::Losses,
                     "{:?} was lost, though no worker was: {cause}",
@@ -171,8 +184,11 @@ impl World {
         // step back for those.
         let is_running = |task: &Task| self.audit.is_running(&task.token);
         let is_known = |task: &&Task| is_running(task) || self.fault_level == FaultLevel::None;
-        let together: Vec<&Task> =
+        let mut together: Vec<&Task> =
             agent.running.values().map(|running| &running.task).chain([task]).filter(is_known).collect();
+        // The items of a batch count once.
+        let mut lanes = BTreeSet::new();
+        together.retain(|task| agent.batches.lanes.get(&task.token).is_none_or(|lane| lanes.insert(lane)));
         assert!(together.len() <= facts.slots as usize, "a worker has more steps than slots");
         let gib: u64 = together.iter().filter_map(|task| task.input["needs"]["gib"].as_u64()).sum();
         assert!(gib << 30 <= facts.capacity.memory, "a worker's memory is oversubscribed");
@@ -191,6 +207,7 @@ impl World {
             (&task.step, &facts.key.name),
             "the history names another step or worker"
         );
+        attempt.has_run = true;
         assert_eq!(attempt.expected_state.is_some(), task.binding.is_some(), "only a sticky step has a binding");
         let Some(expected) = &attempt.expected_state else { return };
         let Some(binding) = &task.binding else { return };
@@ -254,10 +271,8 @@ impl World {
     pub(super) fn check_that_nothing_is_left(&mut self) {
         let is_clean = |world: &Self| {
             let is_empty = |machine: &super::agent::Machine| {
-                let is_idle = machine
-                    .agent
-                    .as_ref()
-                    .is_some_and(|it| it.running.is_empty() && it.transfers.is_empty() && it.finished.is_empty());
+                let is_idle =
+                    machine.agent.as_ref().is_some_and(|it| it.tasks().next().is_none() && it.finished.is_empty());
                 is_idle
                     && machine.files.is_empty()
                     && machine.view.as_ref().is_some_and(|view| view.runs + view.slots_used == 0)

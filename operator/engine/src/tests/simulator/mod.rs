@@ -8,6 +8,7 @@ mod agent;
 mod artifact_store;
 mod audit;
 mod audit_files;
+mod batches;
 mod faults;
 mod model;
 mod operator;
@@ -25,12 +26,13 @@ use std::{
 
 use limpet_crds::Phase;
 
-use self::audit_files::Coverage;
 pub use self::{
     agent::Execution,
     artifact_store::Holds,
+    batches::BATCHED_TASK,
     world::{World, worker},
 };
+use self::{audit_files::Coverage, batches::BatchCoverage};
 
 const QUICK_SEEDS: u64 = 400;
 
@@ -108,6 +110,17 @@ fn the_workload_saves_restores_reuses_and_removes() {
     }
     let Coverage { restores, resumed_checkpoints, holds, admissions, withdrawals, loads, reuses, removals } = total;
     let counts = [restores, resumed_checkpoints, holds, admissions, withdrawals, loads, reuses, removals];
+    assert!(counts.iter().all(|count| *count >= 3), "{total:?}");
+}
+
+#[test]
+fn the_workload_shares_sends_ahead_recalls_and_loses_batches() {
+    let mut total = BatchCoverage::default();
+    for seed in 0..200 {
+        total += simulate(seed, false).audit.batches;
+    }
+    let BatchCoverage { shared_by_runs, shared_by_sticky_runs, sent_ahead, recalled, withdrawn, lost } = total;
+    let counts = [shared_by_runs, shared_by_sticky_runs, sent_ahead, recalled, withdrawn, lost];
     assert!(counts.iter().all(|count| *count >= 3), "{total:?}");
 }
 

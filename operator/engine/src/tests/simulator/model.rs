@@ -63,6 +63,8 @@ pub struct StartedAttempt {
     pub expected_state: Option<State>,
     /// What the step leaves behind if it succeeds. The simulated worker fills this in.
     pub leaves: StateKinds,
+    /// Whether its step has begun on the worker, which also fills this in.
+    pub has_run: bool,
     unit: Unit,
     is_declined: bool,
 }
@@ -107,9 +109,11 @@ impl Model {
                 self.succeeded.insert(*unit);
                 self.record_result(unit.frame, unit.step);
             }
-            Event::AttemptDeclined { attempt } | Event::AttemptWithdrawn { attempt } => {
-                self.attempt_mut(*attempt).is_declined = true
+            Event::AttemptDeclined { attempt } => {
+                assert!(!self.attempts[attempt].has_run, "an attempt that has run was given back");
+                self.attempt_mut(*attempt).is_declined = true;
             }
+            Event::AttemptWithdrawn { attempt } => self.attempt_mut(*attempt).is_declined = true,
             Event::StateLost { group, lost, .. } => self.lose_state(group.leader(), *lost),
             Event::Restarted { group, lost } => {
                 let leader = group.leader();
@@ -142,6 +146,12 @@ impl Model {
 
     pub fn unit_of(&self, attempt: u32) -> Unit {
         self.attempts[&attempt].unit
+    }
+
+    /// Returns the input `item` that an attempt should have. The workload's items are their own indexes.
+    pub fn item_of(&self, attempt: u32) -> Option<u32> {
+        let unit = self.unit_of(attempt);
+        self.step(unit).input.as_ref()?.get("item").map(|_| unit.index)
     }
 
     /// Returns what the workload has written into the input of memoized steps that are equal.
@@ -187,6 +197,13 @@ impl Model {
                 assert_eq!(shown.attempts as usize, started, "the status miscounts the attempts of {name}");
             }
             let has_result = self.has_result.contains(&(FrameId::ROOT, StepId(position)));
+            if let Some(items) = step.for_each.as_ref().and_then(|items| items.as_array())
+                && shown.phase == Phase::Succeeded
+                && step.when.is_none()
+            {
+                let is_own = |unit: &&Unit| unit.frame == FrameId::ROOT && unit.step.0 == position;
+                assert_eq!(self.succeeded.iter().filter(is_own).count(), items.len(), "{name} lacks an item");
+            }
             assert!(has_result || shown.phase != Phase::Succeeded, "{name} is shown as succeeded, but has no result");
             assert!(has_result || status.phase != Some(Phase::Succeeded), "the run succeeded without {name}");
         }
@@ -251,7 +268,7 @@ impl Model {
         let leaves = StateKinds::default();
         self.attempts.insert(
             attempt.number,
-            StartedAttempt { step: name, worker, expected_state, leaves, unit, is_declined: false },
+            StartedAttempt { step: name, worker, expected_state, leaves, has_run: false, unit, is_declined: false },
         );
     }
 

@@ -33,6 +33,7 @@ pub struct Operator {
     pub epoch: u32,
     next_decision: Option<Timestamp>,
     replies: Vec<(usize, SimEvent)>,
+    report_lists: BTreeMap<(usize, WorkerId), Vec<Report>>,
 }
 
 /// Returns a value as it is read back after being stored.
@@ -45,6 +46,7 @@ impl World {
         self.operator.engine = None;
         self.operator.epoch += 1;
         self.operator.replies.clear();
+        self.operator.report_lists.clear();
     }
 
     pub fn start_operator(&mut self) {
@@ -119,14 +121,34 @@ impl World {
     }
 
     pub(super) fn receive_report(&mut self, machine: usize, id: &WorkerId, report: Report) {
-        let now = self.now;
-        let token = report.token.clone();
-        if let Some(engine) = self.reachable_engine() {
-            engine.report(id, report, now);
-            engine.schedule(now);
-            self.operator.replies.push((machine, SimEvent::Recorded(machine, token)));
-            self.decide_soon();
+        if self.reachable_engine().is_none() {
+            return;
         }
+        self.operator.report_lists.entry((machine, id.clone())).or_default().push(report);
+        // Some wait for the next decision, and so reach the engine in one list, as the reports of a batch do.
+        if self.rng.bool() {
+            self.deliver_reports();
+        }
+        self.decide_soon();
+    }
+
+    fn deliver_reports(&mut self) {
+        let now = self.now;
+        for ((machine, id), reports) in take(&mut self.operator.report_lists) {
+            let receipts: Vec<_> =
+                reports.iter().map(|it| (machine, SimEvent::Recorded(machine, it.token.clone()))).collect();
+            if let Some(engine) = self.reachable_engine() {
+                engine.reports(&id, reports, now);
+                engine.schedule(now);
+                self.operator.replies.extend(receipts);
+            }
+        }
+    }
+
+    /// Returns what `kubectl limpet why` would say of each worker.
+    pub fn why(&self, name: &str) -> Vec<String> {
+        let candidates = self.operator.engine.as_ref().unwrap().why(&name.parse().unwrap()).unwrap();
+        candidates.into_iter().map(|candidate| format!("{} {}", candidate.worker, candidate.verdict)).collect()
     }
 
     pub(super) fn receive_update(&mut self, machine: usize, id: &WorkerId, update: TransferUpdate) {
@@ -158,6 +180,7 @@ impl World {
             return;
         }
         self.operator.next_decision = None;
+        self.deliver_reports();
         let Some(engine) = self.reachable_engine() else { return };
         let Decisions { mut shared_entries, mut entries, orders, firings, memo_requests, loads } = engine.decide(now);
         let dies = !(entries.is_empty() && shared_entries.is_empty()) && take(&mut self.operator.crashes_in_commit);

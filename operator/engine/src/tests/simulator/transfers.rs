@@ -94,7 +94,7 @@ impl World {
         self.after(length, SimEvent::TransferEnds(index, session, token));
     }
 
-    fn yield_slot(&mut self, index: usize, token: &Token) {
+    pub(super) fn yield_slot(&mut self, index: usize, token: &Token) {
         let transfer = self.machines[index].agent.as_mut().unwrap().transfers.get_mut(token).unwrap();
         if !transfer.has_yielded {
             transfer.has_yielded = true;

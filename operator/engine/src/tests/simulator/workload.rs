@@ -5,7 +5,9 @@ use std::{collections::BTreeSet, time::Duration};
 use serde_json::{Value, json};
 
 use super::{
-    World, worker,
+    World,
+    batches::BATCHED_TASK,
+    worker,
     world::{SECOND, SimEvent},
 };
 use crate::WorkerFacts;
@@ -35,6 +37,11 @@ pub fn populate(world: &mut World) -> Vec<String> {
             ..worker(&format!("w-{number}"), gpus)
         };
         world.add_worker(facts);
+        if !world.one_in(6) {
+            let size = world.rng.u32(1..5);
+            let wait = if world.one_in(4) { world.millis(1..800) } else { Duration::ZERO };
+            world.take_batches(number as usize, size, wait);
+        }
     }
     let work = |name: &str| json!({"name": name, "task": "work", "input": {"ms": 300, "leaves": true}});
     let mut limited = work("limited");
@@ -66,7 +73,9 @@ pub fn populate(world: &mut World) -> Vec<String> {
             world.after(at, SimEvent::Publish("upload", json!(number)));
         }
     }
-    (0..world.rng.u32(1..7)).filter_map(|number| add_run(world, format!("run-{number}"))).collect()
+    // Steps share a batch only if their runs are alike, and wait at the same time.
+    let alike = world.one_in(3).then(|| Shape::random(world));
+    (0..world.rng.u32(1..7)).filter_map(|number| add_run(world, format!("run-{number}"), alike)).collect()
 }
 
 /// Checks that every event is in exactly one run, whatever became of the operator.
@@ -83,6 +92,19 @@ pub fn check_firings(world: &World) {
     assert_eq!(fired, Vec::from_iter(sent), "the runs of the Trigger do not hold each event once");
 }
 
+/// What a run asks of its workers.
+#[derive(Clone, Copy)]
+struct Shape {
+    gpus: u32,
+    gib: u32,
+}
+
+impl Shape {
+    fn random(world: &mut World) -> Self {
+        Self { gpus: world.rng.u32(..3), gib: [0, 0, 3, 6][world.rng.usize(..4)] }
+    }
+}
+
 /// A run that is being generated.
 struct Draft<'a> {
     world: &'a mut World,
@@ -92,17 +114,17 @@ struct Draft<'a> {
     needs: Value,
     may_fail: bool,
     uses_store: bool,
+    mostly_batches: bool,
     /// The steps whose artifact and output a later step can count on.
     producers: Vec<String>,
 }
 
 /// Schedules a random run. Returns its name if it has no cause to fail.
-fn add_run(world: &mut World, name: String) -> Option<String> {
-    let created = world.millis(0..10_000);
-    let gpus = world.rng.u32(..3);
-    let gib = [0, 0, 3, 6][world.rng.usize(..4)];
+fn add_run(world: &mut World, name: String, alike: Option<Shape>) -> Option<String> {
+    let created = world.millis(0..if alike.is_some() { 1500 } else { 10_000 });
+    let Shape { gpus, gib } = alike.unwrap_or_else(|| Shape::random(world));
     let role = [Some("a"), Some("a"), None, None, None, None, None, Some("b")][world.rng.usize(..8)];
-    let sticky = ["none", "soft", "hard", "hard"][world.rng.usize(..4)];
+    let sticky = ["none", "soft", "hard", if alike.is_some() { "none" } else { "hard" }][world.rng.usize(..4)];
     let uses_store = world.rng.bool();
     let mut draft = Draft {
         world,
@@ -111,6 +133,7 @@ fn add_run(world: &mut World, name: String) -> Option<String> {
         needs: json!({"role": role, "gpus": gpus, "gib": gib}),
         may_fail: role == Some("b"),
         uses_store,
+        mostly_batches: alike.is_some(),
         producers: Vec::new(),
     };
     let mut spec = json!({
@@ -131,10 +154,13 @@ fn add_run(world: &mut World, name: String) -> Option<String> {
         spec["steps"].as_array_mut().unwrap().push(draft.memoized_step());
     }
     let key = format!("key-{}", draft.world.rng.u32(..3));
+    let team = format!("team-{}", draft.world.rng.u32(..3));
     let limit = json!({"key": "runs", "limit": RUNS_AT_ONCE});
     for (odds, field, value, may_fail) in [
         (3, "stickyKey", json!(key), false),
         (5, "stickyTTL", json!("2s"), false),
+        (2, "fairnessKey", json!(team), false),
+        (4, "fairnessWeight", json!(3), false),
         (6, "priority", json!(5), false),
         (
             4,
@@ -164,6 +190,26 @@ fn add_run(world: &mut World, name: String) -> Option<String> {
         draft.edit(3000..9000, json!({"paused": false}));
     }
     (!draft.may_fail).then_some(draft.name)
+}
+
+/// Makes a step call the task that takes batches. Most such steps are fan-outs, some over several models.
+fn make_batched(world: &mut World, step: &mut Value) {
+    step["task"] = json!(BATCHED_TASK);
+    step["input"]["model"] = json!(usize::from(world.one_in(5)));
+    if step.get("repeat").is_some() || world.one_in(3) {
+        return;
+    }
+    step["forEach"] = (0..world.rng.u32(1..14)).collect();
+    step["input"]["item"] = json!("${item}");
+    step["input"]["ms"] = json!(world.rng.u32(1..1500));
+    for (odds, field, value) in [(4, "parallelism", json!(5)), (6, "when", json!("${item % 3 != 1}"))] {
+        if world.one_in(odds) {
+            step[field] = value;
+        }
+    }
+    if world.one_in(4) {
+        step["input"]["model"] = json!("${item % 2}");
+    }
 }
 
 impl Draft<'_> {
@@ -248,7 +294,7 @@ impl Draft<'_> {
         let world = &mut *self.world;
         let input =
             json!({"ms": world.rng.u32(1..4000), "loadMs": 500, "leaves": world.rng.bool(), "needs": self.needs});
-        let mut step = if world.rng.bool() {
+        let mut step = if self.mostly_batches || world.rng.bool() {
             json!({"task": "work", "input": input})
         } else {
             json!({"script": "-", "input": input})
@@ -263,6 +309,9 @@ impl Draft<'_> {
             3..=6 => step["replay"] = json!(true),
             7 => step["when"] = json!("${false}"),
             _ => {}
+        }
+        if world.one_in(if self.mostly_batches { 1 } else { 6 }) && step.get("task").is_some() {
+            make_batched(world, &mut step);
         }
         match world.rng.u32(..16) {
             0 | 1 => {

@@ -9,7 +9,7 @@ use limpet_crds::Timestamp;
 
 use super::{
     filter, isolation,
-    queue::{BindingMode, Class, PlacementRequest, QueueKey},
+    request::{BindingMode, Class, PlacementRequest, QueueKey},
     snapshot::Snapshot,
 };
 use crate::{
@@ -67,6 +67,7 @@ pub fn of_run(snapshot: Snapshot<'_>, run: &Run) -> (BTreeMap<QueueKey, Placemen
         } else {
             request = unbound_request(snapshot, run, unit);
         }
+        request.sub_queue.batch_keys = snapshot.batch_inputs.keys_of(run, unit);
         if !snapshot.settings.soft_affinity {
             request.sub_queue.sticky_key = None;
         }
