@@ -68,7 +68,7 @@ pub struct Step {
     #[serde(default)]
     #[schemars(schema_with = "schema::any_value")]
     pub when: Option<Value>,
-    /// A list, or a ${…} expression that evaluates to one, of at most 10,000 items. The step runs once for each
+    /// A list, or a ${…} expression that evaluates to one, of at most 100,000 items. The step runs once for each
     /// ${item}, and its output is the list of the items' outputs, in order.
     #[serde(default)]
     #[schemars(schema_with = "schema::any_value")]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import limpet
 
-loads = 0
+ITEM_SECONDS = 0.01
 
 
 @limpet.task
@@ -32,6 +32,29 @@ def infer(ctx: limpet.Context, model: str, seconds: float, log: str) -> None:
 
     ctx.cached(model, load)
     time.sleep(seconds)
+
+
+@limpet.task
+def item(ctx: limpet.Context) -> None:
+    time.sleep(ITEM_SECONDS)
+
+
+@limpet.batch(size=64)
+def items(ctx: limpet.BatchContext) -> list[None]:
+    time.sleep(ITEM_SECONDS)
+    return [None] * len(ctx.items)
+
+
+@limpet.task
+def note_delay(ctx: limpet.Context, since: float, log: str) -> None:
+    delay = time.time() - since
+    with open(log, "a") as file:
+        file.write(f"{delay}\n")
+
+
+@limpet.task
+def describe(ctx: limpet.Context) -> dict[str, object]:
+    return {"run": ctx.run, "label": "invoice", "score": 0.93, "summary": "x" * 200}
 
 
 @limpet.task

@@ -21,6 +21,23 @@ install_restate() {
   npm install --prefix "$LIMPET_RESTATE" --silent --ignore-scripts --no-audit --no-fund
 }
 
+# The peers take minutes to install and to start, so --quick has them only for the rows that ROWS names.
+install_peers() {
+  if [ "${1:-}" = --quick ] && [ -z "${ROWS:-}" ]; then return; fi
+  if ! unshare --map-root-user --net --pid --fork --mount-proc ip link set lo up 2>/dev/null; then
+    echo "Left out Ray Serve and Temporal, which need ip and network namespaces" >&2
+    return
+  fi
+  "$here/../../tools/install.sh" peers
+  export LIMPET_PEERS=$here/../../.tools/peers
+}
+
+# Every system gets one thread for the model, and reads it from the cache.
+with_model() {
+  "$here/../../tools/install.sh" models
+  OMP_NUM_THREADS=1 HF_HUB_CACHE=$here/../../.tools/hub HF_HUB_OFFLINE=1 "$@"
+}
+
 on_cluster() {
   local obstacle
   if ! obstacle=$("$cluster" check); then
@@ -46,9 +63,15 @@ with_s3() {
 
 mkdir -p "$results"
 rm -f "$results/figures.jsonl"
-for row in ${ROWS:-hand-off throughput cluster models ocr placement fan-out recovery memory files workspace large-values}; do
-  [ "$row" != throughput ] || install_restate
+all_rows='embedding stand-in models turns hand-off throughput cluster ocr placement fan-out recovery takeover memory
+  files workspace large-values'
+for row in ${ROWS:-$all_rows}; do
   case $row in
+    throughput) install_restate ;;
+    embedding | stand-in | models) install_peers "$@" ;;
+  esac
+  case $row in
+    embedding) with_model "$bench" "$row" "$results" "$@" ;;
     cluster) on_cluster "$bench" "$row" "$results" "$@" ;;
     files) with_s3 "$bench" "$row" "$results" "$@" ;;
     *) "$bench" "$row" "$results" "$@" ;;

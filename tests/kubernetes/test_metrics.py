@@ -97,9 +97,10 @@ def test_the_gauges_and_gpu_time_follow_a_hard_run(shared: Namespace, cluster: C
 def test_the_dashboard_and_the_alerts_name_only_metrics_and_labels_that_exist(
     shared: Namespace, cluster: Cluster
 ) -> None:
-    # Some series exist only while a run is bound, or once it has stored a file.
+    # Some series exist only while a run is bound, or once it has stored a file or had a batch.
     store = step("store", "echo text >file", artifacts={"file": "file"})
-    shared.apply(workflow("bound", "hard", store, step("work", after="store", gated=True)))
+    batch = task("batch", "square", number=2)
+    shared.apply(workflow("bound", "hard", store, batch, step("work", after="store batch", gated=True)))
     shared.witness.wait_for_start("bound", "work")
     for name in ("limpet_artifact_moved_bytes_total", "limpet_artifact_stored_bytes"):
         wait_for(name, lambda name=name: Scrape(cluster).total(name, namespace=shared.name))

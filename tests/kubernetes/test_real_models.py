@@ -7,6 +7,7 @@ import filecmp
 import re
 import subprocess
 import wave
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,23 @@ ANSWERS = {
 STOP_AFTER_TWO_EPOCHS = """
 until [ -n "$(find /limpet/workspaces -name 'epoch-[3-9].pt' 2>/dev/null)" ]; do sleep 0.1; done
 kill -STOP "$1"
+"""
+
+# The handler maps the model's weights into its memory as it loads them, which it does inside its first batch.
+STOP_IN_FIRST_BATCH = """
+import os, pathlib, signal, time
+processes = pathlib.Path("/proc").glob("[0-9]*")
+(handler,) = [it for it in processes if (it / "cmdline").read_text() == "python3\\0embed.py\\0"]
+print("watching")
+while "/hub/" not in (handler / "maps").read_text():
+    time.sleep(0.002)
+os.kill(int(handler.name), signal.SIGSTOP)
+"""
+COMPARE_EMBEDDINGS = """
+import json, pathlib, sys, torch, embed
+lines, vectors = (pathlib.Path(name).read_text() for name in sys.argv[1:])
+expected = embed.Encoder("sentence-transformers/all-MiniLM-L6-v2").encode(lines.splitlines())
+torch.testing.assert_close(torch.tensor(json.loads(vectors)), expected, atol=1e-4, rtol=0)
 """
 
 
@@ -107,6 +125,33 @@ def test_five_hard_runs_on_two_workers_find_the_right_lines_with_one_load(namesp
 
     # A second worker, or a handler that was started again, would also count 1. But it would print this again.
     assert printed_by_workers(namespace).count("loaded Xenova/all-MiniLM-L6-v2") == 1
+
+
+def test_a_batched_fan_out_loses_a_worker_in_mid_batch_and_every_item_gets_its_own_embedding(
+    namespace: Namespace, cluster: Cluster, bundle: Path
+) -> None:
+    start_pool(namespace, "embed", replicas=2)
+    user = User(namespace, bundle)
+    words = ["tide", "ferry", "storm", "harbour", "island", "gull", "anchor", "lantern"]
+    lines = [f"The {one} and the {other} wait for the {last}." for one, other, last in product(words, repeat=3)]
+    (user.home / "lines.txt").write_text("\n".join(lines))
+    lost = namespace.status("worker", "embedder-0")["pod"]
+    in_lost_pod = ["kubectl", "--namespace", namespace.name, "exec", lost, "--"]
+    # The handler stands still from the start of its first batch, so that it cannot finish that one before it is lost.
+    stopper = cluster.start(*in_lost_pod, "python3", "-uc", STOP_IN_FIRST_BATCH, stdout=subprocess.PIPE)
+    assert stopper.stdout.readline() == b"watching\n"
+    user.limpet("run", "-f", EXAMPLES / "embed/run.yaml", f"--file=text={user.home}/lines.txt", "--detach")
+    assert stopper.wait(LIMIT) == 0
+    assert "embedding a batch of 64" in namespace.kubectl("logs", lost).stdout
+    namespace.kubectl("delete", "pod", lost, "--grace-period=1")
+
+    steps = {step["name"]: step for step in namespace.wait_for_success("duplicates", LIMIT)["steps"]}
+    assert steps["embed"]["attempts"] == len(lines) + 64
+    assert namespace.events("duplicates", "AttemptLost") and not namespace.events("duplicates", "AttemptFailed")
+    (user.home / "vectors.json").write_text(user.limpet("output", "duplicates", "embed").stdout)
+    check = [ENVIRONMENT / "bin/python3", "-c", COMPARE_EMBEDDINGS, user.home / "lines.txt", user.home / "vectors.json"]
+    environment = {"PYTHONPATH": f"{EXAMPLES}/embed:{ROOT}/worker-agent/python", "HF_HUB_CACHE": str(HUB)}
+    subprocess.run(check, env={**environment, "HF_HUB_OFFLINE": "1", "USER": "test"}, check=True, timeout=LIMIT)
 
 
 def record_talk(file: Path) -> None:

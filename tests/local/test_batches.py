@@ -75,7 +75,7 @@ def test_a_returned_exception_fails_only_its_item_and_follows_its_retry_policy(l
     assert result.message("fatal") == "step label failed: Fatal: never again"
     assert "a value of type object is not JSON serializable" in result.message("shapeless")
     assert calls(local)[0] == values
-    assert sorted(sum(calls(local)[1:], [])) == ["flaky", "refused"]
+    assert sorted(value for call in calls(local)[1:] for value in call) == ["flaky", "refused"]
 
 
 def test_a_call_that_raises_is_split_until_the_culprit_is_alone(local):
@@ -183,7 +183,7 @@ def test_a_batch_that_waits_behind_a_busy_worker_moves_to_an_idle_one(local):
     assert local.finish().step("label")["attempts"] == 8
     (busy,) = [note.worker for note in notes if "await first" in note.values]
     assert [note.worker for note in notes].count(busy) == 1
-    assert sorted(sum(calls(local), [])) == sorted(values)
+    assert sorted(value for call in calls(local) for value in call) == sorted(values)
     assert {attempt for note in notes for attempt in note.attempts} == {1}
 
 

@@ -120,7 +120,7 @@ def test_the_readme_and_the_first_steps_run(local):
     assert run_and_get_outputs(local, *files) == [[None, None], [6, None]]
 
 
-@pytest.mark.parametrize("handler", ["handler.py", "bare.py"])
+@pytest.mark.parametrize("handler", ["handler.py", "bare.py", "batched.py"])
 def test_the_handlers_run(local, handler):
     save_block(local.folder, handler).rename(local.folder / "handler.py")
     assert run_and_get_outputs(local, save_block(local.folder, "keywords.yaml")) == [[["tide", "turns"]]]

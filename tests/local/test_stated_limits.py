@@ -83,10 +83,10 @@ OF_A_RUN = {
     "event": (lambda n: [make(n, to="event")], 64 * KIB - 2, 50 * MIB, f"{64 * KIB}"),
     "stream": (lambda n: [make(n, to="stream")], 256 * KIB - 2, 50 * MIB, f"{256 * KIB}"),
     "items": (
-        lambda n: after_a_list(n, step("each", sleep="0s", forEach="${steps.make.output}")),
-        10_000,
+        lambda n: after_a_list(n, step("each", sleep="0s", parallelism=8, forEach="${steps.make.output}")),
+        100_000,
         500_000,
-        "limit is 10000",
+        "limit is 100000",
     ),
     "expression-cost": (all_true, 290, 100_000, "100,000 loop iterations"),
 }

@@ -31,6 +31,7 @@ mod removal;
 pub mod requests;
 mod retry;
 mod runtime;
+mod scan;
 mod shared_entries;
 mod storage;
 #[cfg(test)]

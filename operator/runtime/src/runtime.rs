@@ -45,6 +45,7 @@ use crate::{
     records::DamagedRecord,
     requests::{Acknowledgement, Effect, RequestHandler},
     retry::retry_with_deadline,
+    scan::Scan,
     shared_entries::Sweeper,
     storage::Storage,
     trace_ids,
@@ -157,9 +158,20 @@ impl Runtime {
     }
 
     /// Restores those of `runs` that have a history, and returns for each of them whether it could be restored.
+    /// It is fastest if the oldest run comes first.
     pub async fn recover(&mut self, runs: &[RunId]) -> anyhow::Result<BTreeMap<RunId, Result<(), RecoveryError>>> {
         let mut outcomes = BTreeMap::new();
-        for chunk in runs.chunks(History::RUNS_PER_READ) {
+        let mut scan = Scan::of(&self.storage.history.0, runs).await;
+        let mut unscanned = Vec::new();
+        for id in runs {
+            let Some(entries) = scan.take(id) else {
+                unscanned.push(id.clone());
+                continue;
+            };
+            self.checkpoints.track(id);
+            outcomes.insert(id.clone(), self.engine.restore(&entries).map_err(RecoveryError::from));
+        }
+        for chunk in unscanned.chunks(History::RUNS_PER_READ) {
             for (id, entries) in self.storage.history.read(chunk).await? {
                 self.checkpoints.track(&id);
                 let outcome = match entries {

@@ -7,7 +7,8 @@
 //!   The baseline is the rate at which the same clients create a Workflow and write its status once.
 //! - Writes per run: the API server's count of write requests during those 400 runs, without the creates.
 //! - Idle writes: the same count over 20 seconds with no runs. Writes to the leader election Lease are not counted.
-//! - Memory: the resident memory of one operator process once 10,000 three-step runs wait in a `sleep` step.
+//! - Memory: the resident memory of one operator process once 10,000 hard runs wait in a `sleep` step. Each has
+//!   a worker, and the output of its first step.
 
 use std::{
     collections::BTreeSet,
@@ -29,7 +30,8 @@ use tokio::time::sleep;
 use crate::{
     Scale,
     figure::{Figure, Target, median},
-    rig::{SOURCE, chain, processes_with_env},
+    memory::processes_with_env,
+    rig::{SOURCE, chain, live_run},
     throughput,
 };
 
@@ -99,6 +101,7 @@ async fn start_pool(client: &Client) -> anyhow::Result<()> {
     let template = json!({"spec": {"containers": [{"name": "main", "image": IMAGE}]}});
     let spec = json!({
         "slots": throughput::CONCURRENCY,
+        "maxRuns": 10_000,
         "handler": {"command": ["python3", "-c", handler]},
         "template": template,
     });
@@ -208,17 +211,14 @@ async fn count_writes(client: &Client) -> anyhow::Result<f64> {
     Ok(writes.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).sum())
 }
 
-/// Measures the operator's resident memory with `runs` sleeping runs.
+/// Measures the operator's resident memory with `runs` live runs.
 async fn measure_memory(client: &Client, workflows: &Api<Workflow>, runs: usize) -> anyhow::Result<Figure> {
-    let mut spec = chain(3, |at| if at == 0 { json!({"sleep": "50m"}) } else { json!({"task": "nothing"}) });
-    spec["sticky"] = "soft".into();
-    create_and_wait(workflows, "sleepers", &spec, runs, Phase::Waiting).await?;
+    create_and_wait(workflows, "sleepers", &live_run(), runs, Phase::Waiting).await?;
     let operators = Api::<Pod>::all(client.clone())
         .list(&ListParams::default().labels("app.kubernetes.io/component=operator"))
         .await?;
     let marker = format!("LIMPET_POD_NAME={}", operators.items.first().context("there is no operator")?.name_any());
-    let figure =
-        Figure::new(format!("Operator's memory with {runs} sleeping runs"), "budget", "MiB", Target::AtMost(1.0));
+    let figure = Figure::new(format!("Operator's memory with {runs} live runs"), "budget", "MiB", Target::AtMost(1.0));
     let (_, mib) = processes_with_env(&marker).into_iter().next().context("cannot find the operator's process")?;
     Ok(figure.with_round(mib, 150.0))
 }

@@ -21,6 +21,7 @@ pub struct Figure {
 #[serde(rename_all = "camelCase")]
 pub enum Target {
     AtMost(f64),
+    Below(f64),
     AtLeast(f64),
     /// The figure has no target, and is only reported.
     Report,
@@ -46,6 +47,7 @@ impl Figure {
     pub fn is_met(&self) -> Option<bool> {
         match self.target {
             Target::AtMost(limit) => Some(median(&self.ratios()) <= limit),
+            Target::Below(limit) => Some(median(&self.ratios()) < limit),
             Target::AtLeast(limit) => Some(median(&self.ratios()) >= limit),
             Target::Report => None,
         }

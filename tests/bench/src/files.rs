@@ -15,15 +15,17 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use limpet_store::{Backend, LocalStore, Policy};
+use limpet_store::Backend;
 use serde_json::json;
 
 use crate::{
     Scale,
     figure::{Figure, Target, median},
     hand_off::take_times,
+    memory::{peak_memory_of_processes, resident_mib},
     plain_transfer::S3Server,
-    rig::{Rig, Server, chain, peak_memory_of_processes, pool, resident_mib},
+    rig::{Rig, chain, pool},
+    server::server_with_store,
 };
 
 const MIB: usize = 1 << 20;
@@ -50,15 +52,6 @@ fn write_small_files(directory: &Path, count: usize) -> anyhow::Result<()> {
 fn sync() -> anyhow::Result<()> {
     ensure!(Command::new("sync").status()?.success(), "sync failed");
     Ok(())
-}
-
-/// Starts NATS, and an artifact store on this backend or else on a volume.
-async fn server_with_store(backend: Option<Backend>) -> anyhow::Result<(Server, LocalStore)> {
-    let mut server = Server::start(true).await?;
-    let backend = backend.map_or_else(|| Backend::volume(server.directory.path(), true), Ok)?;
-    let store = LocalStore::with(backend, Policy::default()).await?;
-    server.store = Some(store.link.clone());
-    Ok((server, store))
 }
 
 /// Moves a path from one new worker to another, and back to where it was. Returns the seconds of the transfer, and the

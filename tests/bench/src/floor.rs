@@ -14,7 +14,7 @@ use async_nats::jetstream::{
 };
 use futures::StreamExt;
 
-use crate::rig::Server;
+use crate::server::Server;
 
 const PAYLOAD: &[u8] = &[b'x'; 256];
 

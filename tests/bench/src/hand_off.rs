@@ -15,7 +15,8 @@ use crate::{
     Scale,
     figure::{Figure, Target, median, quantile},
     floor,
-    rig::{Rig, Server, chain, pool},
+    rig::{Rig, chain, pool},
+    server::Server,
 };
 
 const BASELINE: &str = "bare NATS";
@@ -37,7 +38,7 @@ pub async fn measure(scale: Scale) -> anyhow::Result<Vec<Figure>> {
     let length = scale.pick(100, 5);
     let runs = scale.pick(10, 1);
     let mut figures = Vec::new();
-    for (is_synced, setting) in [(true, "synced"), (false, "not synced")] {
+    for (is_synced, setting, median_target) in [(true, "synced", 1.5), (false, "not synced", 2.0)] {
         let server = Server::start(is_synced).await?;
         let mut rig = Rig::start(&server, 1, &pool(json!({}))?).await?;
         let file = server.directory.path().join("times");
@@ -49,7 +50,7 @@ pub async fn measure(scale: Scale) -> anyhow::Result<Vec<Figure>> {
         let commands = chain(length, |_| json!({"command": [own_program, "stamp", file]}));
 
         let mut median_latency =
-            Figure::new(format!("Hand-off, median, {setting}"), BASELINE, "ms", Target::AtMost(2.0));
+            Figure::new(format!("Hand-off, median, {setting}"), BASELINE, "ms", Target::AtMost(median_target));
         let mut tail_latency =
             Figure::new(format!("Hand-off, 99th percentile, {setting}"), BASELINE, "ms", Target::AtMost(3.0));
         let mut command = Figure::new(

@@ -3,17 +3,23 @@
 //! The same binary also acts as the agent's process supervisor, and as the `stamp` program that `command` steps run.
 
 mod cluster;
+mod embedding;
 mod figure;
 mod files;
 mod floor;
 mod hand_off;
+mod memory;
 mod models;
+mod ocr;
+mod peers;
 mod placement;
 mod plain_transfer;
 mod report;
 mod rig;
 mod scale;
+mod server;
 mod throughput;
+mod turns;
 
 use std::{io::Write, path::PathBuf, process::ExitCode, time::SystemTime};
 
@@ -34,6 +40,9 @@ struct Arguments {
 /// A group of rows in the report, or the report itself.
 #[derive(Clone, Copy, ValueEnum)]
 enum Row {
+    Embedding,
+    StandIn,
+    Turns,
     HandOff,
     Throughput,
     Cluster,
@@ -42,6 +51,7 @@ enum Row {
     Placement,
     FanOut,
     Recovery,
+    Takeover,
     Memory,
     Files,
     Workspace,
@@ -83,14 +93,18 @@ fn main() -> anyhow::Result<ExitCode> {
 async fn measure(Arguments { row, directory, quick }: Arguments) -> anyhow::Result<()> {
     let scale = Scale { is_quick: quick };
     let figures = match row {
+        Row::Embedding => embedding::real_model(scale).await?,
+        Row::StandIn => embedding::stand_in(scale).await?,
+        Row::Turns => turns::measure(scale).await?,
         Row::HandOff => hand_off::measure(scale).await?,
         Row::Throughput => throughput::measure(scale).await?,
         Row::Cluster => cluster::measure(scale).await?,
         Row::Models => models::mix(scale).await?,
-        Row::Ocr => models::ocr(scale).await?,
+        Row::Ocr => ocr::measure(scale).await?,
         Row::Placement => placement::measure(scale)?,
         Row::FanOut => scale::fan_out(scale).await?,
         Row::Recovery => scale::recovery(scale).await?,
+        Row::Takeover => scale::takeover(scale).await?,
         Row::Memory => scale::memory(scale).await?,
         Row::Files => files::transfers(scale).await?,
         Row::Workspace => files::unchanged_workspace(scale).await?,

@@ -14,7 +14,7 @@ use object_store::{
 };
 use tempfile::TempDir;
 
-use crate::rig::{SOURCE, start_process};
+use crate::{rig::SOURCE, server::start_process};
 
 const PART_BYTES: u64 = 16 << 20;
 /// How many parts of a large file, and how many small files, move at once.

@@ -59,6 +59,7 @@ fn row(figure: &Figure) -> String {
     let verdict = if figure.is_met() == Some(true) { "met" } else { "**missed**" };
     let target = match figure.target {
         Target::AtMost(limit) => format!("at most {limit}: {verdict}"),
+        Target::Below(limit) => format!("below {limit}: {verdict}"),
         Target::AtLeast(limit) => format!("at least {limit}: {verdict}"),
         Target::Report => String::new(),
     };

@@ -2,96 +2,27 @@
 
 use std::{
     collections::BTreeSet,
-    fs,
-    path::{Path, PathBuf},
-    process::Stdio,
+    path::Path,
     sync::Arc,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use anyhow::{Context, ensure};
 use futures::{StreamExt, TryStreamExt};
-use limpet_agent::process::{Launch, Program, Tree};
+use limpet_agent::process::Tree;
 use limpet_crds::{Phase, WorkerPhase, WorkerPoolSpec};
 use limpet_engine::{Changes, Firing, Input, RunHeader, Settings, Submission, Templates, WorkerFacts, WorkerKey};
 use limpet_operator::projection;
 use limpet_protocol::{NatsAccess, RunId, env, subjects};
-use limpet_runtime::{Completion, Handle, Host, NatsOptions, Runtime, Started, Storage, retry_with_deadline};
-use limpet_store::StoreLink;
+use limpet_runtime::{Completion, Handle, Host, Runtime, Started, Storage};
 use serde_json::{Value, json};
-use tempfile::TempDir;
-use tokio::time::timeout;
+use tokio::time::{sleep_until, timeout};
+
+use crate::server::{Server, sibling_program, start_process};
 
 pub const NAMESPACE: &str = "bench";
 /// The directory of this crate, which contains the handler.
 pub const SOURCE: &str = env!("CARGO_MANIFEST_DIR");
-
-/// A nats-server child process. Its temporary directory also contains the agents' files.
-pub struct Server {
-    tree: Tree,
-    pub directory: TempDir,
-    pub url: String,
-    pub token: String,
-    /// The artifact store that rigs on this server use.
-    pub store: Option<StoreLink>,
-}
-
-/// Starts a process in `directory`, with its output in the file `log`.
-pub async fn start_process(
-    command: &[&str],
-    env: &[(&str, String)],
-    directory: &Path,
-    log: &Path,
-) -> anyhow::Result<Tree> {
-    let program = Program::Command(command.iter().map(ToString::to_string).collect());
-    let env = env.iter().map(|(name, value)| (name.to_string(), value.clone())).collect();
-    let log = fs::File::create(log)?;
-    let launch = Launch { program, env, hidden: Vec::new(), folder: Some(directory.into()) };
-    Ok(Tree::start(&launch, || log.try_clone().map_or(Stdio::null(), Into::into)).await?)
-}
-
-/// Returns the path of a program that was built into the same directory as this one.
-pub fn sibling_program(name: &str) -> anyhow::Result<PathBuf> {
-    Ok(std::env::current_exe()?.with_file_name(name))
-}
-
-impl Server {
-    /// Starts a server with an empty store. With `is_synced`, it syncs every write to disk.
-    pub async fn start(is_synced: bool) -> anyhow::Result<Self> {
-        // Avoid /tmp, which may be an in-memory file system.
-        Self::start_in(tempfile::tempdir_in("/var/tmp")?, is_synced).await
-    }
-
-    /// Restarts the server with the same store.
-    pub async fn restart(mut self, is_synced: bool) -> anyhow::Result<Self> {
-        self.tree.stop().await;
-        Self::start_in(self.directory, is_synced).await
-    }
-
-    async fn start_in(directory: TempDir, is_synced: bool) -> anyhow::Result<Self> {
-        let root = directory.path();
-        let token = uuid::Uuid::new_v4().simple().to_string();
-        let jetstream = json!({"store_dir": ".", "sync_interval": if is_synced { "always" } else { "2m" }});
-        fs::write(
-            root.join("nats.json"),
-            json!({"listen": "127.0.0.1:-1", "jetstream": jetstream, "authorization": {"token": token}}).to_string(),
-        )?;
-        fs::write(root.join("token"), &token)?;
-        let tree = start_process(&["nats-server", "--config", "nats.json"], &[], root, &root.join("nats.log")).await?;
-        let address = || async {
-            let log = fs::read_to_string(root.join("nats.log"))?;
-            let line = log.lines().find_map(|line| line.split_once("client connections on "));
-            Ok(format!("nats://{}", line.with_context(|| log.clone())?.1))
-        };
-        let url = retry_with_deadline("start nats-server", address).await?;
-        Ok(Self { tree, url, token, directory, store: None })
-    }
-
-    /// Opens the runtime's storage on a new connection.
-    pub async fn storage(&self) -> anyhow::Result<Storage> {
-        Storage::open(&NatsOptions::single_server(self.url.clone(), self.token.clone(), 64 << 20)).await
-    }
-}
 
 /// Describes a new worker of the pool to the engine.
 pub fn facts(name: &str, pool: &WorkerPoolSpec) -> anyhow::Result<WorkerFacts> {
@@ -125,6 +56,17 @@ pub fn chain(length: usize, step: impl Fn(usize) -> Value) -> Value {
     json!({"sticky": "hard", "timeout": "1h", "steps": (0..length).map(link).collect::<Vec<_>>()})
 }
 
+/// Returns the spec of a run that stays live: it has a worker and an output, and sleeps before its last step.
+pub fn live_run() -> Value {
+    chain(3, |index| if index == 1 { json!({"sleep": "50m"}) } else { json!({"task": "describe"}) })
+}
+
+/// Returns the spec of a run whose only step appends the seconds from now until its start to `log`.
+pub fn delay_probe(log: &Path) -> anyhow::Result<Value> {
+    let input = json!({"since": SystemTime::UNIX_EPOCH.elapsed()?.as_secs_f64(), "log": log});
+    Ok(json!({"steps": [{"name": "probe", "task": "note_delay", "input": input}]}))
+}
+
 /// Returns a pool spec with the given fields. The default handler is the benchmarks' `handler.py`.
 pub fn pool(mut fields: Value) -> anyhow::Result<WorkerPoolSpec> {
     fields["template"] = json!({"spec": {"containers": [{"name": "main", "image": "none"}]}});
@@ -140,6 +82,7 @@ pub struct Rig {
     pub handle: Handle,
     runtime: Started,
     agents: Vec<Tree>,
+    workers: Vec<WorkerFacts>,
 }
 
 /// The runtime's host in a benchmark, which keeps the changes for the caller.
@@ -165,7 +108,7 @@ impl Rig {
             runtime.use_store(store.clone());
         }
         let handle = runtime.handle();
-        let mut rig = Self { storage, handle, runtime: runtime.start(), agents: Vec::new() };
+        let mut rig = Self { storage, handle, runtime: runtime.start(), agents: Vec::new(), workers: Vec::new() };
         let root = server.directory.path();
         for number in 0..workers {
             let mut facts = facts(&format!("w-{number}"), pool)?;
@@ -182,6 +125,7 @@ impl Rig {
             let agent = sibling_program(limpet_agent::NAME)?.display().to_string();
             let log = root.join(format!("w-{number}.log"));
             rig.agents.push(start_process(&[&agent, "run"], &variables, root, &log).await?);
+            rig.workers.push(facts.clone());
             rig.handle.send(Input::Worker(Box::new(facts)));
         }
         let mut ready = BTreeSet::new();
@@ -190,6 +134,21 @@ impl Rig {
             ready.extend(changed.filter(|(_, view)| view.phase == Some(WorkerPhase::Ready)).map(|(key, _)| key));
         }
         Ok(rig)
+    }
+
+    /// Stops the runtime, and starts another that recovers these runs and takes over the same workers.
+    pub async fn replace_runtime(self, server: &Server, runs: &[RunId]) -> anyhow::Result<Self> {
+        let Self { agents, workers, runtime, .. } = self;
+        drop(runtime);
+        let storage = server.storage().await?;
+        let mut runtime = Runtime::open(storage.clone(), Settings::default(), Arc::default()).await?;
+        let recovered = runtime.recover(runs).await?.values().filter(|result| result.is_ok()).count();
+        ensure!(recovered == runs.len(), "runs are missing");
+        let handle = runtime.handle();
+        for facts in &workers {
+            handle.send(Input::Worker(Box::new(facts.clone())));
+        }
+        Ok(Self { storage, handle, runtime: runtime.start(), agents, workers })
     }
 
     /// Waits for the runtime's next batch of changes.
@@ -215,11 +174,40 @@ impl Rig {
             if live == 0 {
                 return Ok(start.elapsed().as_secs_f64());
             }
-            for (_, status) in self.changes().await?.runs.into_iter().filter(|(_, status)| status.is_finished()) {
-                ensure!(status.phase == Some(Phase::Succeeded), "a run failed: {:?}", status.message);
-                live -= 1;
-            }
+            live -= self.count_successes().await?;
         }
+    }
+
+    /// Submits each spec once its time since the start has passed. Returns the seconds until all have succeeded.
+    pub async fn run_as_they_arrive(&mut self, arrivals: Vec<(Duration, Value)>) -> anyhow::Result<f64> {
+        let mut live = arrivals.len();
+        let handle = self.handle.clone();
+        let start = Instant::now();
+        let submit = async {
+            for (at, spec) in arrivals {
+                sleep_until((start + at).into()).await;
+                handle.send(submission(&spec)?.1);
+            }
+            anyhow::Ok(())
+        };
+        let wait = async {
+            while live > 0 {
+                live -= self.count_successes().await?;
+            }
+            Ok(())
+        };
+        tokio::try_join!(submit, wait)?;
+        Ok(start.elapsed().as_secs_f64())
+    }
+
+    /// Waits for the next changes, and returns how many runs have succeeded in them. Fails if any other has ended.
+    async fn count_successes(&mut self) -> anyhow::Result<usize> {
+        let mut count = 0;
+        for (_, status) in self.changes().await?.runs.into_iter().filter(|(_, status)| status.is_finished()) {
+            ensure!(status.phase == Some(Phase::Succeeded), "a run failed: {:?}", status.message);
+            count += 1;
+        }
+        Ok(count)
     }
 
     pub async fn stop(self) {
@@ -245,37 +233,4 @@ pub async fn with_finished_runs(count: usize) -> anyhow::Result<Server> {
     futures::stream::iter(0..count).map(copy).buffered(256).try_for_each(async |_| Ok(())).await?;
     rig.stop().await;
     server.restart(true).await
-}
-
-/// Returns the command line and resident memory, in MiB, of each process whose environment contains `marker`.
-pub fn processes_with_env(marker: &str) -> Vec<(String, f64)> {
-    memory_of_processes(marker, "VmRSS:")
-}
-
-/// The same, with the most memory that each has had.
-pub fn peak_memory_of_processes(marker: &str) -> Vec<(String, f64)> {
-    memory_of_processes(marker, "VmHWM:")
-}
-
-fn memory_of_processes(marker: &str, field: &str) -> Vec<(String, f64)> {
-    let process = |directory: PathBuf| {
-        let text =
-            |name| fs::read(directory.join(name)).ok().map(|bytes| String::from_utf8_lossy(&bytes).replace('\0', " "));
-        if !text("environ")?.contains(marker) {
-            return None;
-        }
-        Some((text("cmdline")?, status_mib(&directory, field)?))
-    };
-    fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(|entry| process(entry.path())).collect()
-}
-
-/// Returns the resident memory (VmRSS), in MiB, of the process with this directory under `/proc`.
-pub fn resident_mib(process: &Path) -> Option<f64> {
-    status_mib(process, "VmRSS:")
-}
-
-fn status_mib(process: &Path, field: &str) -> Option<f64> {
-    let status = fs::read_to_string(process.join("status")).ok()?;
-    let kib: f64 = status.lines().find_map(|line| line.strip_prefix(field))?.split_whitespace().next()?.parse().ok()?;
-    Some(kib / 1024.0)
 }

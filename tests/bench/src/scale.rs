@@ -1,32 +1,45 @@
 //! Measures how fan-out, recovery and memory scale with size.
 //!
-//! - Fan-out: the time from submitting a run until it succeeds, for one `forEach` of 10,000 empty tasks on a worker
-//!   with 32 slots and with synced history. The baseline is 1,000 items.
+//! - Fan-out: the time from submitting a run until it succeeds, for one `forEach` of 100,000 empty tasks on a worker
+//!   with 32 slots and with synced history. The baseline is 10,000 items.
 //! - Recovery: the time to connect, open a runtime and recover 10,000 sleeping runs from a store that also has 100,000
 //!   finished runs. The baseline is a store with no finished runs.
+//! - Takeover: the time from connecting a new runtime until a step starts in a handler, with 10,000 live runs that each
+//!   have one of four workers and an output. The baseline is 100 such runs.
 //! - Memory: the resident memory of the agent, and of this process (which contains the runtime), after 1,000,000 steps
 //!   with history not synced. The baselines are a fixed limit for the agent, and this process's memory after the first
 //!   100,000 steps.
 
-use std::{iter::repeat_n, path::Path, sync::Arc, time::Instant};
+use std::{
+    collections::BTreeSet,
+    iter::repeat_n,
+    path::Path,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, ensure};
+use limpet_crds::Reason;
 use limpet_engine::Settings;
 use limpet_protocol::RunId;
 use limpet_runtime::Runtime;
 use serde_json::json;
+use tokio::time::sleep;
 
 use crate::{
     Scale,
     figure::{Figure, Target},
-    rig::{Rig, Server, chain, pool, processes_with_env, resident_mib, submission, with_finished_runs},
+    hand_off::take_times,
+    memory::{processes_with_env, resident_mib},
+    rig::{Rig, chain, delay_probe, live_run, pool, submission, with_finished_runs},
+    server::Server,
     throughput::{self, CONCURRENCY, STEPS},
 };
 
 /// Returns the fan-out figure.
 pub async fn fan_out(scale: Scale) -> anyhow::Result<Vec<Figure>> {
     let server = Server::start(true).await?;
-    let items = scale.pick(1000, 10);
+    let items = scale.pick(10_000, 10);
     let mut rig = throughput::rig(&server).await?;
     let spec = |count| {
         json!({
@@ -35,7 +48,7 @@ pub async fn fan_out(scale: Scale) -> anyhow::Result<Vec<Figure>> {
         })
     };
     let mut figure =
-        Figure::new(format!("A fan-out of {} items", items * 10), format!("{items} items"), "s", Target::AtMost(12.0));
+        Figure::new(format!("A fan-out of {} items", items * 10), format!("{items} items"), "s", Target::AtMost(11.0));
     for _ in scale.rounds() {
         let large = rig.run([&spec(items * 10)], 1).await?;
         let small = rig.run([&spec(items)], 1).await?;
@@ -83,6 +96,47 @@ pub async fn recovery(scale: Scale) -> anyhow::Result<Vec<Figure>> {
         figure.rounds.push((recover(&full).await?, recover(&empty).await?));
     }
     Ok(vec![figure])
+}
+
+/// Returns the takeover figure.
+pub async fn takeover(scale: Scale) -> anyhow::Result<Vec<Figure>> {
+    let many = scale.pick(10_000, 20);
+    let few = scale.pick(100, 2);
+    let measure = format!("From a new leader's start to its first step, {many} live runs");
+    let mut figure = Figure::new(measure, format!("{few} live runs"), "ms", Target::AtMost(3.0));
+    figure.rounds.extend(takeover_times(many, scale).await?.into_iter().zip(takeover_times(few, scale).await?));
+    Ok(vec![figure])
+}
+
+/// Returns the milliseconds of a takeover in each round.
+async fn takeover_times(live: usize, scale: Scale) -> anyhow::Result<Vec<f64>> {
+    let server = Server::start(true).await?;
+    let mut rig = Rig::start(&server, 4, &pool(json!({"maxRuns": live.div_ceil(4), "slots": 8}))?).await?;
+    let spec = live_run();
+    let mut runs = Vec::new();
+    for _ in 0..live {
+        let (id, input) = submission(&spec)?;
+        rig.handle.send(input);
+        runs.push(id);
+    }
+    let mut sleeping = BTreeSet::new();
+    while sleeping.len() < live {
+        let changed = rig.changes().await?.runs.into_iter();
+        sleeping.extend(
+            changed.filter(|(_, status)| status.reason == Some(Reason::Sleeping.to_string())).map(|(id, _)| id),
+        );
+    }
+    let log = server.directory.path().join("delays");
+    let mut rng = fastrand::Rng::with_seed(0);
+    for _ in scale.rounds() {
+        // The leader's end falls anywhere between two heartbeats.
+        sleep(Duration::from_millis(rng.u64(..scale.pick(2000, 1) as u64))).await;
+        let probe = delay_probe(&log)?;
+        rig = rig.replace_runtime(&server, &runs).await?;
+        rig.run([&probe], 1).await?;
+    }
+    rig.stop().await;
+    take_times(&log)
 }
 
 /// Returns the memory figures of the agent and of the runtime.

@@ -14,7 +14,8 @@ use tokio::process::Command;
 use crate::{
     Scale,
     figure::{Figure, Target},
-    rig::{Rig, SOURCE, Server, chain, pool, with_finished_runs},
+    rig::{Rig, SOURCE, chain, pool, with_finished_runs},
+    server::Server,
 };
 
 /// The number of concurrent runs, which is also the worker's number of slots.

@@ -15,6 +15,8 @@ const RUN_BUDGET_BYTES: usize = 64 << 20;
 pub const MAX_STEP_BYTES: usize = 2 * MAX_OUTPUT_BYTES;
 /// The same for a whole run.
 pub const MAX_RUN_BYTES: usize = 2 * RUN_BUDGET_BYTES;
+/// The room that a step keeps for each item to come, whose output may have to be a reference to the store.
+const REFERENCE_BYTES: usize = 200;
 
 /// The references that have appeared in a run.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -93,7 +95,10 @@ impl Run {
 
     /// Returns whether a result of this size is within the budget of its step, its parents' steps and the run.
     pub fn is_within_budget(&self, unit: Unit, size: usize) -> bool {
-        self.largest_step_around(unit) + size <= MAX_OUTPUT_BYTES && self.bytes + size <= RUN_BUDGET_BYTES
+        let step = self.step(unit);
+        let unfinished = step.unstarted_count() + step.live_units.len();
+        let leaves_room = step.bytes + size + unfinished * REFERENCE_BYTES <= MAX_STEP_BYTES;
+        leaves_room && self.largest_step_around(unit) + size <= MAX_OUTPUT_BYTES && self.bytes + size <= RUN_BUDGET_BYTES
     }
 
     /// Returns whether a memoized result of this size fits. The budget is exceeded by half rather than run a step again.

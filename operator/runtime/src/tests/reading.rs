@@ -8,7 +8,7 @@ use super::{
     servers::{cluster, storage_at},
     with_timeout, write_history,
 };
-use crate::retry_with_deadline;
+use crate::{retry_with_deadline, scan::Scan};
 
 /// Returns record sizes: enough small ones that the `large` ones after them are read through a consumer.
 fn long_history(large: usize) -> Vec<usize> {
@@ -86,4 +86,29 @@ async fn a_read_resumes_where_its_connection_broke() {
     let entries = with_timeout(storage_at(link.port, 1).await.history.read_run(&run)).await.unwrap();
 
     assert!(entries.iter().map(|entry| entry.index).eq(0..sizes.len() as u64));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_pass_finds_whole_histories_and_leaves_those_that_began_before_it() {
+    let server = Server::start().await;
+    let storage = storage_at(server.port, 1).await;
+    let runs: Vec<_> = (0..80).map(run_id).collect();
+    let [.., begun_earlier, _without_history] = &runs[..] else { panic!() };
+    write_history(&storage, begun_earlier, &[10]).await;
+    for (number, run) in runs[..78].iter().enumerate() {
+        // One record needs several messages.
+        write_history(&storage, run, &[10, if number == 30 { 1_200_000 } else { 10 }]).await;
+    }
+    let later_record =
+        serde_json::json!({"format": 1, "entries": [{"index": 1, "at": crate::now(), "event": "paused"}]});
+    let subject = limpet_protocol::subjects::history(begun_earlier);
+    storage.nats.jetstream.publish(subject, later_record.to_string().into()).await.unwrap().await.unwrap();
+
+    let mut scan = with_timeout(Scan::of(&storage.history.0, &runs)).await;
+
+    for run in &runs[..78] {
+        assert_eq!(scan.take(run), Some(storage.history.read_run(run).await.unwrap()));
+    }
+    assert!(runs[78..].iter().all(|run| scan.take(run).is_none()));
+    assert_eq!(storage.history.read_run(begun_earlier).await.unwrap().len(), 2);
 }
