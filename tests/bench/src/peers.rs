@@ -21,7 +21,11 @@ pub async fn measure(script: &str, arguments: &[&str]) -> anyhow::Result<f64> {
     let mut command = Command::new("unshare");
     command.args(["--map-root-user", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]);
     command.args(["sh", "-c", r#"ip link set lo up && timeout 900 "$@""#, "-", &python, &format!("{SOURCE}/{script}")]);
-    command.args(arguments).env("HOME", temporary.path()).env("RAY_TMPDIR", temporary.path()).env("RAY_USAGE_STATS_ENABLED", "0");
+    command
+        .args(arguments)
+        .env("HOME", temporary.path())
+        .env("RAY_TMPDIR", temporary.path())
+        .env("RAY_USAGE_STATS_ENABLED", "0");
     command.env("PYTHONPATH", format!("{SOURCE}/embedding:{SOURCE}/../../worker-agent/python"));
     command.env("RAY_SERVE_THROUGHPUT_OPTIMIZED", "1");
     last_number(&mut command).await.with_context(|| script.to_owned())

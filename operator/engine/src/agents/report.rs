@@ -95,7 +95,7 @@ pub fn on_report(
 /// Keeps later batches smaller if an item is about to be recorded as lost, although its pod is still there. Its batch
 /// may have been too large for the memory of the handler or of the container.
 pub fn shrink_after_loss(scheduler: &mut Scheduler, run: &Run, number: u32, is_suspect: bool, now: Timestamp) {
-    let Some(RunningAttempt { attempt, .. }) = run.running.get(&number) else { return };
+    let Some(RunningAttempt { attempt, .. }) = run.running.get(&number).map(Box::as_ref) else { return };
     if let (Some(batch), Some(task)) = (attempt.batch, run.task_name(attempt.unit))
         && let Some(worker) = scheduler.worker_mut(&attempt.worker_id)
         && worker.has_pod_of(attempt)

@@ -139,13 +139,13 @@ pub struct Claim {
     pub(super) sticky_keys: BTreeSet<Arc<str>>,
 }
 
-/// The claims of one run, by worker and group.
-pub type RunClaims = BTreeMap<(WorkerKey, Option<GroupId>), Claim>;
+/// What tells the claims of one run apart: the worker and the group.
+pub type Place = (WorkerKey, Option<GroupId>);
 
 impl Claim {
-    pub(super) fn all_of<'a>(run: &'a Run) -> RunClaims {
+    pub(super) fn all_of<'a>(run: &'a Run) -> BTreeMap<Place, Self> {
         let key = |name| WorkerKey::new(run.namespace(), name);
-        let mut claims = RunClaims::new();
+        let mut claims = BTreeMap::<Place, Self>::new();
         for (&group, binding) in &run.bindings {
             let graph = run.graph(group.leader());
             let claim = claims.entry((key(&binding.location.worker), Some(group))).or_default();
@@ -161,7 +161,7 @@ impl Claim {
         let place_of = |running: &'a RunningAttempt| {
             (&running.attempt.location.worker, run.frame(running.attempt.unit.frame).group)
         };
-        let mut attempts = run.running.values().peekable();
+        let mut attempts = run.running.values().map(Box::as_ref).peekable();
         while let Some(place @ (worker, group)) = attempts.peek().copied().map(place_of) {
             let claim = claims.entry((key(worker), group)).or_default();
             while let Some(running) = attempts.next_if(|running| place_of(running) == place) {

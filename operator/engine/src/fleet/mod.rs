@@ -35,7 +35,7 @@ pub use self::{
     obstacle::Obstacle,
     worker::{HEARTBEAT_TIMEOUT_PULSES, Requester, Worker, WorkerView},
 };
-use self::{claims::RunClaims, load::Load};
+use self::{claims::Place, load::Load};
 use crate::{history::GroupId, index::Index, run::Run};
 
 #[derive(Debug, Default)]
@@ -44,8 +44,8 @@ pub struct Fleet {
     keys_by_id: BTreeMap<WorkerId, WorkerKey>,
     /// These are kept apart from the workers, because a hard run's claim remains while its worker is gone.
     claims: BTreeMap<WorkerKey, BTreeMap<Claimant, Claim>>,
-    /// The same claims, for the runs that have any.
-    claims_by_run: BTreeMap<RunId, RunClaims>,
+    /// Where those claims are, for the runs that have any.
+    places_by_run: BTreeMap<RunId, Vec<Place>>,
     /// The workers that are ready and have a free slot.
     free: BTreeSet<WorkerKey>,
     /// The workers that have a batch.
@@ -160,17 +160,22 @@ impl Fleet {
 
     /// Updates a run's claims to match its state. Returns the workers that must be refreshed.
     pub fn sync_run(&mut self, run: &Run) -> BTreeSet<WorkerKey> {
-        let old = self.claims_by_run.remove(run.id()).unwrap_or_default();
-        let new = Claim::all_of(run);
+        let old_places = self.places_by_run.remove(run.id()).unwrap_or_default();
+        let mut claims = Claim::all_of(run);
+        let mut places = Vec::with_capacity(claims.len());
+        places.extend(claims.keys().cloned());
         let mut changed = BTreeSet::new();
-        for entry @ (key, group) in old.keys().chain(new.keys()) {
-            if old.get(entry) != new.get(entry) {
-                self.set_claim(key, Claimant { run: run.id().clone(), group: *group }, new.get(entry).cloned());
+        let vacated = old_places.iter().filter(|place| places.binary_search(place).is_err());
+        for place @ (key, group) in vacated.chain(&places) {
+            let claimant = Claimant { run: run.id().clone(), group: *group };
+            let claim = claims.remove(place);
+            if self.claim(key, &claimant) != claim.as_ref() {
+                self.set_claim(key, claimant, claim);
                 changed.insert(key.clone());
             }
         }
-        if !new.is_empty() {
-            self.claims_by_run.insert(run.id().clone(), new);
+        if !places.is_empty() {
+            self.places_by_run.insert(run.id().clone(), places);
         }
         changed
     }

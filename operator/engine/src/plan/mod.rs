@@ -48,8 +48,6 @@ pub struct Plan {
     pub(crate) stores_files: bool,
     pub(crate) idempotency_key: Option<String>,
     pub(crate) ttl: Option<time::Duration>,
-    /// The value of `${workflow}` until the run's outcome is decided.
-    pub(crate) workflow_variable: Value,
 }
 
 /// A run has only one plan, so plans are equal if their runs are.
@@ -81,14 +79,7 @@ impl Plan {
     ) -> Result<Self, FieldError> {
         purpose.check(|| check_run(spec, templates))?;
 
-        let workflow_variable = json!({
-            "name": header.name,
-            "namespace": header.namespace,
-            "uid": header.id,
-            "phase": "Running",
-            "reason": "",
-            "message": "",
-        });
+        let workflow_variable = workflow_variable(&header);
         let known = Scope { params: Some(&spec.params), steps: None, variables: &[("workflow", &workflow_variable)] };
         let names: Vec<&str> = templates.keys().map(String::as_str).collect();
         let mut graphs = vec![Graph::compile(spec, Some(known), &names, purpose)?];
@@ -116,7 +107,6 @@ impl Plan {
             stores_files: graphs.iter().any(Graph::stores_files),
             idempotency_key,
             graphs,
-            workflow_variable,
             header,
         })
     }
@@ -144,6 +134,18 @@ impl Plan {
     pub(crate) fn event_names(&self) -> impl Iterator<Item = &str> {
         self.graphs.iter().flat_map(|graph| &graph.steps).filter_map(StepPlan::event_name)
     }
+}
+
+/// Returns the value of `${workflow}` until the run's outcome is decided.
+pub(crate) fn workflow_variable(header: &RunHeader) -> Value {
+    json!({
+        "name": header.name,
+        "namespace": header.namespace,
+        "uid": header.id,
+        "phase": "Running",
+        "reason": "",
+        "message": "",
+    })
 }
 
 /// Evaluates a key that belongs to the whole run. An empty key is no key.

@@ -8,7 +8,7 @@ use crate::{
     fleet::Fleet,
     history::{Attempt, FrameId, GroupId, StepRef},
     plan::Loop,
-    run::{Activity, AttemptStage, Run, RunningAttempt, StepState},
+    run::{Activity, AttemptStage, Run, StepState},
     scheduler::{WaitReason, explain},
     text::clip,
 };
@@ -141,12 +141,12 @@ fn is_shown(artifacts: &Value, budget: &mut Budget) -> bool {
 /// Says in a step's status that it is on a worker without a slot, and why the store holds it back if it does.
 fn show_stage(run: &Run, step: StepRef, fleet: &Fleet, status: &mut StepStatus) {
     let attempts = || run.running.values().filter(|running| StepRef::from(running.attempt.unit) == step);
-    let is_executing = attempts().any(RunningAttempt::holds_slot);
+    let is_executing = attempts().any(|running| running.holds_slot());
     if let Some(cause) = attempts().find_map(|running| explain::hold_of(fleet, run, running)) {
         status.message = Some(cause.into());
         status.phase = if is_executing { status.phase } else { Phase::Waiting };
     } else if let Some(running) = attempts().next().filter(|_| !is_executing) {
-        if attempts().all(RunningAttempt::is_ahead) {
+        if attempts().all(|running| running.is_ahead()) {
             status.phase = Phase::Waiting;
         }
         let activity = match running.stage {

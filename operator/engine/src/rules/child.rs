@@ -9,6 +9,7 @@ use serde_json::Value;
 use super::conclusion::cannot_start;
 use crate::{
     history::{Arguments, Event, Unit},
+    plan::workflow_variable,
     run::{MAX_STEP_BYTES, Run},
 };
 
@@ -41,6 +42,6 @@ fn arguments(run: &Run, unit: Unit) -> Result<Arguments, FieldError> {
     if let Value::Object(given) = given {
         params.extend(given);
     }
-    let arguments = graph.arguments(params, &run.plan.workflow_variable, Some(&run.stored_values));
+    let arguments = graph.arguments(params, &workflow_variable(&run.plan.header), Some(&run.stored_values));
     arguments.map_err(|problem| error(format!("template {}: {problem}", child.template)))
 }

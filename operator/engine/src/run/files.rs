@@ -98,7 +98,9 @@ impl Run {
         let step = self.step(unit);
         let unfinished = step.unstarted_count() + step.live_units.len();
         let leaves_room = step.bytes + size + unfinished * REFERENCE_BYTES <= MAX_STEP_BYTES;
-        leaves_room && self.largest_step_around(unit) + size <= MAX_OUTPUT_BYTES && self.bytes + size <= RUN_BUDGET_BYTES
+        leaves_room
+            && self.largest_step_around(unit) + size <= MAX_OUTPUT_BYTES
+            && self.bytes + size <= RUN_BUDGET_BYTES
     }
 
     /// Returns whether a memoized result of this size fits. The budget is exceeded by half rather than run a step again.

@@ -7,6 +7,9 @@
 //! ```
 //!
 //! [`Run::apply`] is the only way to change a run, and it decides nothing. All other methods are queries.
+//!
+//! Large values in a run's maps are boxed. A `BTreeMap` makes room for eleven values at once, and most of these maps
+//! never hold more than one.
 
 mod apply;
 mod attempt;
@@ -77,9 +80,9 @@ pub struct Run {
     frames: Vec<Frame>,
     /// The frames that have not finished.
     pub live_frames: BTreeSet<FrameId>,
-    pub bindings: BTreeMap<GroupId, Binding>,
+    pub bindings: BTreeMap<GroupId, Box<Binding>>,
     /// The attempts that are on workers, by number.
-    pub running: BTreeMap<u32, RunningAttempt>,
+    pub running: BTreeMap<u32, Box<RunningAttempt>>,
     /// The units that were running when a container was killed, and have not succeeded since.
     pub suspects: BTreeMap<Unit, Suspect>,
     /// The number of the latest attempt, or 0.
@@ -233,12 +236,12 @@ impl Run {
 
     /// Returns the state of a unit that has started and has not finished.
     pub fn unit(&self, unit: Unit) -> Option<&UnitState> {
-        self.step(unit).live_units.get(&unit.index)
+        self.step(unit).live_units.get(&unit.index).map(Box::as_ref)
     }
 
     /// Returns the units of a step that have started and have not finished.
     pub fn live_units(&self, step: StepRef) -> impl Iterator<Item = (Unit, &UnitState)> {
-        self.step(step).live_units.iter().map(move |(index, state)| (step.unit(*index), state))
+        self.step(step).live_units.iter().map(move |(index, state)| (step.unit(*index), state.as_ref()))
     }
 
     /// Returns whether the unit has succeeded before, and must run again to rebuild local state.

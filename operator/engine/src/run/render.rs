@@ -10,7 +10,7 @@ use super::{Frame, Run, Stage};
 use crate::{
     expression::{Scope, Steps, StoredValues, Text},
     history::{Attempt, Ending, StepRef, Unit},
-    plan::{Graph, Loop, Rendered},
+    plan::{Graph, Loop, Rendered, workflow_variable},
 };
 
 /// The value of `${steps}` in one frame.
@@ -43,14 +43,14 @@ impl Run {
     pub fn in_scope<T>(&self, unit: Unit, extra: &[(&str, &Value)], evaluate: impl FnOnce(&Scope<'_>) -> T) -> T {
         let frame = self.frame(unit.frame);
         let step = self.step(unit);
-        let with_outcome = match &frame.stage {
-            Stage::Finalizing(ending) if self.is_finally(unit) => Some(self.workflow_variable_after(ending)),
-            _ => None,
+        let workflow = match &frame.stage {
+            Stage::Finalizing(ending) if self.is_finally(unit) => self.workflow_variable_after(ending),
+            _ => workflow_variable(&self.plan.header),
         };
         let round = Value::from(unit.index);
 
         let mut variables = extra.to_vec();
-        variables.push(("workflow", with_outcome.as_ref().unwrap_or(&self.plan.workflow_variable)));
+        variables.push(("workflow", &workflow));
         if let Some(item) = step.items.as_ref().and_then(|items| items.get(unit.index as usize)) {
             variables.push(("item", item));
         }
@@ -62,7 +62,7 @@ impl Run {
 
     /// Returns the value of `${workflow}` for a `finally` step.
     fn workflow_variable_after(&self, ending: &Ending) -> Value {
-        let mut workflow = self.plan.workflow_variable.clone();
+        let mut workflow = workflow_variable(&self.plan.header);
         workflow["phase"] = ending.phase.to_string().into();
         workflow["reason"] = ending.reason.map(|reason| reason.to_string()).unwrap_or_default().into();
         workflow["message"] = ending.message.clone().unwrap_or_default().into();

@@ -29,7 +29,7 @@ pub struct StepState {
     /// The items before `next_index` that have not started, because a batch took later ones and left them.
     passed_over: BTreeSet<u32>,
     /// The units that have started and have not finished, by index.
-    pub live_units: BTreeMap<u32, UnitState>,
+    pub live_units: BTreeMap<u32, Box<UnitState>>,
     pub finished_units: u32,
     /// One output for each item, until all have finished.
     item_outputs: Vec<Value>,
@@ -205,7 +205,7 @@ impl StepState {
         self.mark_started(index);
         // After a restart of the group, the attempts of a step with no loop keep counting.
         let attempts = if matches!(plan.looping, Loop::Once) { self.attempts } else { 0 };
-        self.live_units.entry(index).or_insert_with(|| UnitState { attempts, ..UnitState::default() })
+        self.live_units.entry(index).or_insert_with(|| Box::new(UnitState { attempts, ..UnitState::default() }))
     }
 
     /// Finishes one unit, and the step if that was its last. A failed item ends the step unless `continue_on_error`.

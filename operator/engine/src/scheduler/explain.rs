@@ -52,7 +52,7 @@ pub fn wait_reason(
             return Some(reason);
         }
     }
-    if run.running.values().any(RunningAttempt::holds_slot) {
+    if run.running.values().any(|running| running.holds_slot()) {
         return None;
     }
     if let Some(running) = run.running.values().find(|running| running.is_ahead()) {

@@ -27,9 +27,9 @@ impl Teardown {
             |running: &RunningAttempt| (Arc::clone(&running.attempt), stopping_attempt(run, running, limits));
         let mut teardown = Self::default();
         if let Event::AttemptLost { attempt, .. } | Event::AttemptWithdrawn { attempt } = event {
-            teardown.attempts.extend(run.running.get(attempt).map(stopping));
+            teardown.attempts.extend(run.running.get(attempt).map(Box::as_ref).map(stopping));
         } else if ends_frames || matches!(event, Event::Concluded { .. }) {
-            teardown.attempts.extend(run.running.values().map(stopping));
+            teardown.attempts.extend(run.running.values().map(Box::as_ref).map(stopping));
         }
         if ends_frames || matches!(event, Event::Unbound { .. }) {
             for binding in run.bindings.values() {

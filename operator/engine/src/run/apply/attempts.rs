@@ -41,20 +41,18 @@ impl Run {
         }
         let is_ahead = attempt.batch.is_some_and(|batch| batch.is_ahead);
         let stage = if is_ahead { AttemptStage::Ahead } else { AttemptStage::Started };
-        self.running.insert(
-            attempt.number,
-            RunningAttempt {
-                attempt,
-                started_at: at,
-                group,
-                frame,
-                stage,
-                memo_key,
-                checkpoint_sequence: None,
-                checkpoint_count: 0,
-                is_alone,
-            },
-        );
+        let running = RunningAttempt {
+            attempt,
+            started_at: at,
+            group,
+            frame,
+            stage,
+            memo_key,
+            checkpoint_sequence: None,
+            checkpoint_count: 0,
+            is_alone,
+        };
+        self.running.insert(running.attempt.number, Box::new(running));
     }
 
     pub(super) fn start_batch(&mut self, at: Timestamp, batch: BatchId) {
@@ -65,7 +63,7 @@ impl Run {
     }
 
     fn running_mut(&mut self, number: u32) -> Result<&mut RunningAttempt, ApplyError> {
-        self.running.get_mut(&number).ok_or(ApplyError::UnknownAttempt(number))
+        self.running.get_mut(&number).map(Box::as_mut).ok_or(ApplyError::UnknownAttempt(number))
     }
 
     pub(super) fn enter_stage(&mut self, number: u32, stage: AttemptStage) -> Applied {
@@ -116,7 +114,7 @@ impl Run {
         if let Some(suspect) = self.suspects.get_mut(&finished.attempt.unit) {
             suspect.since = at;
         }
-        Ok(finished)
+        Ok(*finished)
     }
 
     pub(super) fn record_success(

@@ -17,7 +17,7 @@ impl Run {
     pub(super) fn bind(&mut self, at: Timestamp, group: GroupId, location: Location, gpus: Option<Gpus>) {
         let id = self.next_binding_id();
         let binding = Binding { id, location, gpus, last_used: at, has_started: false, has_progressed: false };
-        self.bindings.insert(group, binding);
+        self.bindings.insert(group, Box::new(binding));
         self.local_state_mut(group).was_bound = true;
     }
 
@@ -50,7 +50,7 @@ impl Run {
         let replays = self.local_state_mut(group).accept_loss(lost, replay);
         for Replayable { unit, attempts, .. } in replays {
             let state = UnitState { attempts, is_replay: true, ..UnitState::default() };
-            self.step_mut(unit).live_units.entry(unit.index).or_insert(state);
+            self.step_mut(unit).live_units.entry(unit.index).or_insert(Box::new(state));
         }
     }
 

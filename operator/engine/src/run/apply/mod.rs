@@ -165,7 +165,7 @@ impl Run {
     }
 
     fn unit_mut(&mut self, unit: Unit) -> Option<&mut UnitState> {
-        self.step_mut(unit).live_units.get_mut(&unit.index)
+        self.step_mut(unit).live_units.get_mut(&unit.index).map(Box::as_mut)
     }
 
     fn local_state_mut(&mut self, group: GroupId) -> &mut LocalState {

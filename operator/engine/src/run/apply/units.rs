@@ -85,7 +85,7 @@ impl Run {
         step.finished_units += 1;
         step.next_index = unit.index + 2;
         let activity = Activity::Idle { not_before: at + delay };
-        step.live_units.insert(unit.index + 1, UnitState { activity, ..UnitState::default() });
+        step.live_units.insert(unit.index + 1, Box::new(UnitState { activity, ..UnitState::default() }));
         Ok(())
     }
 

@@ -84,7 +84,7 @@ pub fn items_of<'a>(
     runs.dedup();
     let runs = runs.into_iter().filter_map(|id| snapshot.runs.get(id));
     runs.flat_map(move |run| {
-        run.running.values().filter(move |running| running.is_in(batch)).map(move |running| (&**run, running))
+        run.running.values().filter(move |running| running.is_in(batch)).map(move |running| (&**run, &**running))
     })
 }
 
