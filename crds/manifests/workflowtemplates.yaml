@@ -68,6 +68,20 @@ spec:
                 - key
                 - limit
                 type: object
+              fairnessKey:
+                description: >-
+                  Whose run this is, such as ${params.team}. Waiting steps of equal priority take
+                  turns by the worker time that their keys have used. Runs with no key share one.
+                  At most 253 bytes.
+                type: string
+              fairnessWeight:
+                description: >-
+                  The run's share of worker time when keys take turns, from 0.001 to 1000. With a
+                  weight of 2, its steps count as half as long. Defaults to 1.
+                format: double
+                maximum: 1000.0
+                minimum: 0.001
+                type: number
               finally:
                 description: >-
                   Steps that run in order after all other steps have finished, whatever the
@@ -151,7 +165,7 @@ spec:
                       type: object
                     forEach:
                       description: >-
-                        A list, or a ${…} expression that evaluates to one, of at most 10,000 items.
+                        A list, or a ${…} expression that evaluates to one, of at most 100,000 items.
                         The step runs once for each ${item}, and its output is the list of the items'
                         outputs, in order.
                       x-kubernetes-preserve-unknown-fields: true
@@ -597,7 +611,7 @@ spec:
                       type: object
                     forEach:
                       description: >-
-                        A list, or a ${…} expression that evaluates to one, of at most 10,000 items.
+                        A list, or a ${…} expression that evaluates to one, of at most 100,000 items.
                         The step runs once for each ${item}, and its output is the list of the items'
                         outputs, in order.
                       x-kubernetes-preserve-unknown-fields: true

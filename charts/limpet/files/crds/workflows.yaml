@@ -110,6 +110,20 @@ spec:
                 - key
                 - limit
                 type: object
+              fairnessKey:
+                description: >-
+                  Whose run this is, such as ${params.team}. Waiting steps of equal priority take
+                  turns by the worker time that their keys have used. Runs with no key share one.
+                  At most 253 bytes.
+                type: string
+              fairnessWeight:
+                description: >-
+                  The run's share of worker time when keys take turns, from 0.001 to 1000. With a
+                  weight of 2, its steps count as half as long. Defaults to 1.
+                format: double
+                maximum: 1000.0
+                minimum: 0.001
+                type: number
               finally:
                 description: >-
                   Steps that run in order after all other steps have finished, whatever the
@@ -193,7 +207,7 @@ spec:
                       type: object
                     forEach:
                       description: >-
-                        A list, or a ${…} expression that evaluates to one, of at most 10,000 items.
+                        A list, or a ${…} expression that evaluates to one, of at most 100,000 items.
                         The step runs once for each ${item}, and its output is the list of the items'
                         outputs, in order.
                       x-kubernetes-preserve-unknown-fields: true
@@ -675,7 +689,7 @@ spec:
                       type: object
                     forEach:
                       description: >-
-                        A list, or a ${…} expression that evaluates to one, of at most 10,000 items.
+                        A list, or a ${…} expression that evaluates to one, of at most 100,000 items.
                         The step runs once for each ${item}, and its output is the list of the items'
                         outputs, in order.
                       x-kubernetes-preserve-unknown-fields: true
@@ -1037,6 +1051,16 @@ spec:
               rule: >-
                 has(self.concurrency) == has(oldSelf.concurrency) && (!has(self.concurrency) ||
                 self.concurrency == oldSelf.concurrency)
+            - fieldPath: .fairnessKey
+              message: only cancel, paused, approvals, signals can be changed
+              rule: >-
+                has(self.fairnessKey) == has(oldSelf.fairnessKey) && (!has(self.fairnessKey) ||
+                self.fairnessKey == oldSelf.fairnessKey)
+            - fieldPath: .fairnessWeight
+              message: only cancel, paused, approvals, signals can be changed
+              rule: >-
+                has(self.fairnessWeight) == has(oldSelf.fairnessWeight) &&
+                (!has(self.fairnessWeight) || self.fairnessWeight == oldSelf.fairnessWeight)
             - fieldPath: .finally
               message: only cancel, paused, approvals, signals can be changed
               rule: >-
