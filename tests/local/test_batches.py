@@ -4,11 +4,15 @@ import sys
 
 import pytest
 
-from manifests import SUPPORT, chain, pool, pool_of, task, workflow
+from manifests import SUPPORT, chain, pool, pool_of, script, task, workflow
 
 
 def batch_pool(size=4, wait=0, **spec):
     return pool_of("batch_handler.py", env={"BATCH_SIZE": str(size), "BATCH_WAIT": str(wait)}, **spec)
+
+
+def bare_pool(**spec):
+    return pool(handler={"command": [sys.executable, str(SUPPORT / "bare_handler.py")]}, **spec)
 
 
 def label_all(values, model="m", name="label", **fields):
@@ -133,7 +137,15 @@ def test_an_item_times_out_by_itself(local):
     result = local.run(batch_pool(), single("hang", "hang", timeout="1s"), single("other", "other"), code=1)
     assert result.message("hang") == "step label failed: the step's timeout of 1s passed"
     assert (result.output("label", "other"), result.step("label", "other")["attempts"]) == ("m:other", 1)
-    assert calls(local) == [["hang", "other"], ["other"]]
+    assert calls(local) == [["hang", "other"], ["hang"], ["other"]]
+
+
+def test_an_item_does_not_time_out_because_of_another(local):
+    local.start(batch_pool(), single("quick", "quick", timeout="2s"), single("slow", "await go"))
+    local.wait_for_phase("quick", "Succeeded")
+    local.mark("go")
+    assert local.finish().step("label", "quick")["attempts"] == 1
+    assert calls(local) == [["quick", "await go"], ["quick"], ["await go"]]
 
 
 def test_when_all_timeouts_pass_together_only_the_item_that_hangs_fails(local):
@@ -211,6 +223,45 @@ def test_large_results_are_stored_together_and_stay_with_their_items(local):
     assert result.output("starts") == list(map(str, range(80)))
 
 
+def test_equal_files_share_a_batch_and_each_item_can_pass_its_own_on(local):
+    makes = [script(name, "printf weights > model", artifacts={"file": "model"}) for name in "ab"]
+    passes = [
+        task(f"pass-{name}", "pass_on", {"file": f"${{steps.{name}.artifacts.file}}", "number": "${item}"})
+        | {"forEach": [1, 2], "dependsOn": ["a", "b"]}
+        for name in "ab"
+    ]
+    both = "${steps['pass-a'].output + steps['pass-b'].output}"
+    read = task("read", "read", "${item}", forEach=both, dependsOn=["pass-a", "pass-b"])
+    result = local.run(batch_pool(), workflow(*makes, *passes, read))
+    assert result.output("read") == ["weights"] * 4
+    assert calls(local) == [[1, 2, 1, 2]]
+
+
+def test_inputs_that_are_in_the_store_keep_their_own_by_values(local):
+    make = task("make", "large_input", {"model": "${item}"}, forEach=["a", "b"])
+    use = task("use", "model_of", "${item}", forEach="${steps.make.output}")
+    assert local.run(batch_pool(), workflow(*chain(make, use))).output("use") == ["a", "b"]
+
+
+def test_the_second_half_of_a_split_batch_does_not_overwrite_the_files_of_the_first(local):
+    values = list("abcdefgh")
+    write = task("write", "overwrite", {"value": "${item}"}, forEach=values)
+    read = task("read", "letters", {"files": "${steps.write.output}"})
+    assert local.run(batch_pool(size=8), workflow(*chain(write, read), sticky="soft")).output("read") == values
+
+
+def test_a_split_does_not_hide_a_change_of_state_from_memoize(local):
+    def run(name, values, **spec):
+        step = task("only", "remember", {"value": "${item}"}, forEach=values, memoize={"maxAge": "1h", "key": "v1"})
+        return workflow(step, name=name, sticky="soft", **spec)
+
+    local.start(batch_pool(size=2, wait=2), run("first", [1, 2]), run("again", [1], paused=True))
+    local.wait_for_phase("first", "Succeeded")
+    local.tell("resume", "again")
+    local.finish()
+    assert calls(local) == [[1, 2], [1], [2], [1]]
+
+
 def test_a_stateless_pool_batches_only_within_a_run(local):
     runs = [workflow(label_all([1, 2]), name=name) for name in "ab"]
     local.run(batch_pool(state="reset"), *runs)
@@ -219,19 +270,41 @@ def test_a_stateless_pool_batches_only_within_a_run(local):
 
 
 def test_a_handler_in_another_language_needs_only_the_documented_messages(local):
-    handler = {"command": [sys.executable, str(SUPPORT / "bare_handler.py")]}
     good = task("good", "lengths", {"text": "${item}"}, forEach=["a", "bb", "ccc"])
     mixed = task("mixed", "lengths", {"text": "${item}"}, forEach=["a", ""], continueOnError=True)
     dropped = task("dropped", "lengths", {"text": "${item}"}, forEach=["a", "drop"])
-    result = local.run(pool(handler=handler), workflow(*chain(good, mixed, dropped)), code=1)
+    result = local.run(bare_pool(), workflow(*chain(good, mixed, dropped)), code=1)
     assert result.output("good") == [[1, 3], [2, 3], [3, 3]]
     assert result.output("mixed") == [[1, 2], None]
     assert result.step("mixed")["message"] == "step mixed.1 failed: there is no text"
     assert result.message().endswith("the task must return one result for each item, but returned 1 for 2")
 
 
-def test_invalid_batch_settings_keep_the_worker_from_starting(local):
-    handler = {"command": [sys.executable, str(SUPPORT / "bare_handler.py")]}
-    local.start(pool(handler=handler, env={"BATCH_SIZE": "0"}), workflow(task("only", "lengths")))
-    local.wait_for_text("invalid batches for the task lengths: size must be from 1 to 2048, not 0")
+@pytest.mark.parametrize(
+    ("text", "problem"), [("bare", "has neither output nor error"), ("reverse", "are not in the order of the items")]
+)
+def test_results_in_the_wrong_form_fail_their_items(local, text, problem):
+    step = task("wrong", "lengths", {"text": "${item}"}, forEach=["a", text])
+    assert local.run(bare_pool(), workflow(step), code=1).message().endswith(problem)
+
+
+@pytest.mark.parametrize(("text", "problem"), [("shout", "an event was not sent"), ("stall", "timeout of 2s passed")])
+def test_an_item_that_is_stopped_for_its_own_fault_fails_alone(local, text, problem):
+    good = workflow(task("only", "lengths", {"text": "a"}), name="good")
+    bad = workflow(task("only", "lengths", {"text": text}, timeout="2s"), name="bad")
+    result = local.run(bare_pool(), good, bad, code=1)
+    assert result.output("only", "good") == [1, 1]
+    assert problem in result.message("bad")
+
+
+@pytest.mark.parametrize(
+    ("env", "problem"),
+    [
+        ({"BATCH_SIZE": "0"}, "invalid batches for the task lengths: size must be from 1 to 2048, not 0"),
+        ({"BATCH_TASK": "lenghts"}, "announced batches for lenghts, which is not one of its tasks"),
+    ],
+)
+def test_invalid_batch_settings_keep_the_worker_from_starting(local, env, problem):
+    local.start(bare_pool(env=env), workflow(task("only", "lengths")))
+    local.wait_for_text(problem)
     local.interrupt()

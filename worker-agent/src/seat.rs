@@ -32,6 +32,8 @@ pub enum Note {
     Joined(Member),
     /// An item will never join.
     Absent,
+    /// An item that had joined has ended, and has copied its files.
+    Left,
     /// The item with this id no longer wants its result.
     GaveUp(u64),
 }
@@ -48,6 +50,8 @@ pub struct Member {
     /// Whether it has files to copy after its task, which it must do before the slot is used again.
     pub keeps_slot: bool,
     pub has_given_up: bool,
+    /// Whether it has been in a call that gave it no result.
+    pub is_repeated: bool,
     pub messages: mpsc::UnboundedSender<FromHandler>,
 }
 
@@ -72,9 +76,7 @@ impl Seat {
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        if !self.has_joined {
-            let _ = self.notes.send(Note::Absent);
-        }
+        let _ = self.notes.send(if self.has_joined { Note::Left } else { Note::Absent });
     }
 }
 

@@ -122,7 +122,7 @@ mod tests {
         let shared_entries = [SharedEntry::EventCursor(1), SharedEntry::EventCursor(2)];
         assert_eq!(unpack(&pack(&shared_entries, &[])[0].payload).unwrap().shared_entries, shared_entries);
         assert!(unpack(b"{\"format\":1,\"entr").is_err_and(|error| matches!(error, RecordError::Damaged(_))));
-        assert_eq!(unpack(br#"{"format":3,"events":[]}"#), Err(RecordError::NewerFormat(3)));
+        assert_eq!(unpack(br#"{"format":4,"events":[]}"#), Err(RecordError::NewerFormat(4)));
     }
 
     #[test]

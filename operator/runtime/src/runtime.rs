@@ -370,7 +370,13 @@ impl Runtime {
             };
             match acknowledgements.iter_mut().find(has_room).filter(|_| may_go_with_receipt) {
                 Some(acknowledgement) => acknowledgement.receipt.orders.push(order),
-                None => self.storage.nats.publish_best_effort(subjects::order(&worker, &order).into(), payload).await,
+                None => {
+                    // Later orders stay behind this one, so that a task cannot overtake the release of what it needs.
+                    for acknowledgement in acknowledgements.iter_mut().filter(|it| it.worker == worker) {
+                        acknowledgement.takes_orders = false;
+                    }
+                    self.storage.nats.publish_best_effort(subjects::order(&worker, &order).into(), payload).await;
+                }
             }
         }
         for Acknowledgement { reply, receipt, .. } in acknowledgements {

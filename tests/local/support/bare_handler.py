@@ -6,10 +6,29 @@ import socket
 
 connection = socket.socket(socket.AF_UNIX)
 connection.connect(os.environ["LIMPET_SOCKET"])
+lines = connection.makefile()
 
 
 def send(**message):
     connection.sendall(json.dumps(message).encode() + b"\n")
+
+
+def answer(request):
+    """Answers a batch. An item's text can ask for a mistake."""
+    items = request["items"]
+    texts = [item["input"]["text"] for item in items]
+    if "shout" in texts:
+        send(type="emit", id=items[texts.index("shout")]["id"], name="not a name", data=None)
+        send(type="error", id=request["id"], message="too loud")
+    elif "stall" in texts:
+        assert json.loads(next(lines))["type"] == "cancel"
+        send(type="results", id=request["id"], results=[{"error": "cancelled"}] * len(items))
+    elif "bare" in texts:
+        send(type="results", id=request["id"], results=[{"score": 1}] * len(items))
+    elif "reverse" in texts:
+        send(type="results", id=request["id"], results=[{"id": item["id"], "output": 1} for item in items[::-1]])
+    else:
+        send(type="results", id=request["id"], results=lengths(items))
 
 
 def lengths(items):
@@ -21,12 +40,12 @@ send(
     type="ready",
     protocol=int(os.environ.get("PROTOCOL", "1")),
     tasks=["describe", "mumble", "refuse", "lengths"],
-    batches={"lengths": {"size": int(os.environ.get("BATCH_SIZE", "8"))}},
+    batches={os.environ.get("BATCH_TASK", "lengths"): {"size": int(os.environ.get("BATCH_SIZE", "8"))}},
 )
-for line in connection.makefile():
+for line in lines:
     request = json.loads(line)
     if request["type"] == "batch":
-        send(type="results", id=request["id"], results=lengths(request["items"]))
+        answer(request)
     if request["type"] != "run":
         continue
     if request["task"] == "describe":

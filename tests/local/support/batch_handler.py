@@ -81,6 +81,47 @@ def read(ctx, file):
     return [path.read_text() for path in file]
 
 
+@limpet.batch(size=SIZE, by=["file"])
+def pass_on(ctx, file, number):
+    journal.note("call", values=number)
+    return [{"file": file} if one % 2 else {"file": limpet.Artifact(file)} for one in number]
+
+
+@limpet.batch(size=SIZE)
+def overwrite(ctx, value):
+    """Writes to the same paths in each call, and takes only two items."""
+    if len(value) > 2:
+        raise ValueError("too many")
+    for position, one in enumerate(value):
+        (ctx.items[position].workspace / f"{position}.txt").write_text(one * (4 << 20))
+    return [limpet.Artifact(f"{position}.txt") for position in range(len(value))]
+
+
+@limpet.task
+def letters(ctx, files):
+    return ["".join(set(file.read_text())) for file in files]
+
+
+@limpet.batch(size=SIZE)
+def remember(ctx, value):
+    """Sets the same state in each call, and takes only one item."""
+    journal.note("call", values=value)
+    ctx.items[0].state["seen"] = True
+    if len(value) > 1:
+        raise ValueError("too many")
+    return value
+
+
+@limpet.task
+def large_input(ctx, model):
+    return {"model": model, "value": "." * (17 << 20)}
+
+
+@limpet.batch(size=SIZE, by=["model"])
+def model_of(ctx, model, value):
+    return [model] * len(value)
+
+
 @limpet.batch(size=SIZE)
 def pad(ctx, number):
     return [str(one).ljust(300_000, ".") for one in number]

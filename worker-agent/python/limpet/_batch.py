@@ -25,15 +25,18 @@ class BatchCall(TaskCall):
         context = BatchContext(**items[0].fields)
         context._cache_client = self._cache_client
         context._make_items = lambda: [item.context() for item in items]
-        arguments = _registry.batches[self.task_name].arguments.of([item.take_input() for item in items])
+        parameters = _registry.batches[self.task_name].arguments
+        inputs = [item.take_input() for item in items]
+        own_paths = parameters.own_paths(inputs)
+        arguments = parameters.of(inputs)
         returned = _loop.resolve(_registry.tasks[self.task_name](context, **arguments), handle)
 
         limit = limit_from_env("LIMPET_MAX_OUTPUT_BYTES")
         results = _as_list(returned, len(items))
-        encoded = [self._encode(item, result, limit) for item, result in zip(items, results)]
+        encoded = [self._encode(item, result, paths, limit) for item, result, paths in zip(items, results, own_paths)]
         return {"type": "results"}, {"results": b"[%b]" % b",".join(encoded)}
 
-    def _encode(self, item: Item, result: object, limit: int) -> bytes:
+    def _encode(self, item: Item, result: object, own_paths: list[tuple[str, str]], limit: int) -> bytes:
         """Return one entry of the ``results`` message. An output that cannot be encoded fails only its own item."""
         if isinstance(result, BaseException):
             return self._encode_failure(item, result)
@@ -41,6 +44,9 @@ class BatchCall(TaskCall):
             fields, output = item.encode_result(result, limit)
         except Fatal as error:
             return self._encode_failure(item, error.with_traceback(None))
+        # The task got the first item's copy of a shared file. A path stands for a file only in its own item's output.
+        for shared, own in own_paths:
+            output = output.replace(dumps(shared)[1:-1], dumps(own)[1:-1])
         if not fields:
             return b'{"output":%b}' % output
         return b'%b,"output":%b}' % (dumps(fields)[:-1], output)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Callable
 
 from ._errors import Fatal
@@ -40,6 +40,13 @@ class BatchArguments:
             arguments[name] = values[0] if name in self._by else values
         return arguments
 
+    def own_paths(self, inputs: list[Any]) -> list[list[tuple[str, str]]]:
+        """Return, for each item, the paths in the ``by`` arguments, each with the path of the item's own copy."""
+        shared = [
+            {name: row[name] for name in self._by if name in row} if isinstance(row, dict) else {} for row in inputs
+        ]
+        return [list(_differences(shared[0], own)) for own in shared]
+
     def _name(self, task_input: object) -> dict[str, Any]:
         """Return an input that is no object as one, with the name of the first parameter that gets a list."""
         if task_input is None:
@@ -47,3 +54,17 @@ class BatchArguments:
         if self._first_list is None:
             raise Fatal("the step's input is not an object, and the task has no parameter outside `by` to take it")
         return {self._first_list: task_input}
+
+
+def _differences(first: Any, other: Any) -> Iterator[tuple[str, str]]:
+    """Yield the parts in which two values of a ``by`` input differ. They are equal but for where their files are."""
+    if first == other:
+        return
+    if isinstance(first, dict) and isinstance(other, dict):
+        for key in first.keys() & other.keys():
+            yield from _differences(first[key], other[key])
+    elif isinstance(first, list) and isinstance(other, list):
+        for pair in zip(first, other):
+            yield from _differences(*pair)
+    else:
+        yield str(first), str(other)

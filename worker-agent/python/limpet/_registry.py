@@ -68,7 +68,7 @@ def task(function: _Task | None = None, *, convert: bool = False) -> _Task | Cal
     return register if function is None else register(function)
 
 
-def batch(*, size: int, by: Sequence[str] = (), wait: float = 0) -> Callable[[_Task], _Task]:
+def batch(size: int, *, by: Sequence[str] | None = None, wait: float = 0) -> Callable[[_Task], _Task]:
     """Register a function, synchronous or async, as a task that takes several steps, of any runs, in one call.
 
     The function receives a `BatchContext`, and then the steps' inputs as keyword arguments. It returns a list or an
@@ -90,7 +90,7 @@ def batch(*, size: int, by: Sequence[str] = (), wait: float = 0) -> Callable[[_T
         raise ValueError(f"size must be a whole number from 1 to {_MAX_BATCH_SIZE}, not {size!r}")
     if not isinstance(wait, (int, float)) or not 0 <= wait <= _MAX_BATCH_WAIT_SECONDS:
         raise ValueError(f"wait must be a number of seconds from 0 to {_MAX_BATCH_WAIT_SECONDS}, not {wait!r}")
-    names = [by] if isinstance(by, str) else list(by)
+    names = [by] if isinstance(by, str) else list(by or ())
 
     def register(function: _Task) -> _Task:
         arguments = BatchArguments(function, names)

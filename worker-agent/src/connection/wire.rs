@@ -8,7 +8,7 @@ use std::{
 use limpet_protocol::{
     Batching, MAX_BATCH_INPUTS, MAX_BATCH_SIZE, MAX_BATCH_WAIT_MS, MAX_JSON_DEPTH, MAX_KEY_BYTES, Outcome, Usage,
 };
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Value, value::RawValue};
 
 use crate::{json::LenientJson, lines::Stream};
@@ -186,11 +186,13 @@ pub enum FromHandler {
 
 /// The result of one item of a batch: the fields of [`FromHandler::Result`], or those of [`FromHandler::Error`].
 #[derive(Debug, Default, Deserialize)]
-#[serde(default)]
+#[serde(default, expecting = "an object with output or error")]
 pub struct ItemResult {
-    output: Value,
+    id: Option<u64>,
+    #[serde(deserialize_with = "present")]
+    output: Option<Value>,
     has_state: bool,
-    state_changed: Option<bool>,
+    pub state_changed: Option<bool>,
     pub artifacts: Vec<String>,
     pub error: Option<String>,
     fatal: bool,
@@ -200,12 +202,24 @@ pub struct ItemResult {
 impl ItemResult {
     /// Returns the message that would have ended the item, had it run by itself.
     pub fn into_message(self, id: u64, usage: Usage) -> FromHandler {
-        let Self { output, has_state, state_changed, artifacts, error, fatal, retry_after } = self;
-        match error {
-            Some(message) => FromHandler::Error { id, message, fatal, retry_after, out_of_memory: false },
-            None => FromHandler::Result { id, output, has_state, state_changed, artifacts, usage, notices: Vec::new() },
+        let Self { id: named, output, has_state, state_changed, artifacts, error, fatal, retry_after } = self;
+        let unreadable = |problem: &str| {
+            FromHandler::Ended(Outcome::failed_permanently(format!("the handler's response cannot be read: {problem}")))
+        };
+        match (error, output) {
+            _ if named.is_some_and(|named| named != id) => unreadable("its results are not in the order of the items"),
+            (Some(message), _) => FromHandler::Error { id, message, fatal, retry_after, out_of_memory: false },
+            (None, Some(output)) => {
+                FromHandler::Result { id, output, has_state, state_changed, artifacts, usage, notices: Vec::new() }
+            }
+            (None, None) => unreadable("the item's result has neither output nor error"),
         }
     }
+}
+
+/// Reads a field that is there, so that null differs from its absence.
+fn present<'de, D: Deserializer<'de>>(field: D) -> Result<Option<Value>, D::Error> {
+    Value::deserialize(field).map(Some)
 }
 
 impl FromHandler {

@@ -177,6 +177,9 @@ async fn wait_for_handshake(
     let mut lines = FramedRead::new(reader, LinesCodec::new_with_max_length(MAX_LINE_BYTES));
     match read_message(&mut lines, "SetupFailed").await? {
         FromHandler::Ready(ready) if ready.protocol == wire::VERSION => {
+            if let Some(task) = ready.batches.keys().find(|task| !ready.tasks.contains(task)) {
+                return Err(failed(format!("announced batches for {task}, which is not one of its tasks")));
+            }
             let mut announced = Announced { tasks: truncate_names(ready.tasks), ..Announced::default() };
             for (task, settings) in ready.batches.into_iter().filter(|(task, _)| announced.tasks.contains(task)) {
                 let invalid = |problem| failed(format!("announced invalid batches for the task {task}: {problem}"));

@@ -94,6 +94,7 @@ pub async fn run_item(attempt: &Attempt<'_>, seat: &mut Seat) -> Outcome {
         log: Arc::clone(attempt.log),
         keeps_slot: task.files.is_some() || task.is_memoized,
         has_given_up: false,
+        is_repeated: false,
         messages,
     });
 
@@ -107,7 +108,7 @@ pub async fn run_item(attempt: &Attempt<'_>, seat: &mut Seat) -> Outcome {
             seat.give_up(id);
             let has_not_started = task_call.wait_until_ended().await == Outcome::Declined;
             // A worker that shuts down has not lost an item that it never started.
-            if has_not_started && outcome != Outcome::Stopped { Outcome::Declined } else { outcome }
+            if has_not_started && matches!(outcome, Outcome::Lost(_)) { Outcome::Declined } else { outcome }
         }
     }
 }

@@ -20,8 +20,6 @@ use crate::{
 
 /// A task that a heartbeat does not list this long after it was sent is taken to be lost.
 const RESEND_AFTER: Duration = Duration::from_secs(1);
-/// The bandwidth that is assumed for a task in transit, so that copies of a large one do not pile up on a slow link.
-const SLOW_BYTES_PER_SECOND: f64 = 1e6;
 /// For how long after a resend all orders to a worker go through its queue. A queue that stalls causes more resends.
 const IN_ORDER_PERIOD: Duration = Duration::from_secs(10);
 
@@ -35,10 +33,9 @@ pub fn check_size(worker: &Worker, run: &Run, unit: Unit, work: Rendered) -> Res
     Ok(work)
 }
 
-/// Returns the task of an attempt, and delays any resend to the worker until it can have arrived.
+/// Returns the task of an attempt, and delays any resend of it until it can have arrived.
 pub fn task_to_send(worker: &mut Worker, run: &Run, attempt: &Attempt, work: Rendered, now: Timestamp) -> Task {
-    let transit = Duration::from_secs_f64(work.size as f64 / SLOW_BYTES_PER_SECOND);
-    worker.receiving_until = worker.receiving_until.max(now) + transit;
+    worker.in_transit.add(run.token(attempt.number), work.size, now);
     run.task(attempt, work)
 }
 
@@ -86,7 +83,7 @@ pub fn resend_starts(runs: &Runs, worker: &Worker) -> Vec<(WorkerId, Order)> {
 
 fn missing_attempts<'a>(runs: &'a Runs, fleet: &Fleet, id: &WorkerId, now: Timestamp) -> Vec<(&'a Run, &'a Attempt)> {
     let mut missing = Vec::new();
-    let Some(worker) = fleet.by_id(id).filter(|worker| worker.receiving_until <= now) else { return missing };
+    let Some(worker) = fleet.by_id(id) else { return missing };
     let Some(heartbeat) = &worker.heartbeat else { return missing };
     let listed: BTreeSet<_> = heartbeat.running.iter().chain(&heartbeat.finished).collect();
     let busy_claims = fleet.claims_on(&worker.facts.key).filter(|(_, claim)| claim.has_attempts());
@@ -97,8 +94,8 @@ fn missing_attempts<'a>(runs: &'a Runs, fleet: &Fleet, id: &WorkerId, now: Times
         };
         for running in run.running.values().filter(|running| running.attempt.worker_id == *id) {
             let token = run.token(running.attempt.number);
-            let is_listed = listed.contains(&token);
-            if worker.has_agent_of(&running.attempt) && !is_listed && running.started_at + RESEND_AFTER <= now {
+            let is_missing = !listed.contains(&token) && !worker.in_transit.contains(&token);
+            if worker.has_agent_of(&running.attempt) && is_missing && running.started_at + RESEND_AFTER <= now {
                 missing.push((&**run, &*running.attempt));
             }
         }

@@ -46,6 +46,12 @@ pub fn on_report(
     let incarnation = running.attempt.incarnation;
 
     worker.active_at = now;
+    worker.in_transit.remove(&token);
+    if let Some(batch) = running.attempt.batch.filter(|_| running.is_ahead())
+        && matches!(outcome, Outcome::Recalled | Outcome::Stopped)
+    {
+        worker.note_given_back(batch);
+    }
     if worker.session() == Some(incarnation.session) {
         if let Some(keys) = warm {
             worker.warmth.update(keys);
@@ -82,9 +88,11 @@ pub fn on_report(
             failed(&describe_timeout(timeout, loading), Retry::Allowed)
         }
         Outcome::Lost(cause) => Event::attempt_lost(attempt, clip(&cause, MAX_MESSAGE_BYTES)),
-        Outcome::Recalled => Event::AttemptDeclined { attempt },
+        Outcome::Recalled if running.attempt.batch.is_some_and(|batch| batch.is_ahead) => {
+            Event::AttemptDeclined { attempt }
+        }
         Outcome::Stopped if running.is_ahead() => Event::AttemptDeclined { attempt },
-        Outcome::Stopped => Event::attempt_lost(attempt, "its agent stopped it".into()),
+        Outcome::Recalled | Outcome::Stopped => Event::attempt_lost(attempt, "its agent stopped it".into()),
         Outcome::Declined => {
             worker.ended_incarnation = worker.ended_incarnation.max(Some(incarnation));
             Event::AttemptDeclined { attempt }

@@ -28,7 +28,7 @@ use serde_json::{Map, Value};
 
 pub use self::{
     checker::CompileEnv,
-    stored::{Depth, StoredValues, Unloaded},
+    stored::{Depth, StoredValues, Unloaded, forget_places},
     template::{Condition, Rendering, Template, Text},
 };
 use self::{

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use limpet_crds::Phase;
 use limpet_protocol::{Content, Digest, Reference, replace_references, visit_references};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{Scope, Steps, error::Problem};
 
@@ -146,6 +146,14 @@ impl<'a> Scope<'a> {
             Reference::File { .. } | Reference::Directory { .. } => None,
         });
     }
+}
+
+/// Leaves of each reference only what it stands for, so that the same file is equal however often it was uploaded.
+pub fn forget_places(value: &mut Value) {
+    replace_references(value, &mut |reference| {
+        let is_executable = matches!(reference, Reference::File { executable: true, .. });
+        Some(json!({"$limpet.artifact": [reference.name(), reference.digest(), is_executable]}))
+    });
 }
 
 /// How much of an expression's result the engine itself must see.

@@ -328,11 +328,15 @@ impl Template {
     }
 
     /// Renders only the named fields of an object. A field is `None` if the value lacks it, or is no object.
+    ///
+    /// If the whole value is in the artifact store, its reference stands for each of its fields.
     pub fn render_fields(&self, names: &[String], scope: &Scope<'_>) -> Result<Vec<Option<Value>>, FieldError> {
         match self {
             Self::Text(_) if !names.is_empty() => {
                 let whole = self.render(scope)?;
-                Ok(names.iter().map(|name| whole.get(name).cloned()).collect())
+                let is_stored = Reference::stored_value(&whole).is_some();
+                let field = |name| if is_stored { Some(&whole) } else { whole.get(name) };
+                Ok(names.iter().map(|name| field(name).cloned()).collect())
             }
             _ => names.iter().map(|name| self.field(name).map(|field| field.render(scope)).transpose()).collect(),
         }

@@ -12,6 +12,7 @@ mod claims;
 mod container;
 mod facts;
 mod gpu_time;
+mod in_transit;
 mod load;
 mod obstacle;
 mod warmth;

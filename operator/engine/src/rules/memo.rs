@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use limpet_crds::FieldError;
-use limpet_protocol::{Reference, encode, replace_references};
-use serde_json::{Value, json};
+use limpet_protocol::{Reference, encode};
+use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use crate::{
+    expression::forget_places,
     history::{Event, Unit},
     plan::Loop,
     run::Run,
@@ -49,12 +50,4 @@ pub fn give_key(run: &Run, unit: Unit) -> Result<Option<Event>, FieldError> {
     let hash = Sha256::digest(encode(&(run.namespace(), round, identity)));
     let key: String = hash.iter().map(|byte| format!("{byte:02x}")).collect();
     Ok(Some(Event::MemoKeyed { unit, key: Arc::from(key) }))
-}
-
-/// Leaves of each reference only what it stands for, so that the same file is equal however often it was uploaded.
-fn forget_places(value: &mut Value) {
-    replace_references(value, &mut |reference| {
-        let is_executable = matches!(reference, Reference::File { executable: true, .. });
-        Some(json!({"$limpet.artifact": [reference.name(), reference.digest(), is_executable]}))
-    });
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use limpet_protocol::encode;
 use sha2::{Digest, Sha256};
 
-use crate::{fleet::Fleet, history::Unit, run::Run};
+use crate::{expression::forget_places, fleet::Fleet, history::Unit, run::Run};
 
 /// A unit that has lost its worker this often runs alone, since it may be what kills the handler.
 const MAX_SHARED_LOSSES: u32 = 2;
@@ -23,7 +23,8 @@ impl BatchKey {
             return None;
         }
         let work = run.step_plan(unit).work()?;
-        let values = run.in_scope(unit, &[], |scope| work.input.render_fields(by, scope)).ok()?;
+        let mut values = run.in_scope(unit, &[], |scope| work.input.render_fields(by, scope)).ok()?;
+        values.iter_mut().flatten().for_each(forget_places);
         // An input that is absent differs from one that is null.
         let values: Vec<_> = values.iter().map(Option::as_slice).collect();
         let needs = &work.needs;

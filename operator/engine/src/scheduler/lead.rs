@@ -42,9 +42,22 @@ impl<'a> Lead<'a> {
 
     /// Returns how many items a full batch has on this worker now.
     pub(super) fn full_size(self) -> usize {
-        let held: u32 = self.worker.load.batches.values().map(|items| items.count).sum();
+        self.wanted_size().min(self.room_on_worker()).max(1) as usize
+    }
+
+    /// Returns whether the worker holds so many items that this batch must be smaller.
+    pub(super) fn is_crowded(self) -> bool {
+        self.room_on_worker() < self.wanted_size()
+    }
+
+    fn wanted_size(self) -> u32 {
         let limit = self.worker.batches.size_limit(self.task, self.snapshot.now).unwrap_or(u32::MAX);
-        self.batching.size.min(limit).min(MAX_BATCHED_ITEMS.saturating_sub(held)).max(1) as usize
+        self.batching.size.min(limit)
+    }
+
+    fn room_on_worker(self) -> u32 {
+        let held: u32 = self.worker.load.batches.values().map(|items| items.count).sum();
+        MAX_BATCHED_ITEMS.saturating_sub(held)
     }
 
     /// Returns the other requests whose next unit has the lead's key: those of the runs that are bound to the worker,
@@ -78,7 +91,13 @@ pub fn waits_until(
     if request.sub_queue.batch_keys.is_empty() {
         return None;
     }
-    let task = snapshot.run_of(request)?.task_name(key.unit()?)?;
+    let run = snapshot.run_of(request)?;
+    let step = run.step(key.unit()?);
+    // The items of a `forEach` were all ready when its first batch was, so they have had their wait.
+    if step.items.is_some() && step.attempts > 0 {
+        return None;
+    }
+    let task = run.task_name(key.unit()?)?;
     let until = snapshot.queue.queued_at(key)? + Duration::from_millis(worker.batching(task)?.wait_ms);
     if until <= snapshot.now {
         return None;

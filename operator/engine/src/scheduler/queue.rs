@@ -183,7 +183,7 @@ impl Queue {
         self.untried.insert(key);
     }
 
-    /// Replaces the requests of one run. A request that keeps its key keeps the time at which it was queued.
+    /// Replaces the requests of one run. A request that was there before keeps the time at which it was queued.
     pub(super) fn replace(&mut self, run: &Run, requests: BTreeMap<QueueKey, PlacementRequest>, now: Timestamp) {
         let namespace = run.namespace();
         match (self.by_run.contains_key(run.id()), requests.is_empty()) {
@@ -191,6 +191,8 @@ impl Queue {
             (true, true) => self.remove_from_fairness_key(run),
             _ => {}
         }
+        let first_queued = |key: &QueueKey| self.queued_at(*key).or_else(|| self.queued_at(key.while_new()));
+        let times: Vec<_> = requests.keys().map(|key| first_queued(key).unwrap_or(now)).collect();
         for old in self.by_run.remove(run.id()).unwrap_or_default() {
             if !requests.contains_key(&old) {
                 self.remove(namespace, old);
@@ -199,9 +201,8 @@ impl Queue {
         if !requests.is_empty() {
             self.by_run.insert(run.id().clone(), requests.keys().copied().collect());
         }
-        for (key, request) in requests {
+        for ((key, request), queued_at) in requests.into_iter().zip(times) {
             if self.get(key) != Some(&request) {
-                let queued_at = self.queued_at(key).unwrap_or(now);
                 self.remove(namespace, key);
                 self.insert(namespace, key, request, queued_at);
             }

@@ -58,6 +58,11 @@ impl QueueKey {
         }
     }
 
+    /// Returns the key that the request had before its run's first attempt.
+    pub(super) fn while_new(self) -> Self {
+        Self { is_new: true, ..self }
+    }
+
     /// Returns the unit that is waiting, or `None` if the frame is waiting for admission.
     pub fn unit(self) -> Option<Unit> {
         match self.subject {

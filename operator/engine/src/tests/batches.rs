@@ -111,6 +111,24 @@ fn a_batch_with_a_wait_starts_when_it_is_full_or_the_wait_ends() {
 }
 
 #[test]
+fn the_waits_of_several_models_do_not_add_up() {
+    let models = ["a", "b", "c"];
+    let fan_out = vec![with(step("${item}", 10), "forEach", json!(models))];
+    let separate = Vec::from(models.map(|model| with(step(model, 10), "name", json!(model))));
+    for steps in [fan_out, separate] {
+        let mut world = World::new(0);
+        world.add_worker(worker("w", 0));
+        world.take_batches(0, 4, 5 * SECOND);
+        world.run_for(SECOND);
+        let began = world.now;
+        world.create("run", &json!({"steps": steps}));
+        finish(&mut world);
+        let starts: Vec<_> = world.executions.iter().map(|it| it.at.since(began).as_secs()).collect();
+        assert_eq!(starts, [5, 5, 5]);
+    }
+}
+
+#[test]
 fn sticky_runs_are_bound_together_as_far_as_max_runs_allows() {
     for (sticky, expected) in [("soft", vec![6]), ("hard", vec![2, 2, 2])] {
         let mut world = cluster(8, WorkerFacts { max_runs: 2, ..worker("w", 0) });

@@ -32,14 +32,17 @@ fn entry(index: usize, size: usize) -> Entry {
 async fn write_history(storage: &Storage, run: &RunId, sizes: &[usize]) {
     for (index, size) in sizes.iter().enumerate() {
         let record = pack(&[], &[(run.clone(), entry(index, *size))]).remove(0);
-        let publish = || async {
-            // The id makes it safe to send again.
-            let message = async_nats::jetstream::message::PublishMessage::build()
-                .message_id(format!("{run}.{index}"))
-                .payload(record.payload.clone().into());
-            Ok(storage.nats.jetstream.send_publish(record.subject.clone(), message).await?.await?)
-        };
-        super::retry_with_deadline("store a record", publish).await.unwrap();
+        for (number, (part, bytes)) in limpet_protocol::parts::split(&record.payload).enumerate() {
+            let publish = || async {
+                // The id makes it safe to send again.
+                let message = async_nats::jetstream::message::PublishMessage::build()
+                    .headers(crate::nats::part_headers(part.clone()))
+                    .message_id(format!("{run}.{index}.{number}"))
+                    .payload(bytes.to_vec().into());
+                Ok(storage.nats.jetstream.send_publish(record.subject.clone(), message).await?.await?)
+            };
+            super::retry_with_deadline("store a record", publish).await.unwrap();
+        }
     }
 }
 

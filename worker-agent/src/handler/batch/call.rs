@@ -23,7 +23,7 @@ const MIN_PATIENCE: Duration = Duration::from_secs(10);
 
 /// How a call has ended.
 pub struct CallEnd {
-    /// Of a call that was stopped, this is `None` unless it returned its results all the same.
+    /// Of a call that was stopped, this is `None` unless it returned an output for every item all the same.
     pub reply: Option<Reply>,
     /// Set if the call was stopped because this timeout passed.
     pub timed_out: Option<Duration>,
@@ -79,7 +79,7 @@ pub async fn run(
 
     let mut end = match replied {
         Ok(reply) => batch_call.finish(reply).await,
-        Err(interruption) => batch_call.stop(interruption, started_at).await,
+        Err(interruption) => batch_call.stop(interruption, group.len(), started_at).await,
     };
     let cause = if let Some(Reply::Lost(cause)) = &end.reply { Outcome::Lost(cause.clone()) } else { Outcome::Stopped };
     if let Some(log) = caller.logs.first()
@@ -162,14 +162,16 @@ impl BatchCall<'_> {
     }
 
     /// Stops the call, and returns once none of its work or processes is left.
-    async fn stop(mut self, interruption: Interruption, started_at: Uptime) -> CallEnd {
+    async fn stop(mut self, interruption: Interruption, size: usize, started_at: Uptime) -> CallEnd {
         let Self { caller, connection, .. } = self;
         let loading = self.state.loading.take();
         let late_reply = cancel(caller, connection, self.call.id, self.receive_reply()).await;
         let Self { call, state, .. } = self;
         drop(call);
         state.clean_up(caller, connection, started_at).await;
-        let reply = late_reply.filter(|reply| matches!(reply, Reply::Results(..)));
+        // Any failure or gap may be due to the stop.
+        let is_complete = |results: &[ItemResult]| results.len() == size && results.iter().all(|it| it.error.is_none());
+        let reply = late_reply.filter(|reply| matches!(reply, Reply::Results(results, _) if is_complete(results)));
         match interruption {
             Interruption::TimedOut(timeout) => CallEnd { reply, timed_out: Some(timeout), loading },
             Interruption::Unwanted => CallEnd { reply, timed_out: None, loading },

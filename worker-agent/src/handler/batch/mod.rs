@@ -116,7 +116,6 @@ impl<'a> BatchRunner<'a> {
         let mut ends = Ends::new();
         let mut logs = Vec::new();
         while let Some(mut group) = self.waiting.next_group() {
-            deliver(take(&mut ends));
             logs = one_log_for_each_run(&group);
             let caller = Caller { agent, run_name, step, path, logs: &logs };
             let end = call::run(&mut self.waiting, &self.task, caller, &connection, &mut group).await;
@@ -127,7 +126,15 @@ impl<'a> BatchRunner<'a> {
                 caller.log_notice(notice).await;
             }
             self.waiting.run_next(again);
-            if !self.waiting.is_empty() && !self.is_serving(&connection).await {
+            if self.waiting.is_empty() {
+                break;
+            }
+            deliver(take(&mut ends));
+            if self.keeps_slot {
+                // The next call may overwrite the files that those items are copying.
+                self.waiting.wait_for_departures().await;
+            }
+            if !self.is_serving(&connection).await {
                 // This counts as a loss, or an item that always forces a restart would be sent for ever.
                 self.waiting.end_all(&Outcome::Lost(connection.termination.wait().await.message.clone()));
             }

@@ -44,9 +44,6 @@ impl Overload {
 pub fn decide(group: Vec<Member>, CallEnd { reply, timed_out, loading }: CallEnd, overload: &mut Overload) -> Verdict {
     let size = group.len();
     let has_expired = |member: &Member| timed_out.is_some() && member.timeout == timed_out;
-    // When all timeouts pass at once, or an item that was stopped is still in the call, any item may be the slow one.
-    let is_expiry_final =
-        size == 1 || !(group.iter().all(has_expired) || group.iter().any(|member| member.has_given_up));
     let (mut results, failure) = match reply {
         Some(Reply::Results(results, usage)) => (messages_for(&group, results, usage).into_iter(), None),
         other => (Vec::new().into_iter(), other),
@@ -55,10 +52,11 @@ pub fn decide(group: Vec<Member>, CallEnd { reply, timed_out, loading }: CallEnd
     let mut verdict = Verdict::default();
     let mut expired = Vec::new();
     let mut unfinished = Vec::new();
-    for member in group {
+    for mut member in group {
         let end = match (results.next(), &failure) {
             _ if member.has_given_up => FromHandler::Ended(Outcome::Stopped),
-            _ if has_expired(&member) && is_expiry_final => {
+            // In a larger call, any item may be the slow one.
+            _ if has_expired(&member) && size == 1 => {
                 member.send(FromHandler::Loading { id: member.id, key: loading.clone() });
                 FromHandler::Ended(Outcome::TimedOut)
             }
@@ -75,6 +73,7 @@ pub fn decide(group: Vec<Member>, CallEnd { reply, timed_out, loading }: CallEnd
                 }
             }
             (None, _) => {
+                member.is_repeated = true;
                 if has_expired(&member) { &mut expired } else { &mut unfinished }.push(member);
                 continue;
             }
@@ -83,7 +82,8 @@ pub fn decide(group: Vec<Member>, CallEnd { reply, timed_out, loading }: CallEnd
     }
 
     let raised = if let Some(Reply::Raised(raised)) = failure { Some(raised) } else { None };
-    let has_run_out_of_time = !expired.is_empty() || (size == 1 && timed_out.is_some());
+    // One run's short timeout must not make the batches of all others smaller.
+    let has_run_out_of_time = expired.len() == size || (size == 1 && timed_out.is_some());
     if has_run_out_of_time || raised.as_ref().is_some_and(|raised| raised.out_of_memory) {
         overload.record(size);
     }
@@ -106,7 +106,11 @@ fn messages_for(group: &[Member], results: Vec<ItemResult>, mut usage: Usage) ->
         return group.iter().map(|_| FromHandler::Ended(Outcome::failed_permanently(problem.clone()))).collect();
     }
     let mut messages = Vec::with_capacity(results.len());
-    for (member, result) in group.iter().zip(results) {
+    for (member, mut result) in group.iter().zip(results) {
+        if member.is_repeated {
+            // The handler knows only what its last call has changed.
+            result.state_changed = None;
+        }
         let reports_usage = result.error.is_none() && !member.has_given_up;
         messages.push(result.into_message(member.id, usage));
         if reports_usage {

@@ -15,6 +15,8 @@ pub struct Waiting {
     signals: Arc<Signals>,
     /// How many items have yet to join, or to say that they will not.
     awaited: usize,
+    /// How many have joined, and have not left.
+    present: usize,
     /// The groups of items that get a call each. At first there is one.
     groups: VecDeque<Vec<Member>>,
 }
@@ -24,18 +26,20 @@ impl Waiting {
     pub fn new(count: usize) -> (Self, Vec<Seat>) {
         let signals = Arc::default();
         let (seats, notes) = seat::seats(count, &signals);
-        (Self { notes, signals, awaited: count, groups: [Vec::with_capacity(count)].into() }, seats)
+        (Self { notes, signals, awaited: count, present: 0, groups: [Vec::with_capacity(count)].into() }, seats)
     }
 
     pub fn handle(&mut self, note: Note) {
         match note {
             Note::Joined(member) => {
                 self.awaited -= 1;
+                self.present += 1;
                 if let Some(group) = self.groups.front_mut() {
                     group.push(member);
                 }
             }
             Note::Absent => self.awaited -= 1,
+            Note::Left => self.present -= 1,
             Note::GaveUp(id) => {
                 for member in self.groups.iter_mut().flat_map(|group| group.extract_if(.., |member| member.id == id)) {
                     member.end(Outcome::Declined);
@@ -52,6 +56,15 @@ impl Waiting {
                 Ok(None) => return,
                 Err(_) => self.signals.left_behind.cancel(),
             }
+        }
+    }
+
+    /// Waits until the items that have ended have left.
+    pub async fn wait_for_departures(&mut self) {
+        while self.present > self.groups.iter().map(Vec::len).sum()
+            && let Some(note) = self.notes.recv().await
+        {
+            self.handle(note);
         }
     }
 

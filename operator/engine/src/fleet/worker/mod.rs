@@ -11,15 +11,16 @@ use limpet_protocol::{BatchId, Batching, Health, Heartbeat, Incarnation, Token, 
 pub use self::{fit::Requester, view::WorkerView};
 use super::{
     availability::Availability,
-    batching::BatchMemory,
+    batching::{BatchMemory, Recall},
     container::{Container, ExitCause},
     facts::WorkerFacts,
     gpu_time::{GpuMeter, GpuSeconds},
+    in_transit::InTransit,
     load::{Load, StoppingAttempt},
     warmth::Warmth,
 };
 use crate::{
-    history::{Attempt, Location},
+    history::{Attempt, InBatch, Location},
     limits::Permit,
 };
 
@@ -48,8 +49,7 @@ pub struct Worker {
     pub active_at: Timestamp,
     /// When a run last had a claim on it, or else when the engine first knew of it.
     pub claimed_at: Timestamp,
-    /// Until this time a large task may still be on its way here.
-    pub receiving_until: Timestamp,
+    pub in_transit: InTransit,
     /// When a task was last sent to it again.
     pub resent_at: Timestamp,
     gpu_meter: Option<GpuMeter>,
@@ -72,7 +72,7 @@ impl Worker {
             batches: BatchMemory::default(),
             active_at: Timestamp::default(),
             claimed_at: Timestamp::default(),
-            receiving_until: Timestamp::default(),
+            in_transit: InTransit::default(),
             resent_at: Timestamp::default(),
             gpu_meter: None,
         }
@@ -185,11 +185,22 @@ impl Worker {
         if heartbeat.is_restart_due {
             self.incarnation_to_restart = Some(heartbeat.incarnation);
         }
+        for token in heartbeat.running.iter().chain(&heartbeat.finished) {
+            self.in_transit.remove(token);
+        }
+        self.in_transit.remove_overdue(now);
         let keys = std::mem::take(&mut heartbeat.warm);
         self.heartbeat = Some(heartbeat);
         self.heartbeat_at = now;
         self.pulses_since_heartbeat = 0;
         self.warmth.update(keys)
+    }
+
+    /// Treats a batch that was sent ahead as recalled, so that a worker cannot give one back again and again.
+    pub fn note_given_back(&mut self, batch: InBatch) {
+        if let Some(running) = self.load.lane(batch.lane).next() {
+            self.batches.recalls.entry(running).or_insert(Recall { batch: batch.id, for_worker: None });
+        }
     }
 
     pub fn availability(&self) -> Availability<'_> {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use limpet_protocol::{Gpus, RunId};
+use limpet_protocol::{Gpus, MAX_BATCHED_ITEMS, RunId};
 
 use crate::{
     history::{FrameId, StepRef, Unit},
@@ -58,7 +58,7 @@ pub fn to_start(lead: Lead<'_>, gpus: Option<&Gpus>) -> Gathered {
 pub fn to_send_ahead(lead: Lead<'_>, gpus: Option<&Gpus>) -> Option<Vec<Item>> {
     let gatherer = Gatherer::new(lead, gpus, true);
     let gates = lead.snapshot.queue.get(lead.queue_key)?.gates();
-    if !gatherer.can_wait_on_worker(lead.run, lead.unit) || has_limit(gates) {
+    if lead.is_crowded() || !gatherer.can_wait_on_worker(lead.run, lead.unit) || has_limit(gates) {
         return None;
     }
     let gatherer = gatherer.fill();
@@ -74,6 +74,9 @@ pub fn describe_shortfall(lead: Lead<'_>, count: usize, obstacle: Option<String>
     let is_shrunk = worker.batches.size_limit(task, snapshot.now).is_some_and(|limit| count >= limit as usize);
     let cause = match obstacle {
         _ if is_shrunk => "a larger one has recently run out of memory or lost its handler".into(),
+        _ if lead.is_crowded() && count >= lead.full_size() => {
+            format!("a worker holds at most {MAX_BATCHED_ITEMS} batched items")
+        }
         Some(obstacle) => obstacle,
         None => waiting_runs(lead)?.to_string(),
     };
