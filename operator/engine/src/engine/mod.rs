@@ -8,7 +8,7 @@ mod messages;
 mod record;
 mod stored;
 
-use std::{collections::BTreeSet, mem::take};
+use std::{collections::BTreeSet, mem::take, sync::Arc};
 
 use limpet_crds::{Reason, Timestamp};
 use limpet_protocol::{BatchId, Root, RunId, Token, WorkerId};
@@ -21,7 +21,7 @@ use crate::{
     history::{Ending, Entry, Event, ExternalEvent, SharedEntry},
     limits::{Counted, Counter, IdempotencyKeys, KeyClaim},
     memos::Memos,
-    plan::Source,
+    plan::{SharedGraphs, Source},
     reporting::{Backlog, Reporter, Stats, WorkerStats},
     rules::{Controls, Reviewer, inbox},
     run::{HistoryError, Run, Runs},
@@ -34,6 +34,7 @@ pub struct Engine {
     /// The latest time that the engine was told. It never goes back, whatever the clock does.
     now: Timestamp,
     runs: Runs,
+    shared_graphs: SharedGraphs,
     next_sequence: u64,
     last_batch: BatchId,
     reviewer: Reviewer,
@@ -158,7 +159,10 @@ impl Engine {
         self.set_controls(&id, controls);
     }
 
-    fn add_run(&mut self, run: Run) {
+    fn add_run(&mut self, mut run: Run) {
+        if let Some(plan) = Arc::get_mut(&mut run.plan) {
+            self.shared_graphs.share(plan);
+        }
         let id = run.id().clone();
         self.next_sequence = self.next_sequence.max(run.sequence + 1);
         let batches = run.running.values().filter_map(|running| Some(running.attempt.batch?.id));

@@ -3,6 +3,7 @@
 mod graph;
 mod needs;
 mod params;
+mod sharing;
 mod source;
 mod step;
 mod sticky;
@@ -14,13 +15,17 @@ use limpet_crds::{Duration, FieldError, Sticky, Timestamp, WorkflowSpec};
 use limpet_protocol::{MAX_JSON_DEPTH, encode, json_depth};
 use serde_json::{Value, json};
 
-use self::source::{MAX_TEMPLATES, in_template};
 pub use self::{
     graph::Graph,
     needs::{Amounts, Needs},
+    sharing::SharedGraphs,
     source::{AdmissionError, Source},
     step::{Child, GraphId, Kind, Loop, StepPlan, Wait},
     work::Rendered,
+};
+use self::{
+    sharing::GraphsKey,
+    source::{MAX_TEMPLATES, in_template},
 };
 use crate::{
     expression::{CompileEnv, Scope, Text},
@@ -35,7 +40,8 @@ const MAX_SPEC_BYTES: usize = 1 << 20;
 pub struct Plan {
     pub header: RunHeader,
     /// The run's own graph, and then one for each template of its children. Indexed by [`GraphId`].
-    graphs: Vec<Graph>,
+    graphs: Arc<[Graph]>,
+    graphs_key: GraphsKey,
     pub(crate) arguments: Arc<Arguments>,
     pub(crate) priority: i32,
     /// It is empty for a run that has none.
@@ -106,7 +112,8 @@ impl Plan {
             ignores_memos: spec.ignore_memos == Some(true),
             stores_files: graphs.iter().any(Graph::stores_files),
             idempotency_key,
-            graphs,
+            graphs: graphs.into(),
+            graphs_key: GraphsKey::of(spec, templates),
             header,
         })
     }

@@ -170,7 +170,7 @@ impl Workflows {
         let id = candidate.id.clone();
         let admission = candidate.admit_existing(history);
         let publisher =
-            self.publishers.start(id.clone(), candidate.metadata.clone(), std::mem::take(&mut candidate.status));
+            self.publishers.start(id.clone(), candidate.metadata.clone(), &std::mem::take(&mut candidate.status));
         let controls = candidate.controls.clone();
         self.tracked.insert(id.clone(), Tracked { controls, publisher, has_ended: false, is_removed: false });
         match admission {

@@ -2,23 +2,30 @@
 //!
 //! Each run has a task that writes only the newest status, and adds the finished label after the final one.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::Api;
 use limpet_crds::{Phase, Reason, Workflow, WorkflowStatus, labels};
 use limpet_engine::{Input, Notice};
-use limpet_protocol::RunId;
+use limpet_protocol::{RunId, encode};
 use serde_json::json;
+use sha2::{Digest, Sha256};
 use tokio::{
     sync::{Semaphore, watch},
     time::{sleep, timeout},
 };
 
-use crate::kubernetes::{
-    Replica,
-    api::{self, Presence},
-    shared::Shared,
+use crate::{
+    kubernetes::{
+        Replica,
+        api::{self, Presence},
+        shared::Shared,
+    },
+    lock,
 };
 
 /// How long a status that is not final waits for a newer one, so that a short run needs only one status write.
@@ -52,9 +59,26 @@ struct Writer {
 /// A handle on the task that writes one run's status.
 pub struct Publisher {
     pub metadata: Arc<ObjectMeta>,
-    /// The newest status. It shares its allocation with the one that was last written, so an inactive run holds only
-    /// one copy.
-    latest: watch::Sender<Arc<WorkflowStatus>>,
+    latest: watch::Sender<Latest>,
+}
+
+/// A run's newest status, until its task takes it. A run that is waiting thus holds no status in memory.
+#[derive(Default)]
+struct Latest {
+    is_finished: bool,
+    status: Mutex<Option<Box<WorkflowStatus>>>,
+}
+
+/// What is remembered of the status that a Workflow has.
+struct Written {
+    digest: [u8; 32],
+    reason: Option<String>,
+}
+
+impl Written {
+    fn of(status: &WorkflowStatus) -> Self {
+        Self { digest: Sha256::digest(encode(status)).into(), reason: status.reason.clone() }
+    }
 }
 
 impl Publishers {
@@ -63,10 +87,10 @@ impl Publishers {
     }
 
     /// Spawns the task that writes a run's status. `written` is the status that the Workflow has now.
-    pub fn start(&self, run: RunId, metadata: ObjectMeta, written: WorkflowStatus) -> Publisher {
-        let (latest, statuses) = watch::channel(Arc::new(written));
+    pub fn start(&self, run: RunId, metadata: ObjectMeta, written: &WorkflowStatus) -> Publisher {
+        let (latest, statuses) = watch::channel(Latest::default());
         let metadata = Arc::new(metadata);
-        let written = Arc::clone(&statuses.borrow());
+        let written = Written::of(written);
         tokio::spawn(Arc::clone(&self.0).write_statuses(run, Arc::clone(&metadata), written, statuses));
         Publisher { metadata, latest }
     }
@@ -77,8 +101,8 @@ impl Publishers {
         let Replica { options, credentials, .. } = &*self.0.shared.replica;
         status.read_token = Some(credentials.read_key.token(run));
         status.read_service = Some(options.read_service());
-        status.steps.shrink_to_fit();
-        publisher.latest.send_replace(Arc::new(status));
+        let is_finished = status.is_finished();
+        publisher.latest.send_replace(Latest { is_finished, status: Mutex::new(Some(Box::new(status))) });
     }
 }
 
@@ -89,19 +113,21 @@ impl Writer {
         self: Arc<Self>,
         run: RunId,
         metadata: Arc<ObjectMeta>,
-        mut written: Arc<WorkflowStatus>,
-        mut statuses: watch::Receiver<Arc<WorkflowStatus>>,
+        mut written: Written,
+        mut statuses: watch::Receiver<Latest>,
     ) {
         let mut version = metadata.resource_version.clone();
+        let mut unwritten = None;
         while statuses.changed().await.is_ok() {
-            let _ = timeout(COALESCE_DELAY, statuses.wait_for(|it| it.is_finished())).await;
+            let _ = timeout(COALESCE_DELAY, statuses.wait_for(|it| it.is_finished)).await;
             let progress_permit = self.progress_writes.acquire();
             let _permit = tokio::select! {
                 biased;
-                true = async { statuses.wait_for(|it| it.is_finished()).await.is_ok() } => self.final_writes.acquire().await,
+                true = async { statuses.wait_for(|it| it.is_finished).await.is_ok() } => self.final_writes.acquire().await,
                 permit = progress_permit => permit,
             };
-            let status = Arc::clone(&statuses.borrow_and_update());
+            let newest = lock(&statuses.borrow_and_update().status).take();
+            let Some(status) = newest.or(unwritten.take()) else { continue };
             // The future is boxed to keep the task small, since thousands of tasks may be waiting while few are
             // writing.
             match Box::pin(self.write(&metadata, &mut version, &mut written, &status)).await {
@@ -115,6 +141,7 @@ impl Writer {
                         "cannot write a status: {}",
                         api::describe(&error)
                     );
+                    unwritten = Some(status);
                     sleep(RETRY).await;
                     statuses.mark_changed();
                 }
@@ -132,11 +159,12 @@ impl Writer {
         &self,
         metadata: &ObjectMeta,
         version: &mut Option<String>,
-        written: &mut Arc<WorkflowStatus>,
-        status: &Arc<WorkflowStatus>,
+        written: &mut Written,
+        status: &WorkflowStatus,
     ) -> kube::Result<Presence> {
         let workflows: Api<Workflow> = api::in_namespace_of(&self.shared.client, metadata);
-        if status != written {
+        let new = Written::of(status);
+        if new.digest != written.digest {
             let presence = match api::replace_status_at_version(&workflows, metadata, version, status).await {
                 // An output that the API server will not store must not hide the run's end.
                 Err(error) if matches!(api::status_code(&error), Some(400 | 413 | 422)) => {
@@ -154,7 +182,7 @@ impl Writer {
                 self.shared.events.publish::<Workflow>(metadata, notice);
             }
         }
-        *written = Arc::clone(status);
+        *written = new;
         // The label must come after the status, because no operator reconciles a Workflow that has it.
         if status.is_finished() {
             let changes =
