@@ -69,6 +69,9 @@ FAILURES = {
     "lone-surrogate": (task("bad", "unsendable", {"kind": "surrogate"}), "surrogate"),
     "bytes": (task("bad", "unsendable", {"kind": "bytes"}), "JSON"),
     "beyond-64-bits": (task("bad", "unsendable", {"kind": "huge"}), "64 bits"),
+    "beyond-64-bits-alone": (task("bad", "unsendable", {"kind": "alone"}), "64 bits"),
+    "beyond-64-bits-negative": (task("bad", "unsendable", {"kind": "negative"}), "64 bits"),
+    "beyond-64-bits-field": (task("bad", "unsendable", {"kind": "field"}), "64 bits"),
     "long-variable": (
         script("bad", env={"VALUE": "${steps.long.output}"}),
         "the limit for an argument or variable is 130048",

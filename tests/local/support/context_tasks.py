@@ -137,7 +137,8 @@ def flood(ctx, mark):
 
 @noted_task
 def unsendable(ctx, kind):
-    return {"surrogate": "\udce9", "bytes": b"\x89PNG", "huge": {"id": [2**100]}}[kind]
+    integers = {"huge": {"id": [2**100]}, "alone": 2**64, "negative": [0, -(2**63) - 1], "field": {"id": 2**64}}
+    return {"surrogate": "\udce9", "bytes": b"\x89PNG", **integers}[kind]
 
 
 @noted_task

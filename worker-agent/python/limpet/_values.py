@@ -19,8 +19,10 @@ from ._errors import Fatal, describe
 
 # The same limit as in the agent, which rejects a value that is nested more deeply.
 _MAX_DEPTH = 100
-# Maps every digit to 0, so that a long number can be found with a substring search.
-_DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"000000000")
+# Maps every digit to 0, and what can precede an integer to a comma, so that a substring search finds a long one.
+_NUMBER_SHAPES = bytes.maketrans(b"123456789[:-", b"000000000,,,")
+# An integer that does not fit in 64 bits has at least 19 digits. So do many fractions, which must not match.
+_LONG_INTEGER = b"," + b"0" * 19
 # A checkpoint stores NaN as {_FLOAT_TAG: "NaN"}, so that it differs from the string "NaN".
 _FLOAT_TAG = "$limpet.float"
 
@@ -50,8 +52,8 @@ def encode(
     """
     try:
         encoded = dumps(value)
-        # The encoder accepts integers of any size. One that does not fit in 64 bits has at least 19 digits.
-        needs_normalizing = b"0" * 19 in encoded.translate(_DIGITS_AS_ZEROS)
+        # The encoder accepts integers of any size.
+        needs_normalizing = _LONG_INTEGER in b"," + encoded.translate(_NUMBER_SHAPES)
     except Exception:
         needs_normalizing = True
     if needs_normalizing:
