@@ -2,8 +2,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::Task;
-
 /// The most items in one batch.
 pub const MAX_BATCH_SIZE: u32 = 2048;
 /// The most items that one worker holds in all its batches. Every heartbeat lists them.
@@ -31,12 +29,3 @@ pub struct BatchId(pub u64);
 /// Identifies a lane: a series of batches that hand one slot, with its devices, from each to the next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct LaneId(pub u64);
-
-/// The content of a batch order. It starts once no other batch of its lane is running.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Batch {
-    pub id: BatchId,
-    pub lane: LaneId,
-    /// These have the same action, incarnation and devices.
-    pub tasks: Vec<Task>,
-}

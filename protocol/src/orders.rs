@@ -6,7 +6,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{Batch, BatchId, BindingId, Incarnation, TaskFiles, Token};
+use crate::{BatchId, BindingId, Incarnation, LaneId, TaskFiles, Token};
 
 /// A message from the operator to an agent.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -35,6 +35,15 @@ impl Order {
             Self::Recall(_) | Self::Start(..) | Self::Stop(_) | Self::Release(_) => &mut [],
         }
     }
+}
+
+/// The content of a batch order. It starts once no other batch of its lane is running.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Batch {
+    pub id: BatchId,
+    pub lane: LaneId,
+    /// These have the same action, incarnation and devices.
+    pub tasks: Vec<Task>,
 }
 
 /// The content of a run order: one attempt of one step of any kind, with every expression already evaluated.
