@@ -43,11 +43,20 @@ def chain(name: str, on: str, length: int) -> Object:
     return workflow(name, "hard", *steps, pool=on)
 
 
+def chain_through_queue(name: str, on: str, length: int) -> Object:
+    """A task that follows another at once would come with the reply to the agent's report, so these have pauses."""
+    steps = [step("s0")]
+    for number in range(1, length):
+        pause = {"name": f"pause{number}", "sleep": "200ms", "dependsOn": [f"s{number - 1}"]}
+        steps += [pause, step(f"s{number}", after=f"pause{number}")]
+    return workflow(name, "hard", *steps, pool=on)
+
+
 def take_own_task(namespace: Namespace, mine: Worker, client: Client) -> Message:
     """NATS serves this pull and the agent's in turn. The operator resends what the agent did not get."""
     client.subscribe(client.inbox)
     client.publish(mine.pull, LONG_PULL, reply=client.inbox)
-    namespace.apply(chain("own", "mine", 3))
+    namespace.apply(chain_through_queue("own", "mine", 3))
     return client.next_message()
 
 
@@ -149,7 +158,7 @@ def test_a_worker_cannot_write_to_or_purge_a_stream_even_by_reply_subject(
     # Unlike those answers, a task comes with a reply subject, and with text that its run's author chose.
     for target in writes:
         client.publish(mine.pull, LONG_PULL, reply=target)
-    namespace.apply(chain("relayed", "mine", len(writes) + 1))
+    namespace.apply(chain_through_queue("relayed", "mine", len(writes) + 1))
     namespace.wait_for_success("relayed")
 
     assert [subject for subject in stored() if "forged" in subject] == []

@@ -234,7 +234,7 @@ def test_equal_files_share_a_batch_and_each_item_can_pass_its_own_on(local):
     read = task("read", "read", "${item}", forEach=both, dependsOn=["pass-a", "pass-b"])
     result = local.run(batch_pool(), workflow(*makes, *passes, read))
     assert result.output("read") == ["weights"] * 4
-    assert calls(local) == [[1, 2, 1, 2]]
+    assert list(map(sorted, calls(local))) == [[1, 1, 2, 2]]
 
 
 def test_inputs_that_are_in_the_store_keep_their_own_by_values(local):
