@@ -28,13 +28,17 @@ def use(ctx, model, seconds=0):
     record("modes", ctx.replay_mode)
 
 
-@limpet.batch(size=4)
 def square(ctx, number):
     """Records the size of each batch. One with a negative number waits for the test to open its step's gate."""
     record("batches", len(number))
     while min(number) < 0 and not os.path.exists(f"/witness/gate.{ctx.items[0].run}.{ctx.items[0].step}"):
         time.sleep(0.05)
     return [one * one for one in number]
+
+
+# The upgrade test also runs this handler on a release that has no batches.
+if hasattr(limpet, "batch"):
+    limpet.batch(size=4)(square)
 
 
 @limpet.task

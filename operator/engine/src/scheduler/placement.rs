@@ -71,6 +71,8 @@ pub fn for_worker(snapshot: Snapshot<'_>, key: &WorkerKey, deferrals: &mut Defer
         })
     };
     let other = best.filter(has_the_turn).and_then(|request| for_request(snapshot, request, Some(key), deferrals));
+    // Two keys that evict each other's runs at every turn would only rebuild their state.
+    let other = other.filter(|other| own.is_none() || !evicts_waiting_run(snapshot, other));
     let found = other.or(own)?;
 
     // A run that frees a worker and a permit at once must not keep taking the permit from older runs elsewhere.
@@ -80,6 +82,11 @@ pub fn for_worker(snapshot: Snapshot<'_>, key: &WorkerKey, deferrals: &mut Defer
         Some(older) if older.worker() != Some(key) && snapshot.queue.share_a_turn(older.key, found.key) => Some(older),
         _ => Some(found),
     }
+}
+
+fn evicts_waiting_run(snapshot: Snapshot<'_>, placement: &Placement) -> bool {
+    let PlacementAction::Bind { evicts: Some(victim), .. } = &placement.action else { return false };
+    snapshot.queue.of_run(&victim.run).next().is_some()
 }
 
 /// Returns what the worker of a placement should take instead, if it is the turn of another fairness key there.

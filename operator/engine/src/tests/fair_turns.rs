@@ -164,3 +164,18 @@ fn a_key_with_many_small_runs_gets_its_share_of_the_batches() {
     }
     assert_near(share_of("small", &mut world, 10 * SECOND), 0.5);
 }
+
+#[test]
+fn a_turn_does_not_evict_a_soft_run_that_has_a_step_waiting() {
+    let mut world = World::new(0);
+    world.add_worker(crate::WorkerFacts { cached_runs: 1, ..worker("w", 0) });
+    world.run_for(SECOND);
+    for key in ["a", "b"] {
+        let mut spec = run(key, 3, 1000);
+        spec["sticky"] = "soft".into();
+        world.create(key, &spec);
+    }
+    world.finish_within(60 * SECOND);
+    let order: String = world.executions.iter().map(|execution| execution.task.run_name.as_str()).collect();
+    assert_eq!(order, "aaabbb");
+}

@@ -133,7 +133,9 @@ impl<'a> Gatherer<'a> {
             .heartbeat
             .as_ref()
             .is_some_and(|heartbeat| !run.local_state(group).missing_on(heartbeat.incarnation, &heartbeat.disk).any());
-        let is_bound_here = request.own_worker.as_ref() == Some(&worker.facts.key);
+        // The request may be out of date, because binding the lead can have evicted this very run.
+        let is_bound_here =
+            snapshot.fleet.bound_worker(run, group).is_some_and(|own| own.facts.key == worker.facts.key);
         if is_bound_here && has_its_state && self.lead.fits(run, unit, self.gpus) && self.can_wait_on_worker(run, unit)
         {
             self.add_step(run, unit.into());

@@ -97,6 +97,13 @@ fn the_simulated_cluster_keeps_every_promise() {
 }
 
 #[test]
+fn the_seeds_that_have_found_faults_pass() {
+    for seed in [1129, 7597] {
+        simulate(seed, false);
+    }
+}
+
+#[test]
 fn the_workload_has_children_with_bindings_of_their_own() {
     let checked: usize = (0..20).map(|seed| simulate(seed, false).audit.child_groups).sum();
     assert!(checked >= 3, "only {checked} were checked");
