@@ -5,7 +5,6 @@ Usage: ray_multiplexing.py WORKLOAD-AS-JSON. Each load adds a line to the worklo
 
 import asyncio
 import json
-import os
 import sys
 import time
 
@@ -17,7 +16,8 @@ workload = json.loads(sys.argv[1])
 
 @serve.deployment(
     num_replicas=workload["workers"],
-    max_ongoing_requests=int(os.environ.get("MAX_ONGOING", "5")),
+    # With a lower limit, such as the default of 5, more requests spill over to replicas that must load their model.
+    max_ongoing_requests=100,
     ray_actor_options={"num_cpus": 0},
     logging_config={"enable_access_log": False, "log_level": "WARNING"},
 )
