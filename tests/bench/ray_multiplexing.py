@@ -16,8 +16,9 @@ workload = json.loads(sys.argv[1])
 
 @serve.deployment(
     num_replicas=workload["workers"],
-    # With a lower limit, such as the default of 5, more requests spill over to replicas that must load their model.
-    max_ongoing_requests=100,
+    # A replica that is at its limit makes requests spill over to others, which must load their model. No replica
+    # reaches this one. The default of 5 causes over ten times as many loads.
+    max_ongoing_requests=len(workload["arrivals"]) + 100,
     ray_actor_options={"num_cpus": 0},
     logging_config={"enable_access_log": False, "log_level": "WARNING"},
 )
@@ -31,14 +32,16 @@ class Models:
     async def load(self, name):
         with open(self.workload["log"], "a") as file:
             file.write(f"{name}\n")
-        await asyncio.sleep(self.workload["loadSeconds"])
+        async with self.device:
+            await asyncio.sleep(self.workload["loadSeconds"])
         return name
 
     async def __call__(self):
         name = serve.get_multiplexed_model_id()
         if name:
+            # A request asks for its model before it waits for the device, so that the router learns of the model early.
+            await self.load(name)
             async with self.device:
-                await self.load(name)
                 await asyncio.sleep(self.workload["stepSeconds"])
 
 
