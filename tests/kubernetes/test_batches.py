@@ -24,6 +24,8 @@ def squares(name: str, numbers: list[int], **fields: object) -> Object:
 def test_batch_sizes_show_in_why_the_timeline_and_the_metrics(shared: Namespace, user: User, cluster: Cluster) -> None:
     shared.apply(squares("narrow", [-1, 2, 3, 4, 5], parallelism=3))
     wait_for("the first batch", lambda: shared.witness.lines("batches"))
+    # The plugin needs the run's first status, which can be written after its first step has started.
+    shared.wait_for_step("narrow", "square", "Running")
     why = " ".join(user.limpet("why", "narrow").stdout.split())
     assert "took 3 of 4 items in its last batch, because step square is at its parallelism of 3" in why
     shared.witness.open_gate("narrow", "square")

@@ -255,11 +255,12 @@ def test_a_split_does_not_hide_a_change_of_state_from_memoize(local):
         step = task("only", "remember", {"value": "${item}"}, forEach=values, memoize={"maxAge": "1h", "key": "v1"})
         return workflow(step, name=name, sticky="soft", **spec)
 
-    local.start(batch_pool(size=2, wait=2), run("first", [1, 2]), run("again", [1], paused=True))
+    local.start(batch_pool(size=2, wait=600), run("first", [1, 2]), run("again", [1, 2], paused=True))
     local.wait_for_phase("first", "Succeeded")
     local.tell("resume", "again")
     local.finish()
-    assert calls(local) == [[1, 2], [1], [2], [1]]
+    # Both items run again. Each first scans its workspace, so they can reach the call in either order.
+    assert sorted(map(sorted, calls(local))) == [[1], [1], [1, 2], [1, 2], [2], [2]]
 
 
 def test_a_stateless_pool_batches_only_within_a_run(local):

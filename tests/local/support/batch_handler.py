@@ -102,7 +102,7 @@ def letters(ctx, files):
     return ["".join(set(file.read_text())) for file in files]
 
 
-@limpet.batch(size=SIZE)
+@limpet.batch(size=SIZE, wait=WAIT)
 def remember(ctx, value):
     """Sets the same state in each call, and takes only one item."""
     journal.note("call", values=value)
